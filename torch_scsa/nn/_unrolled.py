@@ -18,6 +18,7 @@ from torch_scsa.solvers._rows import largest, power_of_two, zero_nonfinite
 
 Result = TypeVar("Result")
 _Self = TypeVar("_Self", bound="Unrolled")
+_CACHES = ("_frame", "_frame_key", "_compiled_call_impl")
 
 
 class Batch(NamedTuple):
@@ -52,6 +53,15 @@ class Unrolled(Layer):
         if isinstance(self.A, Tensor):
             self.to(self.A.device)
         self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
+        self._refresh()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _CACHES}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of format 1 hold a cache under these names.
+        state = {name: v for name, v in state.items() if name not in ("_frame", "_frame_key")}
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
         self._refresh()
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
