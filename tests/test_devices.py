@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 import torch_scsa as ts
 from torch_scsa import operators as ops
 from torch_scsa.problems import make_matrix, make_signals, measure
-from torch_scsa.solvers._loop import Runner
+from torch_scsa.solvers.batch import Runner
 
 N, M = 32, 64
 REAL, COMPLEX = torch.float32, torch.complex64

@@ -6,7 +6,7 @@ from torch._dynamo.utils import counters
 
 import torch_scsa as ts
 from tests.checks import violation
-from torch_scsa.solvers import _fuse
+from torch_scsa.solvers.batch import _fuse
 
 
 def problem(batch, seed=0):

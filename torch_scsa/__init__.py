@@ -5,11 +5,13 @@ The public names are those in `__all__`, here and in the subpackages listed ther
 
 from torch_scsa import baselines, metrics, operators, problems
 from torch_scsa._checkpoint import load_checkpoint
+from torch_scsa._stored import register_old_paths as _register_old_paths
 from torch_scsa.nn import SCSA, SCSAFIT, SCSANet
-from torch_scsa.solvers._options import Options
-from torch_scsa.solvers._solution import ConvergenceWarning, Solution, Status
-from torch_scsa.solvers._solve import solve
+from torch_scsa.solvers import solve
+from torch_scsa.solvers.driver import ConvergenceWarning, Options, Solution, Status
 from torch_scsa.threshold import lambertw, scsa_threshold
+
+_register_old_paths()
 
 __version__ = "0.1.0"
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_scsa.nn import SCSA, SCSAFIT, SCSANet
-from torch_scsa.solvers._options import Options
+from torch_scsa.solvers.driver import Options
 
 KEY, FORMAT = "torch_scsa", 1
 _LAYERS: dict[str, type[SCSA | SCSAFIT | SCSANet]] = {

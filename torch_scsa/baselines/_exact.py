@@ -7,12 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_scsa.baselines._shared import check_between, reweight
-from torch_scsa.solvers._continuation import Progress
-from torch_scsa.solvers._driver import Settings, solve_with
-from torch_scsa.solvers._options import Options
-from torch_scsa.solvers._problem import Method, Problem
-from torch_scsa.solvers._programs import MAX_PIVOTS, Programs, run_programs
-from torch_scsa.solvers._solution import Solution
+from torch_scsa.solvers.driver import Method, Options, Problem, Settings, Solution, solve_with
+from torch_scsa.solvers.lp import MAX_PIVOTS, Programs, run_programs
+from torch_scsa.solvers.paper import Progress
 
 # For each stage, the ε of the weights (|x| + ε)^power and the change of x at which it ends.
 _Stages = list[tuple[float, float]]

@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_scsa._tensors import as_tensor
-from torch_scsa.solvers._driver import Settings, solve_with
-from torch_scsa.solvers._maps import Map
-from torch_scsa.solvers._problem import Method, Outcome, Problem, status_of
-from torch_scsa.solvers._rows import inner, norm
-from torch_scsa.solvers._solution import Solution
+from torch_scsa.solvers.batch import inner, norm
+from torch_scsa.solvers.driver import (
+    Method,
+    Outcome,
+    Problem,
+    Settings,
+    Solution,
+    solve_with,
+    status_of,
+)
+from torch_scsa.solvers.sensing import Map
 
 
 class _Data(NamedTuple):

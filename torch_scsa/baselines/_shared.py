@@ -6,13 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers._continuation import Progress
-from torch_scsa.solvers._driver import Settings, solve_with
-from torch_scsa.solvers._paper import paper_lam, paper_tolerance
-from torch_scsa.solvers._problem import Method, Outcome, Problem
-from torch_scsa.solvers._proximal import Descent, Iterate, Prox, descend, safe_step, soft_threshold
-from torch_scsa.solvers._rows import close
-from torch_scsa.solvers._solution import Solution, Status
+from torch_scsa.solvers.batch import close
+from torch_scsa.solvers.driver import (
+    Method,
+    Outcome,
+    Problem,
+    Settings,
+    Solution,
+    Status,
+    solve_with,
+)
+from torch_scsa.solvers.paper import (
+    Descent,
+    Iterate,
+    Progress,
+    Prox,
+    descend,
+    paper_lam,
+    paper_tolerance,
+    safe_step,
+    soft_threshold,
+)
 
 MAX_ITER = 200_000
 

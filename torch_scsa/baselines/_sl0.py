@@ -8,13 +8,19 @@ import torch
 from torch import Tensor
 
 from torch_scsa.baselines._shared import MAX_ITER, check_between
-from torch_scsa.solvers._checks import check_count
-from torch_scsa.solvers._driver import Settings, solve_with
-from torch_scsa.solvers._options import Options
-from torch_scsa.solvers._problem import Method, Outcome, Problem, status_of
-from torch_scsa.solvers._rows import largest, norm, squared
-from torch_scsa.solvers._solution import Solution, Status
-from torch_scsa.solvers._spectrum import Spectrum, factor_bytes, factorise
+from torch_scsa.solvers.batch import check_count, largest, norm, squared
+from torch_scsa.solvers.driver import (
+    Method,
+    Options,
+    Outcome,
+    Problem,
+    Settings,
+    Solution,
+    Status,
+    solve_with,
+    status_of,
+)
+from torch_scsa.solvers.sensing import Spectrum, factor_bytes, factorise
 
 
 class _Schedule(NamedTuple):

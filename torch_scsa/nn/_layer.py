@@ -9,11 +9,10 @@ from torch_scsa.operators import Operator
 from torch_scsa.operators._base import ComplexSafeModule
 from torch_scsa.operators._norms import probes
 from torch_scsa.operators._support import store
-from torch_scsa.solvers._checks import Layout, check_finite, check_sensing, check_setting
-from torch_scsa.solvers._driver import Settings
-from torch_scsa.solvers._sensing import Sensing
-from torch_scsa.solvers._solution import Solution
-from torch_scsa.solvers._solve import find_method, solve_by_name
+from torch_scsa.solvers import find_method, solve_by_name
+from torch_scsa.solvers.batch import Layout, check_finite, check_sensing, check_setting
+from torch_scsa.solvers.driver import Settings, Solution
+from torch_scsa.solvers.sensing import Sensing
 
 # The settings that may be tensors, and so are attributes that move and save with the layer.
 _TENSOR_SETTINGS = ("noise_std", "lam", "sigma_min", "weights", "x0")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers._maps import Map
-from torch_scsa.solvers._rows import inner, norm, total
+from torch_scsa.solvers.batch import inner, norm, total
+from torch_scsa.solvers.sensing import Map
 
 _PROBES, _STEPS, _DEGREE = 4, 16, 4
 

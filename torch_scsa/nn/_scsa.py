@@ -5,9 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_scsa.nn._layer import Layer
-from torch_scsa.solvers._driver import Settings
-from torch_scsa.solvers._options import Options
-from torch_scsa.solvers._solution import Solution
+from torch_scsa.solvers.driver import Options, Settings, Solution
 
 
 class SCSA(Layer):

@@ -12,19 +12,9 @@ from torch import Tensor
 
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers._checks import check_count
-from torch_scsa.solvers._driver import Settings
-from torch_scsa.solvers._options import Options
-from torch_scsa.solvers._problem import lam_per_noise
-from torch_scsa.solvers._proximal import (
-    ConcaveProx,
-    extrapolate,
-    nesterov,
-    proximal_step,
-    safe_step,
-)
-from torch_scsa.solvers._rows import largest, norm
-from torch_scsa.solvers._solution import Solution
+from torch_scsa.solvers.batch import check_count, largest, norm
+from torch_scsa.solvers.driver import Options, Settings, Solution, lam_per_noise
+from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, proximal_step, safe_step
 from torch_scsa.threshold._penalty import PENALTIES
 
 _LEARNABLE = ("lam", "step", "sigma", "momentum")
@@ -127,11 +117,11 @@ class SCSAFIT(Unrolled):
 
     def _lam_schedule(self, batch: Batch) -> Tensor:
         """λₖ before learning, `(B, stages)`."""
-        frame, b, unit, layout = batch
+        prepared, b, unit, layout = batch
         eps = torch.finfo(b.dtype).eps
-        top = (2 * largest(frame.map.adjoint(b))).clamp(min=eps)
+        top = (2 * largest(prepared.map.adjoint(b))).clamp(min=eps)
         if (lam := layout.per_sample(self.lam, "lam")) is not None:
-            end = lam / unit / frame.scale
+            end = lam / unit / prepared.scale
         else:
             # FISTA follows λ down by a fixed factor per step, less so at first.
             end = top * max(math.exp(-1.6 * (self._depth * self._iters) ** 0.3), 1000 * eps)
@@ -144,10 +134,10 @@ class SCSAFIT(Unrolled):
         return torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp()
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        frame, b, unit, layout = batch
+        prepared, b, unit, layout = batch
         weights = layout.per_entry(self.weights, "weights")
         lams = self._lam_schedule(batch) * self.lam_factor(unit)
-        safe, size = safe_step(frame.squared_norm), norm(b.detach())
+        safe, size = safe_step(prepared.squared_norm), norm(b.detach())
         steps = safe * self.step_factor(unit)
         # No σ is so small that the threshold jumps: a jump has no gradient to learn from.
         least = steps * lams * self._prox.penalty.curvature * 1.01
@@ -159,7 +149,7 @@ class SCSAFIT(Unrolled):
             step, lam, sigma = steps[:, k, None], lams[:, k, None], sigmas[:, k, None]
             lam = lam if weights is None else lam * weights
             for _ in range(self._iters):
-                residual = b - frame.map.apply(y)
+                residual = b - prepared.map.apply(y)
                 # Long steps make the odd sample oscillate. One that fits worse than x = 0 does
                 # takes a safe step, which damps it at once.
                 taken = torch.where(
@@ -167,7 +157,7 @@ class SCSAFIT(Unrolled):
                 )
                 previous, x = (
                     x,
-                    proximal_step(frame.map, residual, y, taken, lam, sigma, self._prox),
+                    proximal_step(prepared.map, residual, y, taken, lam, sigma, self._prox),
                 )
                 x = x * (radius / torch.maximum(norm(x.detach()), radius))
                 t, momentum = nesterov(t)

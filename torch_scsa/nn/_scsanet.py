@@ -12,10 +12,9 @@ from torch import Tensor
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._quadrature import resolve
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers._checks import check_count
-from torch_scsa.solvers._driver import Settings
-from torch_scsa.solvers._message_passing import decouple, denoise, reflect
-from torch_scsa.solvers._rules import SEARCH, base_alpha, for_field
+from torch_scsa.solvers.auto import SEARCH, base_alpha, decouple, denoise, for_field, reflect
+from torch_scsa.solvers.batch import check_count
+from torch_scsa.solvers.driver import Settings
 
 
 class SCSANet(Unrolled):
@@ -65,8 +64,8 @@ class SCSANet(Unrolled):
         return self._run(b, every_stage=False)
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        frame, b, unit, layout = batch
-        A, n, m = frame.resolvents, b.shape[-1], math.prod(layout.in_shape)
+        prepared, b, unit, layout = batch
+        A, n, m = prepared.resolvents, b.shape[-1], math.prod(layout.in_shape)
         assert A is not None
         spectrum, eps = A.spectrum, torch.finfo(b.dtype).eps
         y = spectrum.rotate(b)
@@ -84,12 +83,12 @@ class SCSANet(Unrolled):
             e = y - spectrum.rows.apply(z)
             belief = A.belief(e, outside, n, variance)
             rho = (belief * log_rho).sum(-1, keepdim=True).exp() * rho_factors[k]
-            if frame.quadrature is None:
+            if prepared.quadrature is None:
                 inverse = 1 / (spectrum.eigenvalues + rho)
                 share = spectrum.trace(spectrum.eigenvalues * inverse).clamp(min=eps) / m
                 weighted, rest = e * inverse, spectrum.complement(rho * inverse, m)
             else:
-                weighted, share = resolve(spectrum.rows, frame.quadrature, e, rho)
+                weighted, share = resolve(spectrum.rows, prepared.quadrature, e, rho)
                 share = (share * (n / m)).clamp(min=eps)
                 rest = (1 - share).clamp(min=1e-3)
             r, tau = decouple(spectrum.rows, z, weighted / share, (rest / m).sqrt())

@@ -10,21 +10,20 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_scsa._tensors import no_autocast, working_dtype
-from torch_scsa.nn._frame import Frame, make_frame
 from torch_scsa.nn._layer import Layer
+from torch_scsa.nn._prepared import Prepared, prepare
 from torch_scsa.operators import Operator, check_adjoint
-from torch_scsa.solvers._checks import Layout, check_pair
-from torch_scsa.solvers._rows import largest, power_of_two, zero_nonfinite
+from torch_scsa.solvers.batch import Layout, check_pair, largest, power_of_two, zero_nonfinite
 
 Result = TypeVar("Result")
 _Self = TypeVar("_Self", bound="Unrolled")
-_CACHES = ("_frame", "_frame_key", "_compiled_call_impl")
+_CACHES = ("_ahead", "_ahead_key", "_compiled_call_impl")
 
 
 class Batch(NamedTuple):
     """b as `(B, n)`, divided per sample by `unit`."""
 
-    frame: Frame
+    prepared: Prepared
     b: Tensor
     unit: Tensor
     layout: Layout
@@ -43,8 +42,8 @@ class Unrolled(Layer):
 
     _factor: bool
     _depth = 0
-    _frame: Frame | None = None
-    _frame_key: tuple[Any, ...] = ()
+    _ahead: Prepared | None = None
+    _ahead_key: tuple[Any, ...] = ()
 
     def _unroll(self, depth: int, checkpointed: bool) -> None:
         self._depth, self._checkpointed = depth, checkpointed
@@ -88,27 +87,27 @@ class Unrolled(Layer):
         return any(t.requires_grad or isinstance(t, nn.Parameter) for t in self._data())
 
     def _refresh(self) -> None:
-        self._frame, self._frame_key = None, ()
+        self._ahead, self._ahead_key = None, ()
         if self._depth and not self._may_change():
             device = self.A.device if isinstance(self.A, Tensor) else self.A._device
             self._remember(self.A, working_dtype(self.A.dtype or torch.float32), device)
 
-    def _remember(self, A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Frame:
+    def _remember(self, A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Prepared:
         versions = [(id(t), 0 if t.is_inference() else t._version) for t in self._data()]
         key = (dtype, device, id(self.A), *versions)
-        if self._frame is None or key != self._frame_key:
+        if self._ahead is None or key != self._ahead_key:
             with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
-                self._frame, self._frame_key = make_frame(A, dtype, device, self._factor), key
-        return self._frame
+                self._ahead, self._ahead_key = prepare(A, dtype, device, self._factor), key
+        return self._ahead
 
-    def _frame_for(self, A: Tensor | Operator, layout: Layout) -> Frame:
+    def _prepared_for(self, A: Tensor | Operator, layout: Layout) -> Prepared:
         wanted = layout.dtype, layout.device
         if self._may_change():
-            return make_frame(A, *wanted, self._factor)
+            return prepare(A, *wanted, self._factor)
         if torch.compiler.is_compiling():
-            if self._frame is not None and self._frame_key[:2] == wanted:
-                return self._frame
-            return make_frame(A, *wanted, self._factor)
+            if self._ahead is not None and self._ahead_key[:2] == wanted:
+                return self._ahead
+            return prepare(A, *wanted, self._factor)
         return self._remember(A, *wanted)
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
@@ -121,12 +120,12 @@ class Unrolled(Layer):
     def _run(self, b: Any, every_stage: bool) -> Tensor:
         A, rows, layout = check_pair(self.A, b)
         with no_autocast(layout.device):
-            frame = self._frame_for(A, layout).take(layout.matrices(A))
+            prepared = self._prepared_for(A, layout).take(layout.matrices(A))
             rows, finite = zero_nonfinite(rows)
             unit = power_of_two(largest(rows))
-            iterates = self._iterates(Batch(frame, rows / unit, unit, layout))
+            iterates = self._iterates(Batch(prepared, rows / unit, unit, layout))
             x = torch.stack(iterates) if every_stage else iterates[-1]
-            return layout.signals(torch.where(finite, x * unit / frame.scale, math.nan))
+            return layout.signals(torch.where(finite, x * unit / prepared.scale, math.nan))
 
     def iterates(self, b: Any) -> Tensor:
         """x after each stage or layer, `(depth, ..., m)`, for deep supervision."""

@@ -1,8 +1,10 @@
 """Linear operators: matrices that are applied, and never formed."""
 
+from torch_scsa.operators._algebra import adjoint_of as _adjoint_of
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._check import check_adjoint
 from torch_scsa.operators._convert import as_operator
+from torch_scsa.operators._convert import compose as _compose
 from torch_scsa.operators._convolution import Convolution
 from torch_scsa.operators._dct import DCT
 from torch_scsa.operators._dense import Dense
@@ -10,6 +12,8 @@ from torch_scsa.operators._function import FromFunction
 from torch_scsa.operators._sampling import Fourier, Mask
 from torch_scsa.operators._sparse import Sparse
 from torch_scsa.operators._wavelet import Wavelet
+
+Operator._adjoint_of, Operator._compose = _adjoint_of, _compose
 
 __all__ = [
     "DCT",

@@ -101,6 +101,11 @@ class Adjoint(Operator):
         return self.inner.row_gain()
 
 
+def adjoint_of(A: Operator) -> Operator:
+    """Aᴴ, without wrapping an adjoint twice."""
+    return A.inner if isinstance(A, Adjoint) else Adjoint(A)
+
+
 class Reshape(Operator):
     """The same entries in another shape."""
 

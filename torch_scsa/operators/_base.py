@@ -1,7 +1,8 @@
 """The operator protocol."""
 
+from collections.abc import Callable
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -64,6 +65,9 @@ class Operator(ComplexSafeModule):
     trusted: bool = False
     # Makes NumPy hand `array @ operator` to `__rmatmul__`.
     __array_ufunc__ = None
+    # Their results are subclasses of this class, so the package supplies them once all are defined.
+    _adjoint_of: ClassVar[Callable[["Operator"], "Operator"]]
+    _compose: ClassVar[Callable[[Any, Any], "Operator"]]
 
     if TYPE_CHECKING:
 
@@ -92,7 +96,8 @@ class Operator(ComplexSafeModule):
         for gain in (self.row_gain(), self._column_gain()):
             if gain is not None:
                 return gain
-        return estimate_squared_norm(self, working_dtype(self.dtype or torch.float32), self._device)
+        dtype = working_dtype(self.dtype or torch.float32)
+        return estimate_squared_norm(self, self.adjoint, self.in_shape, dtype, self._device)
 
     def row_gain(self) -> float | None:
         """The number c if A·Aᴴ = c·I by construction, otherwise None."""
@@ -112,19 +117,13 @@ class Operator(ComplexSafeModule):
     @property
     def H(self) -> "Operator":
         """The adjoint as an operator, which shares this one's data."""
-        from torch_scsa.operators._algebra import Adjoint
-
-        return self.inner if isinstance(self, Adjoint) else Adjoint(self)
+        return Operator._adjoint_of(self)
 
     def __matmul__(self, other: Any) -> "Operator":
-        from torch_scsa.operators._convert import compose
-
-        return compose(self, other)
+        return Operator._compose(self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from torch_scsa.operators._convert import compose
-
-        return compose(other, self)
+        return Operator._compose(other, self)
 
     def extra_repr(self) -> str:
         return f"{self.in_shape} -> {self.out_shape}"

@@ -3,17 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_scsa._tensors import no_autocast
-from torch_scsa.operators._support import Shape
-
-if TYPE_CHECKING:
-    from torch_scsa.operators._base import Operator
+from torch_scsa.operators._support import Map, Shape
 
 # The estimate of ‖A‖² may fall short by this share, and is enlarged to make up for it.
 _SHORTFALL = 0.05
@@ -52,22 +48,24 @@ def measuring(device: torch.device) -> Iterator[None]:
         yield
 
 
-def estimate_squared_norm(A: "Operator", dtype: torch.dtype, device: torch.device) -> float:
+def estimate_squared_norm(
+    forward: Map, adjoint: Map, in_shape: Shape, dtype: torch.dtype, device: torch.device
+) -> float:
     """Bound ‖A‖² by Golub–Kahan bidiagonalisation, which is Lanczos iteration on AᴴA.
 
     A and Aᴴ only ever see unit vectors, so ‖A‖² itself need not fit in `dtype`.
     """
-    size = math.prod(A.in_shape)
+    size = math.prod(in_shape)
     # After k steps a relative shortfall of ε has probability at most 1.648·√size·exp(−√ε(2k − 1)).
     steps = math.ceil((math.log(1.648 * math.sqrt(size) / _RISK) / math.sqrt(_SHORTFALL) + 1) / 2)
     lengths: list[float] = []
     with measuring(device):
-        current = probes((1, *A.in_shape), dtype, device)
+        current = probes((1, *in_shape), dtype, device)
         current = current / norm(current)
         previous = current.new_zeros(())
         length = 0.0
         for step in range(2 * steps):
-            image = (A.adjoint(current) if step % 2 else A(current)) - length * previous
+            image = (adjoint(current) if step % 2 else forward(current)) - length * previous
             length = norm(image)
             if not math.isfinite(length):
                 raise ValueError("the operator returns NaN or inf for finite input; check its data")

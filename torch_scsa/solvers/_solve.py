@@ -5,16 +5,12 @@ from typing import Any
 
 import torch
 
-from torch_scsa.solvers._auto import AUTO
-from torch_scsa.solvers._checks import check_pair, check_setting, on_device_of
-from torch_scsa.solvers._driver import Prepare, Settings, solve_with
-from torch_scsa.solvers._lp import LP
-from torch_scsa.solvers._options import Options
-from torch_scsa.solvers._paper import FIT, IT
-from torch_scsa.solvers._problem import Method
-from torch_scsa.solvers._rows import largest, total
-from torch_scsa.solvers._sensing import Sensing
-from torch_scsa.solvers._solution import Solution
+from torch_scsa.solvers.auto import AUTO
+from torch_scsa.solvers.batch import check_pair, check_setting, largest, on_device_of, total
+from torch_scsa.solvers.driver import Method, Options, Prepare, Settings, Solution, solve_with
+from torch_scsa.solvers.lp import LP
+from torch_scsa.solvers.paper import FIT, IT
+from torch_scsa.solvers.sensing import Sensing
 
 _METHODS = {method.name: method for method in (AUTO, FIT, IT, LP)}
 

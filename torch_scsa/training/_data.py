@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_scsa._tensors import working_dtype
 from torch_scsa.problems import make_signals
-from torch_scsa.solvers._checks import check_count, check_setting
+from torch_scsa.solvers.batch import check_count, check_setting
 from torch_scsa.training._files import describe_bad_rows, read_rows
 from torch_scsa.training._ranks import Batches, deal
 from torch_scsa.training._recovery import Recovery

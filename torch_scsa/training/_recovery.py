@@ -14,7 +14,7 @@ from torch_scsa._checkpoint import FORMAT, KEY, build_layer, check_keywords, rec
 from torch_scsa._tensors import as_tensor, no_autocast, working_dtype
 from torch_scsa.metrics import nmse
 from torch_scsa.problems import make_matrix, measure
-from torch_scsa.solvers._checks import check_count, check_setting
+from torch_scsa.solvers.batch import check_count, check_setting
 from torch_scsa.training._files import read_array
 from torch_scsa.training._ranks import gather
 

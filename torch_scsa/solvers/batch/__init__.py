@@ -1,0 +1,56 @@
+"""Per-sample arithmetic, input checks, and the loop that runs a step, compiled or not.
+
+It knows nothing of A or of any method.
+"""
+
+from torch_scsa.solvers.batch._checks import (
+    Layout,
+    check_count,
+    check_finite,
+    check_pair,
+    check_sensing,
+    check_setting,
+    check_tol,
+    on_device_of,
+    refuse_forward_mode,
+)
+from torch_scsa.solvers.batch._loop import Runner
+from torch_scsa.solvers.batch._rows import (
+    close,
+    inner,
+    largest,
+    norm,
+    power_of_two,
+    put,
+    select,
+    squared,
+    take,
+    total,
+    write,
+    zero_nonfinite,
+)
+
+__all__ = [
+    "Layout",
+    "Runner",
+    "check_count",
+    "check_finite",
+    "check_pair",
+    "check_sensing",
+    "check_setting",
+    "check_tol",
+    "close",
+    "inner",
+    "largest",
+    "norm",
+    "on_device_of",
+    "power_of_two",
+    "put",
+    "refuse_forward_mode",
+    "select",
+    "squared",
+    "take",
+    "total",
+    "write",
+    "zero_nonfinite",
+]

@@ -1,0 +1,64 @@
+"""The one loop: it runs a step function, and lets finished samples leave the batch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+
+from torch_scsa.solvers.batch._fuse import Result, fused_call
+from torch_scsa.solvers.batch._rows import put, take
+
+# A named tuple whose tensors have one row per sample. Among them are `n_iter` and `done`, `(B, 1)`.
+State = TypeVar("State", bound=Any)
+
+
+class Runner(NamedTuple):
+    """How to run steps: the budget of each sample, compiled or not, and who is told."""
+
+    max_iter: int
+    fused: bool = False
+    report: Callable[[int], None] | None = None
+
+    def call(self, function: Callable[..., Result], A: Any, *records: Any) -> Result:
+        """`function(A, *records)`, compiled if the runner is fused and has a batch to run."""
+        fused = self.fused and len(records[0][0]) > 1
+        return fused_call(function, A, *records) if fused else function(A, *records)
+
+    def run(
+        self, step: Callable[..., State], A: Any, data: Any, state: State, every: int = 8
+    ) -> State:
+        """Repeat `state = step(A, data, state)` on the samples not `done`, within the budget.
+
+        `data` is a named tuple of per-sample constants, and each step adds 1 to `n_iter` for
+        every sample that is not done. The host looks at `done` only after each `every` steps, so
+        a step that must stop a sample on the spot holds the sample still itself.
+        """
+        if len(state.done) == 0:
+            return state
+        rows = torch.arange(len(state.done), device=state.done.device)
+        start, gone, tick = state, [], 0
+        for _ in range(self.max_iter + every + 1):
+            leaving = state.n_iter >= self.max_iter
+            # A look forced by one sample's budget must not stop another: answers would then
+            # depend on batch mates.
+            if tick % every == 0:
+                leaving = leaving | state.done
+            busiest = state.n_iter.masked_fill(leaving, 0).max()
+            staying, spent = torch.stack([(~leaving).sum(), busiest]).tolist()
+            if staying == 0:
+                break
+            # The compiler specialises on strides and aliases, so it gets fresh copies at first.
+            if staying < len(rows) or (self.fused and tick == 0):
+                order = leaving[:, 0].to(torch.uint8).argsort(stable=True)
+                keep, leave = order[:staying], order[staying:]
+                gone.append((rows[leave], take(state, leave)))
+                # It also specialises on a batch of one, so a lone sample runs twice.
+                if self.fused and staying == 1:
+                    keep = keep.repeat(2)
+                rows, A, data, state = rows[keep], A.take(keep), take(data, keep), take(state, keep)
+            if self.report:
+                self.report(spent)
+            for _ in range(min(every - tick % every, self.max_iter - spent)):
+                state = self.call(step, A, data, state)
+                tick += 1
+        return put(start, *gone, (rows, state)) if gone else state

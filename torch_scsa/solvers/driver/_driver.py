@@ -1,0 +1,232 @@
+"""The way of every solve: normalise once, run a method chunk by chunk, and scale back once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa._tensors import is_traced, no_autocast, real_dtype
+from torch_scsa.operators import Operator
+from torch_scsa.solvers.batch import (
+    Layout,
+    Runner,
+    check_count,
+    check_pair,
+    check_setting,
+    check_tol,
+    largest,
+    norm,
+    on_device_of,
+    power_of_two,
+    refuse_forward_mode,
+    write,
+    zero_nonfinite,
+)
+from torch_scsa.solvers.driver._implicit import attach
+from torch_scsa.solvers.driver._options import Options
+from torch_scsa.solvers.driver._problem import Method, Outcome, Problem
+from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged
+from torch_scsa.solvers.driver._solution import Solution, Status
+from torch_scsa.solvers.sensing import Map, Sensing, needs_grad
+
+# Entries of one `(B, m)` working tensor. A CPU is quickest while these stay in its cache, and an
+# accelerator when it is given as much as memory comfortably holds.
+_CPU_CHUNK = 2**18
+_DEVICE_CHUNK = 2**25
+# With fewer rows a matrix product waits for memory.
+_PRODUCT_ROWS = 256
+_DEFAULTS = Options()
+
+
+class Settings(NamedTuple):
+    """`solve`'s keyword arguments, as the caller gave them."""
+
+    noise_std: Any = None
+    lam: Any = None
+    sigma_min: Any = None
+    weights: Any = None
+    x0: Any = None
+    tol: float | None = None
+    max_iter: int | None = None
+    fused: bool = False
+    progress: bool = False
+    options: Options | None = None
+
+    def checked_options(self) -> Options:
+        """`options`, or the defaults."""
+        if self.options is not None and not isinstance(self.options, Options):
+            raise TypeError(f"options is {self.options!r}; pass a torch_scsa.Options")
+        return self.options or _DEFAULTS
+
+    def check(self) -> None:
+        """Check what does not depend on A and b."""
+        self.checked_options()
+        check_tol(self.tol)
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter")
+
+
+class _Given(NamedTuple):
+    """The tensor settings, flat, in the caller's units and with the caller's graph."""
+
+    noise_std: Tensor | None
+    lam: Tensor | None
+    sigma_min: Tensor | None
+    weights: Tensor | None
+    x0: Tensor | None
+
+
+def _given(settings: Settings, layout: Layout) -> _Given:
+    def flat(name: str) -> Tensor | None:
+        spread = layout.per_entry if name in ("weights", "x0") else layout.per_sample
+        return spread(check_setting(getattr(settings, name), name), name)
+
+    return _Given(*map(flat, _Given._fields))
+
+
+def _normalised(
+    method: Method, sensing: Sensing, b: Tensor, scale: Tensor, given: _Given, settings: Settings
+) -> Problem:
+    limit = method.max_iter if settings.max_iter is None else settings.max_iter
+    unit = power_of_two(largest(b))
+    gain = 1 if method.unit_columns else scale
+    # Far beyond these bounds the answer no longer changes, and squares would overflow.
+    big = torch.finfo(unit.dtype).max ** 0.3
+    noise_std, lam, sigma_min, weights, x0 = given
+    return Problem(
+        sensing,
+        b / unit,
+        None if noise_std is None else (noise_std / unit).clamp(max=big),
+        None if lam is None else (lam / unit / gain).clamp(max=big),
+        None
+        if sigma_min is None
+        else (sigma_min.clamp(max=1e38) / unit * gain).clamp(1 / big, big),
+        weights,
+        None if x0 is None else x0 * scale / unit,
+        unit,
+        unit / gain,
+        torch.full_like(unit, sensing.n),
+        None if settings.tol is None else float(settings.tol),
+        settings.checked_options(),
+        Runner(int(limit), bool(settings.fused)),
+    )
+
+
+def _chunk_size(method: Method, problem: Problem) -> int:
+    sensing, on_cpu = problem.sensing, problem.b.device.type == "cpu"
+    numbers = method.sample_size(sensing.n, sensing.m)
+    size = (_CPU_CHUNK if on_cpu else _DEVICE_CHUNK) // numbers
+    if sensing.is_matrix:
+        # About 16 working tensors are alive at once, and each sample may bring its own matrix.
+        numbers = 16 * numbers + (0 if sensing.shared else 12 * sensing.n * sensing.m)
+        room = max(problem.options.memory_limit, 2**26) // (numbers * problem.b.element_size())
+        if sensing.shared:
+            size = max(size, _PRODUCT_ROWS)
+        elif on_cpu:
+            size = min(size, max(16 * _CPU_CHUNK // (sensing.n * sensing.m), 8))
+        size = min(size, room)
+    return max(size, 1)
+
+
+def _run_chunks(
+    method: Method, problem: Problem, matrices: Tensor, finite: Tensor, progress: bool
+) -> tuple[Outcome, Tensor]:
+    """Solve every sample that is finite and not zero. Returns ‖Ax − b‖ too."""
+    count = problem.full(0, torch.long)
+    status = torch.where(finite, count, int(Status.NONFINITE_INPUT))
+    x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
+    residual_norm = problem.full(0)
+    outcome = Outcome(x, status, count, problem.full(0), problem.full(math.inf), residual_norm)
+    live = largest(problem.b)[:, 0].nonzero()[:, 0]
+    with ProgressLine(method.name, len(live), progress) as line:
+        runner = problem.runner._replace(report=line.iteration if progress else None)
+        for index in live.split(_chunk_size(method, problem)) if len(live) else ():
+            chunk = replace(problem.take(index, matrices[index]), runner=runner)
+            # This spares the bookkeeping of each small operation. An operator is left out: it
+            # might keep a tensor made here, which could then never be trained through.
+            with (
+                torch.inference_mode(problem.sensing.is_matrix and not is_traced()),
+                torch.no_grad(),
+            ):
+                part = method.run(chunk)
+            residual = part.residual_norm
+            if residual is None:
+                residual = norm(chunk.b - chunk.sensing.map.apply(part.x))
+            # Stopping tests take NaN for done, so this is the one place that catches it.
+            status = part.status.masked_fill(~residual.isfinite(), Status.BREAKDOWN)
+            write(outcome, index, part._replace(status=status, residual_norm=residual))
+            line.advance(len(index))
+    return outcome, residual_norm
+
+
+def _differentiable(
+    A: Map, constant_A: Map, problem: Problem, outcome: Outcome
+) -> tuple[Tensor, Tensor]:
+    """x and its residual norm, with gradients to A and to the tensors of `problem`."""
+    lam, sigma = outcome.lam, outcome.sigma
+    if problem.lam is not None:
+        lam = lam + (problem.lam - problem.lam.detach())
+    if problem.sigma_min is not None:
+        sigma = sigma + (problem.sigma_min - problem.sigma_min.detach())
+    weighted = problem.weighted(lam)
+    x = attach(outcome.x, A, constant_A, problem.b, weighted, sigma, problem.penalty)
+    return x, norm(problem.b - A.apply(x))
+
+
+Prepare = Callable[[Tensor | Operator, Layout, bool, int], Sensing]
+
+
+def solve_with(
+    method: Method,
+    A: Any,
+    b: Any,
+    settings: Settings,
+    prepare: Prepare = Sensing.prepare,
+    warn: bool = True,
+) -> Solution:
+    """Check the input and solve it by `method`. A layer passes a `prepare` that remembers."""
+    settings.check()
+    A, rows, layout = check_pair(on_device_of(b, A), b)
+    with no_autocast(layout.device):
+        sensing = prepare(A, layout, method.unit_columns, settings.checked_options().memory_limit)
+        given = _given(settings, layout)
+        refuse_forward_mode(A, rows, *given)
+        rows, finite = zero_nonfinite(rows)
+        matrices = layout.matrices(A)
+        scale = sensing.scale if sensing.shared else sensing.scale[matrices]
+        with torch.no_grad():
+            problem = _normalised(method, sensing, rows, scale, given, settings)
+            outcome, residual = _run_chunks(method, problem, matrices, finite, settings.progress)
+        x = outcome.x
+        inputs = (rows, given.lam, given.sigma_min, given.weights)
+        if method.differentiable and torch.is_grad_enabled():
+            trained = needs_grad(A, layout)
+            if trained or any(t is not None and t.requires_grad for t in inputs):
+                live = sensing.attached(A, layout, method.unit_columns) if trained else sensing
+                live, constant = live.take(matrices), sensing.take(matrices)
+                problem = _normalised(method, sensing, rows, scale, given, settings)
+                x, residual = _differentiable(live.map, constant.map, problem, outcome)
+                scale = live.scale
+        unit, x_unit = problem.b_unit, problem.x_unit
+        x = torch.where(finite, x * unit / scale, math.nan)
+        lam = outcome.lam * unit * (unit / x_unit) if given.lam is None else given.lam
+        sigma = outcome.sigma * x_unit
+        if given.sigma_min is not None:
+            sigma = torch.where(outcome.status == Status.CONVERGED, given.sigma_min, sigma)
+        # The answer can be too large or too small for the caller's units and dtype.
+        peak = largest(x.detach()).to(real_dtype(layout.result))
+        lost = (finite & ~peak.isfinite()) | ((peak == 0) & (largest(outcome.x) > 0))
+        status = outcome.status.masked_fill(lost, Status.BREAKDOWN)
+        measures = (lam.detach(), sigma.detach(), residual * unit)
+        solution = Solution(
+            layout.signals(x),
+            status.reshape(layout.batch),
+            outcome.n_iter.reshape(layout.batch),
+            *(torch.where(finite, value, math.nan).reshape(layout.batch) for value in measures),
+        )
+    if warn:
+        warn_unconverged(method, problem, solution)
+    return solution

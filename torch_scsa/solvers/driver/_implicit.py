@@ -1,0 +1,89 @@
+"""Gradients through a converged solve, by the implicit function theorem on the support."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa._tensors import no_autocast
+from torch_scsa.solvers.driver._cg import conjugate_gradients
+from torch_scsa.solvers.sensing import Map
+from torch_scsa.threshold._penalty import Penalty
+
+
+class _Curvature(NamedTuple):
+    """The support, and the penalty's Hessian along and across each entry's phase."""
+
+    support: Tensor
+    phase: Tensor
+    along: Tensor
+    across: Tensor
+
+
+def _hessian(A: Map, data: _Curvature, u: Tensor) -> Tensor:
+    radial = data.phase * (data.phase.conj() * u).real if u.is_complex() else u
+    return data.support * (A.adjoint(A.apply(u)) + data.along * radial + data.across * (u - radial))
+
+
+class _Root(torch.autograd.Function):
+    """Passes on x, a root of `gradient`, with dx = −H⁻¹·d(gradient)."""
+
+    @staticmethod
+    def forward(gradient: Tensor, x: Tensor, invert: Callable[[Tensor], Tensor]) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.invert = inputs[2]
+        ctx.save_for_backward(inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        with torch.no_grad(), no_autocast(grad.device):
+            result = -ctx.invert(grad)
+        if torch.is_grad_enabled():
+            result = _FirstOrderOnly.apply(result, grad, *ctx.saved_tensors)  # type: ignore[no-untyped-call]
+        return result, None, None
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """Refuses a second derivative, which `once_differentiable` would let come out as zero."""
+
+    @staticmethod
+    def forward(value: Tensor, *depends_on: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise NotImplementedError(
+            "a converged solve has no second derivative; use SCSANet or an unrolled SCSAFIT"
+        )
+
+
+def attach(
+    x: Tensor, A: Map, constant_A: Map, b: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty
+) -> Tensor:
+    """Make a stationary x differentiable in A, b, `lam` (weights included) and `sigma`.
+
+    The graph holds one application of A and Aᴴ, however long the solve took.
+    """
+    size, phase = x.abs(), x.sgn()
+    a = size / sigma
+    # An unpenalised entry moves with the data even where it happens to be 0.
+    support = (size > 0) | ((lam == 0) & (lam != 0).any(-1, keepdim=True))
+    pull = lam / 2 * penalty.slope(a)
+    gradient = A.adjoint(A.apply(x) - b) + pull * phase
+    with torch.no_grad():
+        along = -lam / 2 * penalty.bend(a) / sigma
+        curvature = _Curvature(support, phase, along, torch.where(size > 0, pull / size, 0))
+
+    def invert(grad: Tensor) -> Tensor:
+        return conjugate_gradients(_hessian, constant_A, curvature, grad * support)
+
+    root: Tensor = _Root.apply(gradient, x, invert)  # type: ignore[no-untyped-call]
+    return root

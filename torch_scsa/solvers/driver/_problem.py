@@ -1,0 +1,119 @@
+"""What a method receives and returns: a checked, normalised chunk of samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa.solvers.batch import Runner
+from torch_scsa.solvers.driver._options import Options
+from torch_scsa.solvers.driver._solution import Status
+from torch_scsa.solvers.sensing import Sensing
+from torch_scsa.threshold._penalty import PENALTIES, Penalty
+
+
+@dataclass(frozen=True)
+class Problem:
+    """B samples, in units where A's columns and b are of order 1.
+
+    Attributes:
+        b: `(B, n)`, finite and not zero.
+        noise_std, lam, sigma_min: `(B, 1)`, or None if not given.
+        weights, x0: `(B, m)`, or None.
+        b_unit, x_unit: `(B, 1)`. The caller's b and noise level are `b_unit` times these, σ is
+            `x_unit` times this one, and λ is `b_unit²/x_unit` times this one. A method needs them
+            only for constants that its paper states in the caller's units.
+        rows: `(B, 1)`, the number of measurements: n, unless a method has found that some are void.
+    """
+
+    sensing: Sensing
+    b: Tensor
+    noise_std: Tensor | None
+    lam: Tensor | None
+    sigma_min: Tensor | None
+    weights: Tensor | None
+    x0: Tensor | None
+    b_unit: Tensor
+    x_unit: Tensor
+    rows: Tensor
+    tol: float | None
+    options: Options
+    runner: Runner
+
+    @property
+    def penalty(self) -> Penalty:
+        """The penalty that the options name."""
+        return PENALTIES[self.options.penalty]
+
+    @property
+    def eps(self) -> float:
+        """The resolution of the working dtype."""
+        return torch.finfo(self.b.dtype).eps
+
+    def full(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
+        """`value` once for each sample, `(B, 1)`."""
+        return torch.full_like(self.b_unit, value, dtype=dtype)
+
+    def start(self) -> Tensor:
+        """`x0`, or zeros."""
+        return self.b.new_zeros(len(self.b), self.sensing.m) if self.x0 is None else self.x0
+
+    def weighted(self, lam: Tensor) -> Tensor:
+        """λ·wᵢ."""
+        return lam if self.weights is None else lam * self.weights
+
+    def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
+        """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts: dict[str, Any] = {
+            name: v.index_select(0, index) for name, v in values.items() if torch.is_tensor(v)
+        }
+        sensing = self.sensing.take(index if matrices is None else matrices)
+        return replace(self, sensing=sensing, **parts)
+
+
+class Outcome(NamedTuple):
+    """A method's answer in the problem's units: x is `(B, m)`, and the rest `(B, 1)`."""
+
+    x: Tensor
+    status: Tensor
+    n_iter: Tensor
+    lam: Tensor
+    sigma: Tensor
+    residual_norm: Tensor | None = None
+
+
+def status_of(converged: Tensor) -> Tensor:
+    """`CONVERGED` where true, and `MAX_ITER` elsewhere."""
+    return (~converged).long() * int(Status.MAX_ITER)
+
+
+def lam_per_noise(m: int) -> float:
+    """The paper's λ for unit noise and unit columns: 2·1.05·Φ⁻¹(1 − 0.5/(2m))."""
+    return 2 * 1.05 * NormalDist().inv_cdf(1 - 0.25 / m)
+
+
+class Method(NamedTuple):
+    """A solver, as `solve_with` runs it.
+
+    Attributes:
+        name: What messages call it.
+        run: Solves one chunk.
+        max_iter: The default budget of a sample.
+        tolerance: Describes the stopping test, given the caller's λ of a sample that missed it.
+        unit_columns: Whether the penalty is on ‖aᵢ‖·|xᵢ|.
+        differentiable: Whether the answer is a stationary point, on its support, of the SCSA
+            objective at the returned λ and σ, which implicit gradients rely on.
+        sample_size: Given n and m, roughly how many numbers a sample keeps in use.
+    """
+
+    name: str
+    run: Callable[[Problem], Outcome]
+    max_iter: int
+    tolerance: Callable[[Problem, float], str]
+    unit_columns: bool = False
+    differentiable: bool = True
+    sample_size: Callable[[int, int], int] = max

@@ -1,0 +1,72 @@
+"""The paper's SCSA-FIT and SCSA-IT."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_scsa.solvers.batch import largest
+from torch_scsa.solvers.driver import Method, Outcome, Problem, Status, lam_per_noise, status_of
+from torch_scsa.solvers.paper._continuation import Progress, continuation
+from torch_scsa.solvers.paper._proximal import (
+    ConcaveProx,
+    Descent,
+    descend,
+    safe_step,
+    soft_threshold,
+)
+
+
+def paper_lam(problem: Problem, noise_std: Tensor) -> Tensor:
+    """The paper's λ. Its formula assumes unit columns, and is applied to A as given."""
+    return lam_per_noise(problem.sensing.m) * noise_std * (problem.x_unit / problem.b_unit)
+
+
+def paper_tolerance(problem: Problem, lam: Tensor, factor: float = 1.0) -> Tensor:
+    """factor·min(1e-4, 1e-3·λ) for the caller's λ, but no finer than the dtype can resolve."""
+    stated = lam * problem.b_unit * (problem.b_unit / problem.x_unit)
+    return (factor * (1e-3 * stated).clamp(max=1e-4)).clamp(min=4 * problem.eps)
+
+
+def _run(problem: Problem, accelerate: bool) -> Outcome:
+    options, b = problem.options, problem.b
+    lam = problem.lam
+    if lam is None:
+        assert problem.noise_std is not None, "`solve` estimates a missing noise level"
+        lam = paper_lam(problem, problem.noise_std)
+    weighted = problem.weighted(lam)
+    squared_norm = problem.sensing.squared_norm.expand_as(lam)
+    eta = paper_tolerance(problem, lam)
+    eps1 = eta if options.eps1 is None else problem.full(options.eps1)
+    eps2 = paper_tolerance(problem, lam, 10 if accelerate else 1)
+    eps2 = eps2 if options.eps2 is None else problem.full(options.eps2)
+
+    def update(now: Progress, sigma: Tensor, tol: Tensor, skip: Tensor) -> Progress:
+        step = safe_step(squared_norm, problem.penalty.curvature * largest(weighted) / sigma)
+        data = Descent(b, step, weighted, sigma, tol, ConcaveProx(problem.penalty), accelerate)
+        end = descend(problem, data, now.x, now.n_iter, skip)
+        return Progress(end.x, end.n_iter, torch.where(skip, now.status, status_of(end.done)))
+
+    infinite = problem.full(math.inf)
+    data = Descent(b, safe_step(squared_norm), weighted, infinite, eta, soft_threshold, True)
+    lasso = descend(problem, data, problem.start())
+    start = Progress(lasso.x, lasso.n_iter, status_of(lasso.done))
+    end, sigma = continuation(problem, start, update, eps1, eps2, repeat=accelerate)
+    sigma = torch.where(start.status == Status.CONVERGED, sigma, infinite)
+    return Outcome(end.x, end.status, end.n_iter, lam, sigma)
+
+
+def _tolerance(problem: Problem, lam: float, factor: float) -> str:
+    options, floor = problem.options, 4 * problem.eps
+    eta = min(1e-4, 1e-3 * lam)
+    last = "" if problem.tol is None else f", tol={problem.tol:g}"
+    return (
+        f"relative changes of {max(eta, floor):.3g} for the Lasso start, "
+        f"eps1={options.eps1 or max(eta, floor):.3g}, "
+        f"eps2={options.eps2 or max(factor * eta, floor):.3g}{last}"
+    )
+
+
+FIT = Method("fit", partial(_run, accelerate=True), 50_000, partial(_tolerance, factor=10))
+IT = Method("it", partial(_run, accelerate=False), 200_000, partial(_tolerance, factor=1))

@@ -1,0 +1,33 @@
+"""A as the iterations see it: scaled, as a map on flat vectors, and factored.
+
+Everything here depends on A alone, so layers keep it between calls.
+"""
+
+from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
+from torch_scsa.solvers.sensing._resolvents import Resolvents, at
+from torch_scsa.solvers.sensing._scaling import matrix_scale, safe_norm
+from torch_scsa.solvers.sensing._sensing import Sensing, needs_grad
+from torch_scsa.solvers.sensing._spectrum import (
+    Spectrum,
+    factor_bytes,
+    factorise,
+    factorise_by_svd,
+    gram,
+)
+
+__all__ = [
+    "Map",
+    "MatrixMap",
+    "OperatorMap",
+    "Resolvents",
+    "Sensing",
+    "Spectrum",
+    "at",
+    "factor_bytes",
+    "factorise",
+    "factorise_by_svd",
+    "gram",
+    "matrix_scale",
+    "needs_grad",
+    "safe_norm",
+]

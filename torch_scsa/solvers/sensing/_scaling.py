@@ -1,0 +1,91 @@
+"""The divisors that bring A's columns to order 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_scsa._tensors import real_dtype
+from torch_scsa.operators import Operator
+from torch_scsa.operators._norms import estimate_squared_norm, probes
+from torch_scsa.solvers.batch import Layout, largest, norm, power_of_two, squared
+from torch_scsa.solvers.sensing._maps import Map, OperatorMap
+
+_PROBES = 64
+_EXACT_ROWS = 256
+
+
+def safe_norm(x: Tensor) -> Tensor:
+    """The norm of each row, even where its square would leave the dtype's range."""
+    unit = power_of_two(largest(x))
+    return norm(x / unit) * unit
+
+
+def _divisors(norms: Tensor, unit_columns: bool) -> Tensor:
+    common = power_of_two(largest(norms))
+    return torch.where(norms > 0, norms, common) if unit_columns else common
+
+
+def matrix_scale(matrix: Tensor, unit_columns: bool) -> Tensor:
+    """The column norms of K matrices, `(K, m)`, or one power of two for each, `(K, 1)`."""
+    return _divisors(safe_norm(matrix.mT).reshape(-1, matrix.shape[-1]), unit_columns)
+
+
+def _probed_norms(A: Operator, layout: Layout) -> Tensor:
+    """Column norms from ‖aᵢ‖² = E|(Aᴴz)ᵢ|². With few rows, z runs over a basis: that is exact."""
+    n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
+    exact = n <= _EXACT_ROWS
+    count, width = n if exact else _PROBES, max(1, min(16, 2**20 // m))
+    norms = torch.zeros(m, dtype=real_dtype(layout.dtype), device=layout.device)
+    for first in range(0, count, width):
+        if exact:
+            z = torch.eye(n, dtype=layout.dtype, device=layout.device)[first : first + width]
+        else:
+            z = probes((min(width, count - first), n), layout.dtype, layout.device, first)
+            z = z / math.sqrt(count)
+        seen = A.adjoint(z.reshape(-1, *layout.out_shape)).flatten(1)
+        norms = torch.hypot(norms, safe_norm(seen.mT)[:, 0])
+    live = norms > 0
+    if exact or int(live.sum()) < 2:
+        return norms
+    # Keep only the spread that chance does not explain, so that equal norms stay equal.
+    logs = norms[live].log()
+    chance = 1 / (_PROBES * (4 if layout.dtype.is_complex else 2))
+    kept = (1 - 1.5 * chance / logs.var()).clamp(min=0)
+    return norms.masked_scatter(live, torch.lerp(logs.mean(), logs, kept).add(chance).exp())
+
+
+def operator_scale(A: Operator, layout: Layout, unit_columns: bool) -> tuple[Tensor, Tensor | None]:
+    """The divisors, `(1, m)` or `(1, 1)`, and c if the scaled operator has A·Aᴴ = c·I."""
+    real = real_dtype(layout.dtype)
+    n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
+    gain, norms = A.row_gain(), A.column_norms()
+    if norms is None and gain is not None:
+        # Scaling columns apart would cost the orthogonality, so they share their mean norm.
+        norms = torch.full((1,), math.sqrt(gain * n / m), dtype=real, device=layout.device)
+    elif norms is None and unit_columns:
+        norms = _probed_norms(A, layout)
+    elif norms is None:
+        z = probes((1, *layout.out_shape), layout.dtype, layout.device)
+        norms = largest(A.adjoint(z).flatten(1))
+    norms = norms.to(layout.device, real).reshape(1, -1)
+    top = largest(norms)
+    if norms.is_meta or ((norms == 0) | (norms > top * (1 - 1e-5))).all():
+        # Columns that are trained may part, so the gradient keeps to their own norms.
+        norms = norms if norms.requires_grad else top
+    scale = _divisors(norms, unit_columns)
+    if gain is None or scale.numel() > 1:
+        return scale, None
+    return scale, squared(math.sqrt(gain) / scale)
+
+
+def lanczos_squared_norm(A: Map, m: int, dtype: torch.dtype, device: torch.device) -> float:
+    """An upper bound on ‖A‖² from products alone."""
+    return estimate_squared_norm(A.apply, A.adjoint, (m,), dtype, device)
+
+
+def scaled_squared_norm(A: OperatorMap, dtype: torch.dtype) -> float:
+    """An upper bound on ‖A‖² after scaling."""
+    if A.scale.numel() == 1:
+        return A.operator.squared_norm() / float(A.scale) ** 2
+    return lanczos_squared_norm(A, math.prod(A.operator.in_shape), dtype, A.scale.device)

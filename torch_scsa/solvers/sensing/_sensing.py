@@ -1,0 +1,157 @@
+"""A, normalised once, with the quantities that solvers derive from it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.solvers.batch import Layout, check_finite, take
+from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
+from torch_scsa.solvers.sensing._resolvents import Resolvents
+from torch_scsa.solvers.sensing._scaling import (
+    lanczos_squared_norm,
+    matrix_scale,
+    operator_scale,
+    scaled_squared_norm,
+)
+from torch_scsa.solvers.sensing._spectrum import factor_bytes, factorise, gram
+from torch_scsa.solvers.sensing._survey import Survey, survey
+
+
+@contextmanager
+def _reusable() -> Iterator[None]:
+    """Make tensors without a graph that can still take part in training later."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _normalise(A: Tensor | Operator, layout: Layout, unit_columns: bool) -> tuple[Map, Tensor]:
+    if isinstance(A, Operator):
+        scale, row_gain = operator_scale(A, layout, unit_columns)
+        return OperatorMap(A, scale, row_gain), scale
+    matrix = A.to(layout.dtype)
+    scale = matrix_scale(matrix, unit_columns)
+    stack = matrix if A.ndim == 2 else matrix.flatten(0, -3)
+    return MatrixMap(stack / (scale if A.ndim == 2 else scale[:, None])), scale
+
+
+def needs_grad(A: Tensor | Operator, layout: Layout) -> bool:
+    """Whether A holds anything that is being trained."""
+    if isinstance(A, Tensor):
+        return A.requires_grad
+    # A function may keep its parameters in a closure, where only a call finds them.
+    return A(torch.zeros(1, *A.in_shape, dtype=layout.dtype, device=layout.device)).requires_grad
+
+
+@dataclass
+class Sensing:
+    """A normalised A. It holds no graph, and computes each derived quantity on first use.
+
+    Attributes:
+        map: A with its columns divided by `scale`.
+        scale: The divisors, `(K, m)` or `(K, 1)` for K matrices; K = 1 for a shared A.
+        n, m: The sizes of b and x.
+    """
+
+    map: Map
+    scale: Tensor
+    n: int
+    m: int
+    dtype: torch.dtype
+    memory_limit: int
+
+    @staticmethod
+    def prepare(
+        A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
+    ) -> "Sensing":
+        """Check A, and scale its columns to unit norm or all of it by a power of two."""
+        with _reusable():
+            if isinstance(A, Tensor):
+                check_finite(A)
+            elif not A.trusted:
+                check_adjoint(A, dtype=layout.dtype, device=layout.device)
+            n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
+            return Sensing(*_normalise(A, layout, unit_columns), n, m, layout.dtype, memory_limit)
+
+    def attached(self, A: Tensor | Operator, layout: Layout, unit_columns: bool) -> "Sensing":
+        """The same normalised A, with gradients to the caller's, through its column norms too."""
+        if isinstance(A, Operator) and A.column_norms() is None:
+            return self
+        linear, scale = _normalise(A, layout, unit_columns)
+        return replace(self, map=linear, scale=scale)
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether A is dense."""
+        return isinstance(self.map, MatrixMap)
+
+    @property
+    def shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return self.map.is_shared()
+
+    @property
+    def fits(self) -> bool:
+        """Whether factoring all of A stays within the memory limit."""
+        return factor_bytes(self.map) <= self.memory_limit
+
+    def take(self, index: Tensor) -> "Sensing":
+        """The matrices `index`, with what has been computed for them already."""
+        if self.shared:
+            return self
+        part = replace(self, map=self.map.take(index), scale=self.scale[index])
+        known = vars(self)
+        if "squared_norm" in known:
+            part.squared_norm = self.squared_norm[index]
+        if "survey" in known:
+            part.survey = take(self.survey, index)
+        if (resolvents := known.get("resolvents")) is not None:
+            part.resolvents = resolvents.take(index)
+        return part
+
+    def prepare_all(self, unit_columns: bool) -> None:
+        """Derive now, for a whole stack of matrices, what each chunk would derive for its own."""
+        if self.fits:
+            _ = (self.resolvents, self.survey) if unit_columns else self.squared_norm
+
+    @cached_property
+    def squared_norm(self) -> Tensor:
+        """‖A‖² of `map`, `(K, 1)`: exact for a matrix that fits, otherwise an upper bound."""
+        with _reusable():
+            if (resolvents := vars(self).get("resolvents")) is not None:
+                value = resolvents.spectrum.eigenvalues.amax(-1)
+            elif isinstance(self.map, OperatorMap):
+                value = self.scale.new_full((), scaled_squared_norm(self.map, self.dtype))
+            elif self.fits:
+                value = torch.linalg.eigvalsh(gram(self.map.matrix))[..., -1]
+            else:
+                matrices = map(MatrixMap, self.map.matrix.reshape(-1, self.n, self.m))
+                bounds = [
+                    lanczos_squared_norm(A, self.m, self.dtype, self.scale.device) for A in matrices
+                ]
+                value = self.scale.new_tensor(bounds)
+            # Any step is safe for A = 0.
+            return torch.where(value > 0, value, 1).reshape(-1, 1)
+
+    @cached_property
+    def resolvents(self) -> Resolvents | None:
+        """A's factorisation and its tables; None if A has none, or it would pass the limit."""
+        with _reusable():
+            spectrum = factorise(self.map, self.n) if self.fits else None
+            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m)
+
+    @cached_property
+    def is_rank_deficient(self) -> bool:
+        """Whether the factorisation has found a singular value of 0 in any of the matrices."""
+        return self.resolvents is not None and not self.resolvents.spectrum.eigenvalues.all()
+
+    @cached_property
+    def survey(self) -> Survey:
+        """What a few applications of A, with unit columns, say about it."""
+        with _reusable():
+            return survey(self.map, self.n, self.m, self.dtype, self.scale.device)

@@ -1,0 +1,114 @@
+"""A = U·diag(S)·Vᴴ, in the form that message passing and splitting use."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa.solvers.batch import norm, squared, total
+from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
+
+
+class Spectrum(NamedTuple):
+    """A rotated so that its rows are orthogonal.
+
+    Attributes:
+        basis: U, or None if A's rows are orthogonal as they are.
+        rows: UᴴA = diag(S)·Vᴴ.
+        eigenvalues: S², `(K, k)`; or `(1, 1)` if all are equal.
+        multiplicity: How many rows share each entry of `eigenvalues`.
+    """
+
+    basis: MatrixMap | None
+    rows: Map
+    eigenvalues: Tensor
+    multiplicity: int = 1
+
+    def rotate(self, b: Tensor) -> Tensor:
+        """Uᴴb."""
+        return b if self.basis is None else self.basis.adjoint(b)
+
+    def trace(self, values: Tensor) -> Tensor:
+        """The sum over all rows of a function of `eigenvalues`."""
+        return total(values) if self.multiplicity == 1 else total(values) * self.multiplicity
+
+    def complement(self, fit: Tensor, m: int) -> Tensor:
+        """1 − Σ S²/(S² + ρ) / m without cancellation, from fit = ρ/(S² + ρ)."""
+        return (self.trace(fit) + (m - fit.shape[-1] * self.multiplicity)) / m
+
+    def is_shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return self.rows.is_shared()
+
+    def outside(self, b: Tensor, rotated: Tensor) -> Tensor:
+        """‖b − UUᴴb‖², the part of b that no x can explain."""
+        if self.basis is None or rotated.shape[-1] == b.shape[-1]:
+            return torch.zeros_like(b.real[:, :1])
+        return total(squared(b - self.basis.apply(rotated)))
+
+    def take(self, index: Tensor) -> "Spectrum":
+        """The factorisations for a subset of the samples."""
+        if self.basis is None or self.is_shared():
+            return self
+        return Spectrum(self.basis.take(index), self.rows.take(index), self.eigenvalues[index])
+
+
+def gram(matrix: Tensor) -> Tensor:
+    """The smaller of A·Aᴴ and Aᴴ·A."""
+    return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
+
+
+def factor_bytes(A: Map) -> int:
+    """The peak memory of `factorise`, by the size of its outputs and LAPACK's workspace."""
+    if isinstance(A, OperatorMap):
+        return 0
+    n, m = A.matrix.shape[-2:]
+    return A.matrix.numel() // (n * m) * (3 * n * m + 6 * min(n, m) ** 2) * A.matrix.element_size()
+
+
+def _from_basis(basis: Tensor, matrix: Tensor) -> Spectrum:
+    rows = basis.mH @ matrix
+    singular = norm(rows)
+    # What rounding leaves of a null direction would be inverted as if it were a measurement.
+    live = singular > 16 * torch.finfo(singular.dtype).eps * singular.amax(-2, keepdim=True)
+    eigenvalues = (singular * live).square().reshape(-1, rows.shape[-2])
+    return Spectrum(MatrixMap(basis), MatrixMap(rows * live), eigenvalues)
+
+
+def factorise_by_svd(matrix: Tensor) -> Spectrum:
+    """Factor any matrix, or stack of them, without reading a value on the host."""
+    constant = matrix.detach()
+    # LAPACK is quicker on the tall orientation.
+    if matrix.shape[-2] < matrix.shape[-1]:
+        basis = torch.linalg.svd(constant.mH, full_matrices=False).Vh.mH.resolve_conj()
+    else:
+        basis = torch.linalg.svd(constant, full_matrices=False).U
+    return _from_basis(basis + _turn(basis, matrix) if matrix.requires_grad else basis, matrix)
+
+
+def _turn(basis: Tensor, matrix: Tensor) -> Tensor:
+    """Zero, with the derivative of U. Unlike torch's, it is finite where singular values repeat."""
+    rows = basis.mH @ matrix.detach()
+    values = norm(rows).square().mT
+    moved = (matrix - matrix.detach()) @ rows.mH
+    inside = basis.mH @ moved
+    blur = (100 * torch.finfo(values.dtype).eps * values.amax(-1, keepdim=True)).square()
+    blur = blur.clamp(min=torch.finfo(values.dtype).tiny)
+    gap = values - values.mT
+    turn = basis @ ((inside + inside.mH) * (gap / (gap.square() + blur)))
+    if matrix.shape[-2] > matrix.shape[-1]:
+        turn = turn + (moved - basis @ inside) * (values / (values.square() + blur))
+    return turn
+
+
+def factorise(A: Map, n: int) -> Spectrum | None:
+    """Factor A the cheapest accurate way. Only an operator with orthogonal rows can be."""
+    if isinstance(A, OperatorMap):
+        return None if A.row_gain is None else Spectrum(None, A, A.row_gain, n)
+    matrix = A.matrix
+    if n < matrix.shape[-1] and not matrix.is_meta:
+        # The Gram matrix is several times quicker, but squares the condition number.
+        values, basis = torch.linalg.eigh(gram(matrix))
+        if (values[..., 0] > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1]).all():
+            return _from_basis(basis, matrix)
+    return factorise_by_svd(matrix)
