@@ -6,24 +6,24 @@ python -m benchmarks.accuracy [--ecg recording.npy] [--matlab answers.npz]
 import argparse
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+import pywt
 import skimage.color
 import skimage.data
 import torch
 from torch import Tensor
 
 import torch_scsa as ts
-from examples import demo
+from benchmarks.tables import Rows, print_table
 from examples._common import snr, tuned_lasso
 from tests.checks import median_snr, violation
 from torch_scsa.problems import make_matrix, make_problem
 
-Rows = Iterator[Sequence[object]]
-
 NOISE_STD = 0.01
+WAVELETS = ts.operators.Wavelet(512, "sym6", levels=5)
 PROBLEMS = [
     *(("gaussian", s) for s in (10, 50, 105, 140)),
     ("conditioned", 40),
@@ -75,12 +75,20 @@ def complex_rows(count: int, seed: int) -> Rows:
         yield method, *(f"{median_snr(solution.x, x):.1f}" for solution in both)
 
 
+def ecg_windows(path: Path | None, count: int) -> Tensor:
+    """At most `count` windows of 512 samples, spread evenly over a recording, as coefficients."""
+    windows = torch.tensor(pywt.data.ecg() if path is None else np.load(path)).float()
+    windows = windows.unfold(0, 512, 512)
+    return WAVELETS.adjoint(windows[:: max(1, len(windows) // count)][:count])
+
+
 def ecg(count: int, seeds: range, path: Path | None) -> Rows:
     yield "Matrix seed", "Lasso, dB", "auto, dB", "Gain, dB", "Windows where auto is ahead"
-    windows = demo.load(path, count)
+    windows = ecg_windows(path, count)
     for k in seeds:
-        estimates = demo.recover(windows, k)
-        auto, lasso = estimates["SCSA"], estimates["Lasso"]
+        A = WAVELETS.adjoint(make_matrix(256, 512, seed=k))
+        b = windows @ A.T
+        auto, lasso = ts.solve(A, b).x, tuned_lasso(A, b, lambda found: snr(found, windows))
         ahead = ts.metrics.snr(auto, windows) > ts.metrics.snr(lasso, windows)
         ours, theirs = snr(auto, windows), snr(lasso, windows)
         share = f"{int(ahead.sum())} of {len(ahead)}"
@@ -134,14 +142,6 @@ def against_matlab(path: Path) -> Rows:
         base, values = median_snr(theirs, x), "±1" if signs else "Gaussian"
         gain = median_snr(ours, x) - base
         yield int(s), noise_std, values, f"{distance:.1e}", f"{base:.2f}", f"{gain:+.2f}"
-
-
-def print_table(title: str, rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n## {title}\n")
-    for k, row in enumerate(rows):
-        print("|", " | ".join(map(str, row)), "|", flush=True)
-        if k == 0:
-            print("| --- " * len(row) + "|")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 import torch_scsa as ts
 from torch_scsa import operators as ops
 from torch_scsa.problems import make_matrix, make_signals, measure
+from torch_scsa.solvers.auto import _auto
 from torch_scsa.solvers.batch import Runner
 
 N, M = 32, 64
@@ -120,14 +121,16 @@ def test_fixed_depth_layers_train_on_meta(layer, kind):
 
 
 @pytest.mark.parametrize("kind", ["dense", "complex", "per sample", "orthogonal rows"])
-def test_each_step_function_runs_on_meta(kind, steps):
+def test_each_step_function_runs_on_meta(kind, steps, monkeypatch):
     A, b, _ = problem(kind)
+    # So small a problem would go to the search, whose moves depend on the support's size.
+    monkeypatch.setattr(_auto, "_suits_messages", lambda problem: problem.full(True, torch.bool))
     ts.solve(A, b, tol=1e-4)
     ts.solve(A, b, method="fit", lam=0.05)
     # The first and the last call of each: "fit" changes its threshold on the way.
     first, last = dict(reversed(steps)), dict(steps)
     names = {step.__name__ for step in first}
-    assert names >= {"descent_step", "search_step", "splitting_step", "_monotone_step"}
+    assert names >= {"descent_step", "passing_step", "splitting_step", "_monotone_step"}
     for step, arguments in [*first.items(), *last.items()]:
         on_meta = moved(arguments, "meta")
         with Made() as made:

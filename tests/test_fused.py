@@ -35,7 +35,7 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch, tmp_path
     monkeypatch.setattr(_fuse, "_unavailable", False)
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     torch.compiler.reset()
-    A, b, _ = ts.problems.make_problem(23, 47, 3, batch=4, noise_std=0.01, dtype=torch.float64)
+    A, b, _ = ts.problems.make_problem(63, 97, 3, batch=4, noise_std=0.01, dtype=torch.float64)
     with (
         torch._inductor.config.patch({"cpp.cxx": ("no-such-compiler",)}),
         warnings.catch_warnings(record=True) as caught,

@@ -22,6 +22,9 @@ from torch_scsa.solvers.sensing import (
     safe_norm,
 )
 
+# The values of ρ that `SCSANet` weighs. Its stored parameters were trained with these.
+_GRID = (-5, 2, 48)
+
 
 class Prepared(NamedTuple):
     """A with columns of mean square norm 1.
@@ -65,7 +68,7 @@ def _prepare_matrix(A: Tensor, dtype: torch.dtype, factor: bool) -> Prepared:
         squared_norm = torch.linalg.eigvalsh(gram(matrix))[..., -1].reshape(-1, 1)
         return Prepared(MatrixMap(matrix), scale, _positive(squared_norm), None)
     spectrum = factorise_by_svd(matrix)
-    resolvents = Resolvents.of(spectrum, n, m)
+    resolvents = Resolvents.of(spectrum, n, m, _GRID)
     return Prepared(MatrixMap(matrix), scale, largest(spectrum.eigenvalues), resolvents)
 
 
@@ -93,7 +96,7 @@ def _prepare_operator(
         # Lanczos approaches the largest eigenvalue from below.
         squared_norm = _positive(1.05 * largest(nodes.nodes))
         flat = _positive(total(nodes.nodes * nodes.weights))
-    resolvents = Resolvents.of(Spectrum(None, linear, flat, n), n, m) if factor else None
+    resolvents = Resolvents.of(Spectrum(None, linear, flat, n), n, m, _GRID) if factor else None
     return Prepared(linear, linear.scale, squared_norm, resolvents, nodes)
 
 

@@ -12,13 +12,42 @@ from torch import Tensor
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._quadrature import resolve
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.auto import SEARCH, base_alpha, decouple, denoise, for_field, reflect
-from torch_scsa.solvers.batch import check_count
+from torch_scsa.solvers.auto import decouple, reflect
+from torch_scsa.solvers.batch import check_count, total
 from torch_scsa.solvers.driver import Settings
+from torch_scsa.threshold._function import threshold
+
+# Keeps the few entries at the edge of the threshold from dominating the mean slope.
+_STEEPEST = 10.0
+
+
+def _base_alpha(rate: Tensor) -> Tensor:
+    """The α with which the soft threshold recovers the most non-zeros at n/m = rate: a fit."""
+    return 0.3 + 0.85 * math.sqrt(2) * torch.erfinv(1 - rate.clamp(1e-6, 1))
+
+
+def _for_field(real_alpha: Tensor, is_complex: bool) -> Tensor:
+    """The α that complex noise passes as often as real noise passes `real_alpha`: a fit."""
+    real_alpha = real_alpha.clamp(min=0.3)
+    return 0.39 + 0.68 * real_alpha if is_complex else real_alpha
+
+
+def _denoise(r: Tensor, theta: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """The threshold of r, and the sum of its slopes ∂xᵢ/∂rᵢ."""
+    x = threshold(r, theta, sigma, continuous=True)
+    if not r.is_complex():
+        stiffness = (1 - (r - x).abs() * sigma.reciprocal()).clamp(min=1 / _STEEPEST)
+        return x, total(x.detach().sign().abs() / stiffness)
+    moving = x != 0
+    size = torch.where(moving, r, 1).abs()
+    # The slope across the phase is |x|/|r|.
+    across = (x / torch.where(moving, r, 1)).real
+    stiffness = (1 - (1 - across) * size / sigma).clamp(min=1 / _STEEPEST)
+    return x, total(moving / stiffness + across) / 2
 
 
 class SCSANet(Unrolled):
-    """The search of `method="auto"` as a network, from b `(..., n)` to x `(..., m)`.
+    """Message passing with the SCSA threshold as a network, from b `(..., n)` to x `(..., m)`.
 
     From z = 0, each layer estimates ρ, the noise variance over the error variance of z, and takes
 
@@ -53,7 +82,7 @@ class SCSANet(Unrolled):
         # The early layers search for the support, and the last ones drop its false entries.
         late = [max(0.0, 1 - (layers - 1 - k) / (0.3 * layers)) for k in range(layers)]
         self.alpha = Bounded([2.0 + 0.7 * p for p in late], 0.5, 6)
-        self.ratio = Bounded([SEARCH.ratio + 0.15 * p for p in late], 0.02, 1)
+        self.ratio = Bounded([0.7 + 0.15 * p for p in late], 0.02, 1)
         self.damping = Bounded([0.1] * layers, 0.005, 0.9)
         self.slope_factor = Bounded([1.0] * layers, 0.5, 2)
         self.rho_factor = Bounded([1.0] * layers, 0.01, 100)
@@ -73,15 +102,19 @@ class SCSANet(Unrolled):
         noise = layout.per_sample(self.noise_std, "noise_std")
         variance = None if noise is None else (noise / unit).clamp(eps, 1 / eps).square()
         # The parameter is α at n/m = 1/2.
-        shift = base_alpha(unit.new_full((), n / m)) - base_alpha(unit.new_full((), 0.5))
-        alphas = for_field(self.alpha(unit) + shift, b.is_complex())
+        shift = _base_alpha(unit.new_full((), n / m)) - _base_alpha(unit.new_full((), 0.5))
+        alphas = _for_field(self.alpha(unit) + shift, b.is_complex())
         ratios, dampings = self.ratio(unit), self.damping(unit)
         slope_factors, rho_factors = self.slope_factor(unit), self.rho_factor(unit)
         log_rho = A.rho.log()
+        # Where all singular values are equal, e says nothing about ρ. This weak preference, just
+        # above rounding, then picks a value that serves with and without noise.
+        strength = 0.05 + 100 * n * eps if variance is None else 0.0
+        preference = (A.rho / (0.003 * A.rho[:, -1:])).log().abs() * strength
 
         def layer(k: int, z: Tensor) -> tuple[Tensor, Tensor]:
             e = y - spectrum.rows.apply(z)
-            belief = A.belief(e, outside, n, variance)
+            belief = A.belief(A.deviance(e, outside, n, variance)[0] + preference)
             rho = (belief * log_rho).sum(-1, keepdim=True).exp() * rho_factors[k]
             if prepared.quadrature is None:
                 inverse = 1 / (spectrum.eigenvalues + rho)
@@ -93,7 +126,7 @@ class SCSANet(Unrolled):
                 rest = (1 - share).clamp(min=1e-3)
             r, tau = decouple(spectrum.rows, z, weighted / share, (rest / m).sqrt())
             theta = alphas[k] * tau.clamp(min=eps)
-            x, slopes = denoise(r, theta, theta / ratios[k], continuous=True)
+            x, slopes = _denoise(r, theta, theta / ratios[k])
             a = (slopes * (slope_factors[k] / m)).clamp(max=0.9)
             return x, reflect(z, r, x, a, dampings[k])
 

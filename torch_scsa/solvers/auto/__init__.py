@@ -4,7 +4,6 @@
 """
 
 from torch_scsa.solvers.auto._auto import AUTO
-from torch_scsa.solvers.auto._message_passing import decouple, denoise, reflect
-from torch_scsa.solvers.auto._rules import SEARCH, base_alpha, for_field
+from torch_scsa.solvers.auto._message_passing import decouple, reflect
 
-__all__ = ["AUTO", "SEARCH", "base_alpha", "decouple", "denoise", "for_field", "reflect"]
+__all__ = ["AUTO", "decouple", "reflect"]

@@ -1,19 +1,33 @@
-"""The three parts of a message-passing iteration.
+"""Vector approximate message passing that learns the noise and the signal as it goes.
 
 The state is z, the signal plus an error of variance v that is independent of the noise, whose
-variance is s². With ρ = s²/v, one iteration is `decouple`, `denoise`, `reflect`. With ρ, the
-threshold and a = share all held fixed, it is Peaceman–Rachford splitting.
+variance is s². With ρ = s²/v, one iteration is `decouple`, a denoiser, and `reflect`.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_scsa.solvers.auto._prior import Mixture, Places, mixture
 from torch_scsa.solvers.batch import norm, total
-from torch_scsa.solvers.sensing import Map
-from torch_scsa.threshold._function import threshold
+from torch_scsa.solvers.driver import Problem
+from torch_scsa.solvers.sensing import Map, Resolvents
 
-# Keeps the few entries at the edge of the threshold from dominating the mean slope.
-_STEEPEST = 10.0
+# A little of the old z stops the oscillation that a finite size brings.
+_DAMPING = 0.05
+# Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
+_WARM_STEPS = 4
+# τ has to fall by this factor to count as progress, and has diverged if it grows by the next.
+PROGRESS, _DIVERGED = 0.95, 10
+# Near the limit of recovery, τ creeps for this many iterations before it breaks through.
+_PATIENCE = 36
+# No τ is below s. Once s² is this share of τ², splitting gains the little that is left.
+_NEAR_FLOOR = 0.5
+# The denoiser's own estimate of v is trusted to this standard deviation of log v.
+_V_ERROR = 0.7
+# The denoiser's mean slope a is kept below this, since the next z is divided by 1 − a.
+_STEEPEST = 0.95
 
 
 def decouple(rows: Map, z: Tensor, weighted: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,21 +43,94 @@ def decouple(rows: Map, z: Tensor, weighted: Tensor, rest: Tensor) -> tuple[Tens
     return z + correction, norm(correction) * rest
 
 
-def denoise(r: Tensor, theta: Tensor, sigma: Tensor, continuous: bool) -> tuple[Tensor, Tensor]:
-    """The threshold of r, and the sum of its slopes ∂xᵢ/∂rᵢ."""
-    x = threshold(r, theta, sigma, continuous=continuous)
-    if not r.is_complex():
-        stiffness = (1 - (r - x).abs() * sigma.reciprocal()).clamp(min=1 / _STEEPEST)
-        return x, total(x.detach().sign().abs() / stiffness)
-    moving = x != 0
-    size = torch.where(moving, r, 1).abs()
-    # The slope across the phase is |x|/|r|.
-    across = (x / torch.where(moving, r, 1)).real
-    stiffness = (1 - (1 - across) * size / sigma).clamp(min=1 / _STEEPEST)
-    return x, total(moving / stiffness + across) / 2
-
-
 def reflect(z: Tensor, r: Tensor, x: Tensor, a: Tensor, damping: Tensor | float) -> Tensor:
     """The next z: (x − a·r)/(1 − a), from which r's noise has cancelled, mixed with the old z."""
     weight = (1 - damping) / (1 - a)
     return torch.addcmul(torch.addcmul(z * damping, x, weight), r, weight * a, value=-1)
+
+
+class _Model(NamedTuple):
+    A: Resolvents
+    mixture: Mixture
+
+    def is_shared(self) -> bool:
+        return self.A.is_shared()
+
+    def take(self, index: Tensor) -> "_Model":
+        return _Model(self.A.take(index), self.mixture)
+
+
+class _Data(NamedTuple):
+    y: Tensor
+    variance: Tensor | None
+    outside: Tensor
+    weights: Tensor | None
+    n: Tensor
+
+
+class Messages(NamedTuple):
+    """z, with the variance v of its error, and r, the signal plus noise of level τ."""
+
+    z: Tensor
+    v: Tensor
+    r: Tensor
+    tau: Tensor
+    prior: Tensor
+    best: Tensor
+    stalled: Tensor
+    n_iter: Tensor
+    done: Tensor
+
+
+def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
+    """One iteration, averaged over ρ by how well each explains the residual."""
+    (A, tables), eps = model, torch.finfo(state.tau.dtype).eps
+    e = data.y - A.spectrum.rows.apply(state.z)
+    deviance, variance = A.deviance(e, data.outside, data.n, data.variance)
+    if data.variance is None:
+        # Where all singular values are equal, e cannot tell error from noise, but the denoiser can.
+        deviance = deviance + ((variance / (A.rho * state.v)).log() / _V_ERROR).square()
+        # The many values of ρ that all mean "no noise" must not outvote the rest.
+        deviance = (
+            deviance
+            + (A.rho / A.spectrum.eigenvalues.mean(-1, keepdim=True).clamp(min=eps)).log().abs() / 2
+        )
+    belief = A.belief(deviance)
+    r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
+    tau = tau.clamp(min=eps)
+    places = Places.of(r.abs(), tau)
+    histogram = places.histogram()
+    prior = tables.fit(histogram, state.prior, _WARM_STEPS)
+    gain, slope = tables.posterior(prior)
+    if data.weights is not None:
+        places = Places.of(r.abs(), tau * data.weights)
+        histogram = places.histogram()
+    a = total(histogram * slope).clamp(eps, _STEEPEST)
+    z = reflect(state.z, r, r * places.read(gain), a, _DAMPING)
+
+    better, floor = tau < PROGRESS * state.best, total(belief * variance) / tau.square()
+    stalled, best = torch.where(better, 0, state.stalled + 1), tau.where(better, state.best)
+    # The nearer τ is to the floor, the less there is to wait for.
+    done = (stalled >= _PATIENCE) | (stalled * floor.square() > _NEAR_FLOOR**2)
+    done = done | ~(tau > 16 * eps) | (tau > _DIVERGED * state.best)
+    if data.variance is not None:
+        done = done | (floor > _NEAR_FLOOR)
+    v = tau.square() * a / (1 - a)
+    return Messages(z, v, r, tau, prior, best, stalled, state.n_iter + 1, done)
+
+
+def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
+    """Iterate from `x0` or zero until τ stops falling."""
+    noise, weights, y = problem.noise_std, problem.weights, A.spectrum.rotate(problem.b)
+    if weights is not None:
+        # Their common size is a matter for λ. Here they only say which entries are likelier.
+        typical = weights.where(weights > 0, torch.nan).nanmedian(-1, keepdim=True).values
+        weights = (weights / typical).nan_to_num(0)
+    variance = None if noise is None else noise.clamp(min=problem.eps).square()
+    data = _Data(y, variance, A.spectrum.outside(problem.b, y), weights, problem.rows)
+    tables = mixture(y.dtype, y.device)
+    z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
+    # Until there is a denoiser to ask, b is taken as half signal and half noise.
+    v = norm(problem.b).square() / (2 * problem.sensing.m)
+    state = Messages(z, v, z, unknown, tables.flat + zero, unknown, zero, n_iter, zero > 0)
+    return problem.runner.run(passing_step, _Model(A, tables), data, state, every=2)

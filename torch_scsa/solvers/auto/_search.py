@@ -1,105 +1,192 @@
-"""Vector approximate message passing, until the noise level of its estimate stops falling."""
+"""A search over supports, by the best addition, removal or swap of a column.
 
+It sees what is left of each column outside the span of the support, so offsets and nearly parallel
+columns do not mislead it.
+"""
+
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_scsa.solvers.auto._message_passing import decouple, denoise, reflect
-from torch_scsa.solvers.auto._rules import SEARCH, alpha
-from torch_scsa.solvers.batch import total
+from torch_scsa.solvers.auto._projection import Projection, project
+from torch_scsa.solvers.batch import norm, total
 from torch_scsa.solvers.driver import Problem
-from torch_scsa.solvers.sensing import Resolvents
+from torch_scsa.solvers.sensing import MatrixMap
 
-# In iterations: without progress, between looks at a stall, and in all.
-_PATIENCE, _EXTENSION, _LONGEST = 36, 12, 150
-# With the error of z down to about 3 noise variances, the support is as good as found.
-_NOISE_FLOOR_RHO = 0.3
+# Moves without a new best after which the search ends.
+_PATIENCE = 6
+# The most entries in a table of moves, which a group of samples shares.
+_ENTRIES = 2**23
+# Values that stand further above the noise than this, in energy, come in all sizes down to it.
+_RANGE = 1e4
+_PRIME = 2**31 - 1
 
 
 class _Data(NamedTuple):
-    y: Tensor
-    variance: Tensor | None
-    outside: Tensor
-    alpha: Tensor
-    damping: Tensor
-    weights: Tensor | None
+    b: Tensor
+    lengths: Tensor
+    cost: Tensor  # wⱼ², since a weight scales a threshold
+    variance: Tensor
     n: Tensor
-    continuous: bool
+    most: Tensor
 
 
-class Search(NamedTuple):
-    """r is the signal plus noise of level τ. The search ends at `deadline` unless τ falls."""
+def log_supports(m: Tensor | int, k: Tensor) -> Tensor:
+    """log C(m, k), kept from falling beyond k = m/2 so that no column is ever paid to enter."""
+    whole = k.new_ones(()) * m
+    k = torch.minimum(k, whole / 2)
+    return (whole + 1).lgamma() - (k + 1).lgamma() - (whole - k + 1).lgamma()
 
-    z: Tensor
-    r: Tensor
-    tau: Tensor
+
+def _score(data: _Data, rss: Tensor, size: Tensor, cost: Tensor) -> Tensor:
+    """The extended Bayesian information criterion of a support; inf if it is too large."""
+    n, free = data.n, total(data.cost == 0)
+    m, k = data.cost.shape[-1] - free, (size - free).clamp(min=0)
+    # A stated noise level is only a floor, since entries too small to find act as noise too.
+    variance = torch.maximum(rss / n, data.variance)
+    fit = (n * variance.log() + rss / variance) * (2 if data.b.is_complex() else 1)
+    # A value costs the digits by which it stands above the noise. Without them, the more precise
+    # the data, the more columns of pure noise would get in.
+    digits = (norm(data.b).square() / (k * variance)).clamp(max=_RANGE).maximum(torch.maximum(n, m))
+    # The last term is for small n, where a few more columns fit anything.
+    penalty = k * digits.log() + 2 * log_supports(m, k) + size.square() / (n - size).clamp(min=1)
+    return (fit + penalty * cost / k.clamp(min=1)).masked_fill(size > data.most, math.inf)
+
+
+def _neighbours(data: _Data, support: Tensor, fit: Projection, price: Tensor) -> tuple[Tensor, ...]:
+    """Staying, and the moves worth scoring: the column out, the column in, and the score.
+
+    Each column that may leave, and none, is paired with its best replacement and with none. The
+    column m stands for none. Staying comes last.
+    """
+    m = support.shape[-1]
+    best = (fit.change[..., :m] + (price * data.cost)[:, None]).argmin(-1, keepdim=True)
+    entering = pad(best, (0, 1), value=m)
+    rss = torch.maximum(fit.rss + fit.change.gather(2, entering).flatten(1), fit.rounding)
+    entering, leaving = (
+        entering.flatten(1),
+        pad(fit.columns, (0, 1), value=m).repeat_interleave(2, 1),
+    )
+    cost_in, cost_out = (pad(data.cost, (0, 1)).gather(1, j) for j in (entering, leaving))
+    size = total(support) + (entering < m).to(rss.dtype) - (leaving < m).to(rss.dtype)
+    score = _score(data, rss, size, total(support * data.cost) + cost_in - cost_out)
+    allowed = pad(fit.used, (0, 1)).repeat_interleave(2, 1) & (cost_out > 0) | (leaving == m)
+    return leaving, entering, score.where(allowed, math.inf).nan_to_num(math.inf, math.inf)
+
+
+class _State(NamedTuple):
+    support: Tensor
+    visited: Tensor
     best: Tensor
-    improved_at: Tensor
-    deadline: Tensor
+    best_score: Tensor
+    stalled: Tensor
     n_iter: Tensor
     done: Tensor
 
 
-def search_step(A: Resolvents, data: _Data, state: Search) -> Search:
-    """One iteration, averaged over ρ by how well each explains the residual."""
-    e = data.y - A.spectrum.rows.apply(state.z)
-    belief = A.belief(e, data.outside, data.n, data.variance)
-    weighted = e * A.gain.adjoint(belief)
-    r, tau = decouple(A.spectrum.rows, state.z, weighted, total(belief * A.rest))
-    eps = torch.finfo(tau.dtype).eps
-    tau = tau.clamp(min=eps)
-    # A high threshold is quickest on easy problems, and a lower one breaks through hard ones.
-    theta = (data.alpha - (state.n_iter.to(tau.dtype) / 60).clamp(max=0.35)) * tau
-    x, slopes = denoise(
-        r,
-        theta if data.weights is None else theta * data.weights,
-        theta / SEARCH.ratio,
-        data.continuous,
+def search_move(A: MatrixMap, data: _Data, state: _State) -> _State:
+    """Score the support, and go to its best neighbour that has not been visited."""
+    support, m = state.support, state.support.shape[-1]
+    fit = project(A, data.b, support, data.lengths)
+    # About what the best of m columns of pure chance would take off the residual.
+    price = torch.maximum(torch.maximum(fit.rss, fit.rounding) / data.n, data.variance) * (
+        2 * math.log(2 * m)
     )
-    z = reflect(state.z, r, x, (slopes / r.shape[-1]).clamp(max=0.9), data.damping)
-    n_iter = state.n_iter + 1
-    better = tau < 0.95 * state.best
-    improved_at = torch.where(better, n_iter, state.improved_at)
-    deadline = torch.maximum(improved_at + (improved_at >> 3) + 2, state.deadline)
-    done = (n_iter >= deadline.clamp(max=_LONGEST)) | (tau < 64 * eps)
-    if data.variance is not None:
-        done = done | (total(belief * A.rho) > _NOISE_FLOOR_RHO)
-    return Search(
-        z, r, tau, torch.where(better, tau, state.best), improved_at, deadline, n_iter, done
-    )
+    leaving, entering, scores = _neighbours(data, support, fit, price)
+
+    # A support is known by the sum of a scrambled number for each of its columns.
+    keys = pad(torch.arange(1, m + 1, device=support.device) * 48271**2 % _PRIME, (0, 1))
+    keys = keys * keys % _PRIME * keys % _PRIME
+    key = total(keys[:m] * support)
+    visited = torch.cat([key, state.visited[:, :-1]], -1)
+    seen = ((key + keys[entering] - keys[leaving])[..., None] == visited[:, None]).any(-1)
+    fresh = scores.masked_fill(seen, math.inf)
+    # A column is added only to a support that no swap improves. Added sooner, it would patch a
+    # misplaced neighbour, which could then never move.
+    swapping = fresh[:, :-2].amin(-1, keepdim=True) < scores[:, -1:] - 1
+    fresh[:, -2:-1].masked_fill_(swapping, math.inf)
+    score, move = fresh.min(-1, keepdim=True)
+    moved = pad(support, (0, 1)).scatter(1, leaving.gather(1, move), False)
+    moved = moved.scatter(1, entering.gather(1, move), True)[:, :m]
+
+    # A start with many needless columns sheds the weaker half of them at once.
+    loss = (fit.change[:, :-1, m] / data.cost.gather(1, fit.columns)).where(fit.used, math.inf)
+    shed = loss.argsort().argsort() < total(loss < price) // 2
+    shed = shed & (total(shed) > 1) & state.best_score.isinf() | fit.dependent
+    pruning = shed.any(-1, keepdim=True)
+    moved = torch.where(pruning, support.scatter(1, fit.columns, fit.used & ~shed), moved)
+
+    now = scores[:, -1:]
+    better = (now < state.best_score) & ~pruning
+    stalled = torch.where(better | pruning, 0, state.stalled + 1)
+    exact = (fit.rss <= fit.rounding) & ~(score < now)
+    done = ((stalled >= _PATIENCE) | exact | score.isinf()) & ~pruning
+    best = torch.where(better | state.best_score.isinf(), support, state.best)
+    best_score = torch.where(better, now, state.best_score)
+    return _State(moved, visited, best, best_score, stalled, state.n_iter + 1, done)
 
 
-def search(problem: Problem, A: Resolvents, y: Tensor, continuous: bool) -> Search:
-    """Run the search from `x0` or zero, for y = Uᴴb."""
-    noise = problem.noise_std
-    damping = torch.where(problem.sensing.survey.structured, problem.full(0.3), 0.08)
-    data = _Data(
-        y,
-        None if noise is None else noise.clamp(min=problem.eps).square(),
-        A.spectrum.outside(problem.b, y),
-        alpha(problem, SEARCH),
-        damping,
-        problem.weights,
-        problem.rows,
-        continuous,
+class Found(NamedTuple):
+    """Least squares on the best support.
+
+    Attributes:
+        margins: For each column of the support, the least that leaving it out or replacing it
+            would add to ‖b − Ax‖², over wⱼ², `(B, m)`; inf for the other columns.
+        hidden: How much of ‖x‖² would be missing, if the residual were all signal.
+        exact: Whether only rounding is left of b.
+    """
+
+    x: Tensor
+    score: Tensor
+    margins: Tensor
+    hidden: Tensor
+    exact: Tensor
+    n_iter: Tensor
+
+
+def search(problem: Problem, start: Tensor, most: int, n_iter: Tensor) -> Found:
+    """Search among supports of at most `most` columns, from the largest entries of `start`."""
+    n, m = problem.sensing.n, problem.sensing.m
+    each = min(most, n, m) * (n + m)
+    parts = [
+        _search(problem.take(index), start[index], most, n_iter[index])
+        for index in torch.arange(len(start), device=start.device).split(max(_ENTRIES // each, 1))
+    ]
+    return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _search(problem: Problem, start: Tensor, most: int, n_iter: Tensor) -> Found:
+    A, n, m = problem.sensing.dense, problem.rows, problem.sensing.m
+    assert A is not None
+    # Unless A is tall, two supports of more than n/2 columns can explain the same b.
+    limit = torch.where(n > m, m, (n / 2).ceil()).clamp(max=most)
+    ones = torch.ones_like(start.real)
+    cost = ones if problem.weights is None else problem.weights.square()
+    variance = problem.full(0) if problem.noise_std is None else problem.noise_std.square()
+    lengths = norm(A.matrix.mT)[..., 0].square() * ones
+    data = _Data(problem.b, lengths, cost, variance, n, limit)
+    size = start.abs().nan_to_num(0).masked_fill(cost == 0, math.inf)
+    support = (size > 0) & (size.argsort(descending=True).argsort() < limit)
+    count = problem.full(0, torch.long)
+    # A support that was left before the last new best scores worse than it, and is no danger.
+    visited = count.expand(-1, 2 * _PATIENCE) - 1
+    state = _State(support, visited, support, problem.full(math.inf), count, n_iter - 1, count > 0)
+    end = problem.runner._replace(fused=False).run(search_move, A, data, state, every=1)
+    fit = project(A, problem.b, end.best, lengths)
+    least = fit.change[:, :-1].amin(-1).clamp(min=0).where(fit.used, math.inf)
+    margins = (ones * math.inf).scatter(1, fit.columns, least) / cost
+    size = total(end.best)
+    hidden = fit.rss * n / (n - size) * (m - size) / total(fit.outside)
+    # b itself was rounded, perhaps several times.
+    exact = fit.rss <= 16 * fit.rounding
+    return Found(
+        fit.x,
+        end.best_score,
+        margins.nan_to_num(math.inf, math.inf),
+        hidden,
+        exact,
+        end.n_iter + ~end.done,
     )
-    z, zero, count = problem.start(), problem.full(0), problem.full(0, torch.long)
-    state = Search(z, z, zero, problem.full(torch.inf), count, count, count, count > 0)
-    for _ in range(_LONGEST // _EXTENSION):
-        state = problem.runner.run(search_step, A, data, state, every=3)
-        stalled = (state.n_iter >= state.deadline) & (state.n_iter < _LONGEST)
-        if not stalled.any():
-            break
-        # A stall with many entries just above the noise is not the noise floor. Hard problems
-        # creep there for a long time before they break through.
-        size = state.r.abs() / state.tau
-        crowd = total((size > 2.5) & (size < 5)) - 0.0125 * problem.sensing.m
-        # A handful can be chance, and waiting at the noise floor only amplifies rounding.
-        again = stalled & (crowd > (0.05 * problem.rows).clamp(min=6))
-        again = again & (state.n_iter < state.improved_at + _PATIENCE)
-        if not again.any():
-            break
-        deadline = torch.where(again, state.n_iter + _EXTENSION, state.deadline)
-        state = state._replace(deadline=deadline, done=~again)
-    return state

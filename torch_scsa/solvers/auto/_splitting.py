@@ -1,4 +1,8 @@
-"""Peaceman–Rachford splitting at a fixed λ and σ. Its fixed points are stationary for any ρ."""
+"""Peaceman–Rachford splitting at a fixed λ and σ.
+
+Its fixed points are stationary for any ρ and any share a. With the a of message passing it is very
+quick, but only on an incoherent A. With a = ½ it converges on every convex problem.
+"""
 
 from typing import NamedTuple
 
@@ -6,13 +10,17 @@ import torch
 from torch import Tensor
 
 from torch_scsa.solvers.auto._message_passing import reflect
-from torch_scsa.solvers.auto._rules import FULL
-from torch_scsa.solvers.auto._stationary import Estimate, Goal, Inspection, inspect, local_threshold
+from torch_scsa.solvers.auto._stationary import Estimate, Inspection, inspect, local_threshold
 from torch_scsa.solvers.batch import largest
 from torch_scsa.solvers.driver import Problem
-from torch_scsa.solvers.sensing import Resolvents, at
+from torch_scsa.solvers.sensing import Resolvents
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
+
+# Undamped, the two reflections can circle a fixed point for ever.
+_DAMPING = 0.15
+# Iterations after which the result is checked, and ρ chosen afresh.
+ROUND = 30
 
 
 class _Data(NamedTuple):
@@ -21,7 +29,6 @@ class _Data(NamedTuple):
     share: Tensor
     theta: Tensor
     sigma: Tensor
-    damping: Tensor
     move: Tensor
     deadline: Tensor
     penalty: Penalty
@@ -30,64 +37,66 @@ class _Data(NamedTuple):
 
 class _State(NamedTuple):
     z: Tensor
+    r: Tensor
     x: Tensor
     n_iter: Tensor
     done: Tensor
 
 
 def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
-    """One iteration of message passing with everything but z held fixed."""
+    """One iteration of message passing with the SCSA threshold, and all but z held fixed."""
     rows = A.spectrum.rows
     r = state.z + rows.adjoint((data.y - rows.apply(state.z)) * data.gain)
     if data.continuous:
         x = threshold(r, data.theta, data.sigma, data.penalty, continuous=True)
     else:
         x = local_threshold(r, state.x, data.theta, data.sigma, data.penalty)
-    z = reflect(state.z, r, x, data.share, data.damping)
+    z = reflect(state.z, r, x, data.share, _DAMPING)
     done = ~(largest(z - state.z) > data.move)
     n_iter = state.n_iter + 1
-    return _State(z, x, n_iter, done | (n_iter >= data.deadline))
+    return _State(z, r, x, n_iter, done | (n_iter >= data.deadline))
 
 
-def best_index(problem: Problem, A: Resolvents, nonzeros: Tensor) -> Tensor:
-    """The ρ with which splitting contracts fastest: its share equals the share of non-zeros."""
-    return A.matching(torch.minimum(nonzeros / problem.sensing.m, FULL * A.share[:, :1]))
-
-
-class Start(NamedTuple):
-    """Where splitting begins: z and x, with Uᴴb, the index of ρ, λ, σ and the iterations spent."""
-
-    z: Tensor
-    x: Tensor
-    y: Tensor
-    rho_index: Tensor
-    lam: Tensor
-    sigma: Tensor
-    n_iter: Tensor
-
-
-def split(problem: Problem, A: Resolvents, start: Start, goal: Goal, continuous: bool) -> Estimate:
-    """Split until the goal looks met, then measure whether it is."""
-    lam, sigma, share = problem.weighted(start.lam), start.sigma, at(A.share, start.rho_index)
-    damping = torch.where(problem.sensing.survey.structured, problem.full(0.35), 0.15)
+def split(
+    problem: Problem,
+    A: Resolvents,
+    now: Estimate,
+    z: Tensor,
+    rho: Tensor,
+    share: Tensor,
+    goal: Tensor,
+) -> Estimate:
+    """Split from z until the violation looks to be `goal`; then measure it."""
+    lam = problem.weighted(now.lam)
+    step = (1 / share - 1) / rho
+    theta = lam * (step / 2)
+    continuous = bool((largest(theta) * problem.penalty.curvature <= now.sigma).all())
     data = _Data(
-        start.y,
-        A.gain_at(start.rho_index),
+        A.spectrum.rotate(problem.b),
+        1 / ((A.spectrum.eigenvalues + rho) * share),
         share,
-        lam * (at(A.step, start.rho_index) / 2),
-        sigma,
-        damping,
+        theta,
+        now.sigma,
         # The violation is about the largest step of z; a wrong guess only costs another round.
-        goal.violation * (1 - damping) / (1 - share),
-        start.n_iter + goal.patience,
+        goal * (1 - _DAMPING) / (1 - share),
+        now.n_iter + ROUND,
         problem.penalty,
         continuous,
     )
-    state = _State(start.z, start.x, start.n_iter, problem.full(0, torch.bool))
+    state = _State(z, z, now.x, now.n_iter, problem.full(0, torch.bool))
     # A threshold that jumps is rare unless the settings ask for it, and not worth a compilation.
     usual = continuous or problem.weights is not None or problem.sigma_min is not None
     runner = problem.runner if usual else problem.runner._replace(fused=False)
     end = runner.run(splitting_step, A, data, state, every=3)
-    inspection = Inspection(problem.b, lam, sigma, end.x, problem.penalty)
-    pull, residual_norm, violation = problem.runner.call(inspect, problem.sensing.map, inspection)
-    return Estimate(end.x, pull, residual_norm, start.lam, sigma, violation, end.n_iter + 1)
+    inspection = Inspection(problem.b, lam, now.sigma, end.x, problem.penalty)
+    measures = problem.runner.call(inspect, problem.sensing.map, inspection)
+    return Estimate(
+        end.x,
+        *measures,
+        now.lam,
+        now.sigma,
+        now.df,
+        now.risk,
+        (end.r - end.x) / step,
+        end.n_iter + 1,
+    )

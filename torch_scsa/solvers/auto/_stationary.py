@@ -6,27 +6,37 @@ import torch
 from torch import Tensor
 
 from torch_scsa.solvers.batch import close, inner, largest, norm, select, total
-from torch_scsa.solvers.driver import Problem
+from torch_scsa.solvers.driver import Problem, invert_hessian
 from torch_scsa.solvers.paper import extrapolate, nesterov, safe_step
 from torch_scsa.solvers.sensing import Map
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
+
+# Steps of conjugate gradients in `newton`: one for each outlying eigenvalue that it is to remove.
+_NEWTON_STEPS = 3
 
 
 class Estimate(NamedTuple):
     """An x with its exact residual, and how it stands at (λ, σ).
 
     Attributes:
-        pull: Aᴴ(b − Ax).
+        correlation: Aᴴ(b − Ax).
         violation: The largest entry of the objective's smallest subgradient.
+        df: The degrees of freedom, which is how many measurements the fit has used up.
+        risk: The estimated squared error in predicting a new measurement.
+        dual: What `correlation` is expected to become. Splitting resumes from it, since close
+            columns magnify every error of x in `correlation` itself.
     """
 
     x: Tensor
-    pull: Tensor
+    correlation: Tensor
     residual_norm: Tensor
+    violation: Tensor
     lam: Tensor
     sigma: Tensor
-    violation: Tensor
+    df: Tensor
+    risk: Tensor
+    dual: Tensor
     n_iter: Tensor
 
 
@@ -41,19 +51,23 @@ def cost(x: Tensor, residual_norm: Tensor, lam: Tensor, sigma: Tensor, penalty: 
     return residual_norm.square() + total(lam * penalty.value(x.abs(), sigma))
 
 
-def balance(x: Tensor, pull: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty) -> Tensor:
-    """The subgradient of half the penalty at x that is nearest to `pull`."""
+def balance(x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty) -> Tensor:
+    """The subgradient of half the penalty at x that is nearest to `correlation`."""
     half = lam / 2
     size = x.abs()
     held = half * penalty.slope(size / sigma) * x.sgn()
     if x.is_complex():
-        return torch.where(size > 0, held, pull * (half / pull.abs()).nan_to_num(0).clamp(max=1))
-    return torch.where(size > 0, held, pull.clamp(-half, half))
+        return torch.where(
+            size > 0, held, correlation * (half / correlation.abs()).nan_to_num(0).clamp(max=1)
+        )
+    return torch.where(size > 0, held, correlation.clamp(-half, half))
 
 
-def violation(x: Tensor, pull: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty) -> Tensor:
+def violation(
+    x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty
+) -> Tensor:
     """0 exactly where x is stationary."""
-    return 2 * largest(pull - balance(x, pull, lam, sigma, penalty))
+    return 2 * largest(correlation - balance(x, correlation, lam, sigma, penalty))
 
 
 def local_threshold(
@@ -77,9 +91,31 @@ class Inspection(NamedTuple):
 
 
 def inspect(A: Map, data: Inspection) -> tuple[Tensor, Tensor, Tensor]:
-    """The pull, the residual norm and the violation at x, for one application of A and Aᴴ."""
-    pull, residual_norm = evaluate(A, data.b, data.x)
-    return pull, residual_norm, violation(data.x, pull, data.lam, data.sigma, data.penalty)
+    """Aᴴ(b − Ax), ‖b − Ax‖ and the violation at x, for one application of A and Aᴴ."""
+    correlation, residual_norm = evaluate(A, data.b, data.x)
+    return (
+        correlation,
+        residual_norm,
+        violation(data.x, correlation, data.lam, data.sigma, data.penalty),
+    )
+
+
+def newton(problem: Problem, now: Estimate) -> Estimate:
+    """A Newton step on the support, if it lowers the violation.
+
+    A few large eigenvalues, as an offset gives, magnify errors of x that splitting hardly sees.
+    Conjugate gradients remove those first.
+    """
+    A, terms = problem.sensing.map, (problem.weighted(now.lam), now.sigma, problem.penalty)
+    excess = now.correlation - balance(now.x, now.correlation, *terms)
+    x = now.x + invert_hessian(A, now.x, *terms, excess, _NEWTON_STEPS)
+    # An entry that would change its sign stops at 0.
+    x = x.masked_fill(((x * now.x.conj()).real < 0) & (terms[0] > 0), 0)
+    measures = inspect(A, Inspection(problem.b, *terms[:2], x, problem.penalty))
+    end = Estimate(x, *measures, *now[4:])
+    return select(end.violation < now.violation, end, now)._replace(
+        n_iter=now.n_iter + _NEWTON_STEPS + 1
+    )
 
 
 class Goal(NamedTuple):
@@ -103,7 +139,7 @@ class _Data(NamedTuple):
 
 class _Point(NamedTuple):
     x: Tensor
-    pull: Tensor
+    correlation: Tensor
     residual_norm: Tensor
     cost: Tensor
     violation: Tensor
@@ -111,7 +147,7 @@ class _Point(NamedTuple):
 
 class _State(NamedTuple):
     x: Tensor
-    pull: Tensor
+    correlation: Tensor
     residual_norm: Tensor
     cost: Tensor
     violation: Tensor
@@ -128,13 +164,19 @@ def _monotone_step(A: Map, data: _Data, state: _State) -> _State:
     `aim` is the gradient step from x, before momentum. It is affine in x, so momentum can be
     applied to it, and the one application of A and Aᴴ serves for the exact tests at x.
     """
-    aim = torch.addcmul(state.x, state.pull, 2 * data.step)
+    aim = torch.addcmul(state.x, state.correlation, 2 * data.step)
     t, momentum = nesterov(state.t)
     v = extrapolate(aim, state.aim, momentum)
     x = local_threshold(v, state.x, data.step * data.lam, data.sigma, data.penalty)
-    pull, residual_norm = evaluate(A, data.b, x)
+    correlation, residual_norm = evaluate(A, data.b, x)
     terms = (data.lam, data.sigma, data.penalty)
-    new = _Point(x, pull, residual_norm, cost(x, residual_norm, *terms), violation(x, pull, *terms))
+    new = _Point(
+        x,
+        correlation,
+        residual_norm,
+        cost(x, residual_norm, *terms),
+        violation(x, correlation, *terms),
+    )
     # The rise along the step tells an overshoot long after rounding has hidden it in the cost.
     overshot = inner(extrapolate(state.x, state.previous, momentum) - x, x - state.x) > 0
     noise = 8 * torch.finfo(t.dtype).eps * (state.cost + residual_norm)
@@ -148,21 +190,27 @@ def _monotone_step(A: Map, data: _Data, state: _State) -> _State:
     return _State(*point, state.x, aim, torch.where(uphill | overshot, 1, t), n_iter, done)
 
 
-def descend_monotonically(problem: Problem, start: Estimate, goal: Goal) -> Estimate:
+def descend(problem: Problem, start: Estimate, goal: Goal) -> Estimate:
     """Proximal steps at the estimate's λ and σ. One more than the budget marks running out."""
     lam, sigma = problem.weighted(start.lam), start.sigma
     step = safe_step(problem.sensing.squared_norm).expand_as(sigma)
     tol = None if goal.tol is None else problem.full(goal.tol)
     deadline = start.n_iter + goal.patience
     data = _Data(problem.b, lam, sigma, step, goal.violation, tol, deadline, problem.penalty)
-    x, pull, residual_norm = start[:3]
+    x, correlation, residual_norm = start[:3]
     terms = (lam, sigma, problem.penalty)
     point = _Point(
-        x, pull, residual_norm, cost(x, residual_norm, *terms), violation(x, pull, *terms)
+        x,
+        correlation,
+        residual_norm,
+        cost(x, residual_norm, *terms),
+        violation(x, correlation, *terms),
     )
     state = _State(*point, x, x, problem.full(1), start.n_iter, problem.full(0, torch.bool))
     # Beside splitting these steps are rare, and a compilation at a random moment would cost more.
     runner = problem.runner._replace(fused=problem.runner.fused and not problem.sensing.resolvents)
     end = runner.run(_monotone_step, problem.sensing.map, data, state, every=4)
     n_iter = end.n_iter + ~end.done
-    return Estimate(end.x, end.pull, end.residual_norm, start.lam, sigma, end.violation, n_iter)
+    return Estimate(
+        *end[:3], end.violation, start.lam, sigma, start.df, start.risk, end.correlation, n_iter
+    )

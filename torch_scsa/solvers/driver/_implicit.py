@@ -1,6 +1,7 @@
 """Gradients through a converged solve, by the implicit function theorem on the support."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -65,6 +66,25 @@ class _FirstOrderOnly(torch.autograd.Function):
         )
 
 
+def invert_hessian(
+    A: Map,
+    x: Tensor,
+    lam: Tensor,
+    sigma: Tensor,
+    penalty: Penalty,
+    v: Tensor,
+    steps: int | None = None,
+) -> Tensor:
+    """H⁻¹v, for half the objective's Hessian on the support of x. `lam` includes the weights."""
+    size = x.abs()
+    a = size / sigma
+    # An unpenalised entry moves with the data even where it happens to be 0.
+    support = (size > 0) | ((lam == 0) & (lam != 0).any(-1, keepdim=True))
+    along, across = -lam / 2 * penalty.bend(a) / sigma, lam / 2 * penalty.slope(a) / size
+    curvature = _Curvature(support, x.sgn(), along, torch.where(size > 0, across, 0))
+    return conjugate_gradients(_hessian, A, curvature, v * support, steps)
+
+
 def attach(
     x: Tensor, A: Map, constant_A: Map, b: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty
 ) -> Tensor:
@@ -72,18 +92,7 @@ def attach(
 
     The graph holds one application of A and Aᴴ, however long the solve took.
     """
-    size, phase = x.abs(), x.sgn()
-    a = size / sigma
-    # An unpenalised entry moves with the data even where it happens to be 0.
-    support = (size > 0) | ((lam == 0) & (lam != 0).any(-1, keepdim=True))
-    pull = lam / 2 * penalty.slope(a)
-    gradient = A.adjoint(A.apply(x) - b) + pull * phase
-    with torch.no_grad():
-        along = -lam / 2 * penalty.bend(a) / sigma
-        curvature = _Curvature(support, phase, along, torch.where(size > 0, pull / size, 0))
-
-    def invert(grad: Tensor) -> Tensor:
-        return conjugate_gradients(_hessian, constant_A, curvature, grad * support)
-
+    gradient = A.adjoint(A.apply(x) - b) + lam / 2 * penalty.slope(x.abs() / sigma) * x.sgn()
+    invert = partial(invert_hessian, constant_A, x, lam.detach().clone(), sigma.detach(), penalty)
     root: Tensor = _Root.apply(gradient, x, invert)  # type: ignore[no-untyped-call]
     return root

@@ -1,11 +1,15 @@
 """A as the iterations see it: a linear map on batches of flat vectors."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_scsa.operators import Operator
+
+# The most entries that one call of an operator is given while it is formed.
+_BLOCK = 2**20
 
 
 class MatrixMap(NamedTuple):
@@ -65,3 +69,19 @@ class OperatorMap(NamedTuple):
 
 
 Map = MatrixMap | OperatorMap
+
+
+def unit_vectors(
+    size: int, width: int, dtype: torch.dtype, device: torch.device
+) -> Iterator[Tensor]:
+    """The rows of the identity, `width` at a time."""
+    places = torch.arange(size, device=device)
+    return ((places == part[:, None]).to(dtype) for part in places.split(width))
+
+
+def form(A: OperatorMap, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix of an operator, by its rows or its columns, whichever are fewer."""
+    blocks = unit_vectors(min(n, m), max(1, _BLOCK // max(n, m)), dtype, device)
+    if n < m:
+        return torch.cat([A.adjoint(block) for block in blocks]).conj_physical()
+    return torch.cat([A.apply(block) for block in blocks]).mT.contiguous()

@@ -9,8 +9,6 @@ from torch_scsa.solvers.batch import squared, total
 from torch_scsa.solvers.sensing._maps import MatrixMap
 from torch_scsa.solvers.sensing._spectrum import Spectrum
 
-_POINTS = 48
-
 
 class Resolvents(NamedTuple):
     """Tables over G values of ρ, for K matrices with k singular values each.
@@ -35,10 +33,13 @@ class Resolvents(NamedTuple):
     volume: Tensor
 
     @staticmethod
-    def of(spectrum: Spectrum, n: int, m: int) -> "Resolvents":
-        """The tables for an A with unit columns."""
+    def of(spectrum: Spectrum, n: int, m: int, grid: tuple[int, int, int]) -> "Resolvents":
+        """The tables for an A with unit columns.
+
+        `grid` is the first and last power of ten of ρ over the mean S², and the number of values.
+        """
         values = spectrum.eigenvalues[:, None]
-        rho = torch.logspace(-5, 2, _POINTS, dtype=values.dtype, device=values.device)[None]
+        rho = torch.logspace(*grid, dtype=values.dtype, device=values.device)[None]
         rho = rho * (m / min(n, m))
         inverse = 1 / (values + rho[..., None])
         fit = inverse * rho[..., None]
@@ -70,38 +71,27 @@ class Resolvents(NamedTuple):
         spectrum = self.spectrum.take(index)
         return Resolvents(spectrum, self.rho, *tables, self.fit.take(index), self.volume[index])
 
-    def gain_at(self, index: Tensor) -> Tensor:
-        """Each sample's row of `gain`, `(B, k)`."""
-        if self.spectrum.is_shared():
-            return self.gain.matrix.index_select(0, index[:, 0])
-        return self.gain.matrix.take_along_dim(index[..., None], 1)[:, 0]
-
     def matching(self, share: Tensor) -> Tensor:
         """The index of the ρ whose share is nearest to `share`."""
         return (self.share - share).abs().argmin(-1, keepdim=True)
 
     def deviance(
         self, e: Tensor, outside: Tensor, n: Tensor | int, variance: Tensor | None
-    ) -> Tensor:
-        """−2·log-likelihood of every ρ, given e = Uᴴb − S·Vᴴz and `outside` = ‖b − UUᴴb‖².
+    ) -> tuple[Tensor, Tensor]:
+        """−2·log-likelihood of every ρ, given e = Uᴴb − S·Vᴴz and `outside` = ‖b − UUᴴb‖², and s².
 
         eᵢ has the variance s²·(1 + Sᵢ²/ρ). An unknown s² is taken at its likeliest for each ρ.
         """
         energy = squared(e)
         misfit = self.fit.apply(energy if self.spectrum.multiplicity == 1 else total(energy))
         if variance is not None:
-            return torch.addcdiv(self.volume, misfit, variance)
-        eps = torch.finfo(outside.dtype).eps
-        # Where all Sᵢ are equal, e says nothing about ρ. This weak preference, just above
-        # rounding, then picks a value that serves with and without noise.
-        preference = (self.rho / (0.003 * self.rho[:, -1:])).log().abs() * (0.05 + 100 * n * eps)
-        return n * (misfit + outside + eps**4).log() + self.volume + preference
+            return torch.addcdiv(self.volume, misfit, variance), variance
+        misfit = misfit + outside + torch.finfo(outside.dtype).eps ** 4
+        return n * misfit.log() + self.volume, misfit / n
 
-    def belief(
-        self, e: Tensor, outside: Tensor, n: Tensor | int, variance: Tensor | None
-    ) -> Tensor:
+    @staticmethod
+    def belief(deviance: Tensor) -> Tensor:
         """The posterior over ρ, `(B, G)`. The likeliest ρ alone would jump with rounding."""
-        deviance = self.deviance(e, outside, n, variance)
         # The bound keeps denormals out of the products that follow.
         return (
             ((deviance.detach().amin(-1, keepdim=True) - deviance) / 2).clamp(min=-30).softmax(-1)

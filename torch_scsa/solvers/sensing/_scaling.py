@@ -9,7 +9,8 @@ from torch_scsa._tensors import real_dtype
 from torch_scsa.operators import Operator
 from torch_scsa.operators._norms import estimate_squared_norm, probes
 from torch_scsa.solvers.batch import Layout, largest, norm, power_of_two, squared
-from torch_scsa.solvers.sensing._maps import Map, OperatorMap
+from torch_scsa.solvers.sensing._maps import Map, OperatorMap, form, unit_vectors
+from torch_scsa.solvers.sensing._spectrum import matrix_bytes
 
 _PROBES = 64
 _EXACT_ROWS = 256
@@ -31,20 +32,21 @@ def matrix_scale(matrix: Tensor, unit_columns: bool) -> Tensor:
     return _divisors(safe_norm(matrix.mT).reshape(-1, matrix.shape[-1]), unit_columns)
 
 
-def _probed_norms(A: Operator, layout: Layout) -> Tensor:
-    """Column norms from ‖aᵢ‖² = E|(Aᴴz)ᵢ|². With few rows, z runs over a basis: that is exact."""
+def _probed_norms(A: Operator, layout: Layout, memory_limit: int) -> Tensor:
+    """Column norms from ‖aᵢ‖² = E|(Aᴴz)ᵢ|², or exactly if A can be formed or has few rows."""
     n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
-    exact = n <= _EXACT_ROWS
-    count, width = n if exact else _PROBES, max(1, min(16, 2**20 // m))
+    kind, width = (layout.dtype, layout.device), max(1, min(16, 2**20 // m))
     norms = torch.zeros(m, dtype=real_dtype(layout.dtype), device=layout.device)
-    for first in range(0, count, width):
-        if exact:
-            z = torch.eye(n, dtype=layout.dtype, device=layout.device)[first : first + width]
-        else:
-            z = probes((min(width, count - first), n), layout.dtype, layout.device, first)
-            z = z / math.sqrt(count)
-        seen = A.adjoint(z.reshape(-1, *layout.out_shape)).flatten(1)
-        norms = torch.hypot(norms, safe_norm(seen.mT)[:, 0])
+    linear = OperatorMap(A, norms.new_ones(1, 1), None)
+    if matrix_bytes(n, m, layout.dtype) <= memory_limit:
+        return safe_norm(form(linear, n, m, *kind).mT)[:, 0]
+    exact = n <= _EXACT_ROWS
+    random = (
+        probes((min(width, _PROBES - first), n), *kind, first) / math.sqrt(_PROBES)
+        for first in range(0, _PROBES, width)
+    )
+    for z in unit_vectors(n, width, *kind) if exact else random:
+        norms = torch.hypot(norms, safe_norm(linear.adjoint(z).mT)[:, 0])
     live = norms > 0
     if exact or int(live.sum()) < 2:
         return norms
@@ -55,7 +57,9 @@ def _probed_norms(A: Operator, layout: Layout) -> Tensor:
     return norms.masked_scatter(live, torch.lerp(logs.mean(), logs, kept).add(chance).exp())
 
 
-def operator_scale(A: Operator, layout: Layout, unit_columns: bool) -> tuple[Tensor, Tensor | None]:
+def operator_scale(
+    A: Operator, layout: Layout, unit_columns: bool, memory_limit: int
+) -> tuple[Tensor, Tensor | None]:
     """The divisors, `(1, m)` or `(1, 1)`, and c if the scaled operator has A·Aᴴ = c·I."""
     real = real_dtype(layout.dtype)
     n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
@@ -64,7 +68,7 @@ def operator_scale(A: Operator, layout: Layout, unit_columns: bool) -> tuple[Ten
         # Scaling columns apart would cost the orthogonality, so they share their mean norm.
         norms = torch.full((1,), math.sqrt(gain * n / m), dtype=real, device=layout.device)
     elif norms is None and unit_columns:
-        norms = _probed_norms(A, layout)
+        norms = _probed_norms(A, layout, memory_limit)
     elif norms is None:
         z = probes((1, *layout.out_shape), layout.dtype, layout.device)
         norms = largest(A.adjoint(z).flatten(1))

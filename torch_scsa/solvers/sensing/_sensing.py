@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.solvers.batch import Layout, check_finite, take
-from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
+from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap, form
 from torch_scsa.solvers.sensing._resolvents import Resolvents
 from torch_scsa.solvers.sensing._scaling import (
     lanczos_squared_norm,
@@ -19,8 +19,14 @@ from torch_scsa.solvers.sensing._scaling import (
     operator_scale,
     scaled_squared_norm,
 )
-from torch_scsa.solvers.sensing._spectrum import factor_bytes, factorise, gram
+from torch_scsa.solvers.sensing._spectrum import factor_bytes, factorise, gram, matrix_bytes
 from torch_scsa.solvers.sensing._survey import Survey, survey
+
+# The values of ρ that `auto` weighs: six a decade.
+_GRID = (-8, 4, 73)
+# With more rows and columns than this, factoring an operator takes many times as long as solving
+# with its own quick products.
+_LARGEST_FORMED = 2048
 
 
 @contextmanager
@@ -30,9 +36,11 @@ def _reusable() -> Iterator[None]:
         yield
 
 
-def _normalise(A: Tensor | Operator, layout: Layout, unit_columns: bool) -> tuple[Map, Tensor]:
+def _normalise(
+    A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
+) -> tuple[Map, Tensor]:
     if isinstance(A, Operator):
-        scale, row_gain = operator_scale(A, layout, unit_columns)
+        scale, row_gain = operator_scale(A, layout, unit_columns, memory_limit)
         return OperatorMap(A, scale, row_gain), scale
     matrix = A.to(layout.dtype)
     scale = matrix_scale(matrix, unit_columns)
@@ -76,13 +84,15 @@ class Sensing:
             elif not A.trusted:
                 check_adjoint(A, dtype=layout.dtype, device=layout.device)
             n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
-            return Sensing(*_normalise(A, layout, unit_columns), n, m, layout.dtype, memory_limit)
+            return Sensing(
+                *_normalise(A, layout, unit_columns, memory_limit), n, m, layout.dtype, memory_limit
+            )
 
     def attached(self, A: Tensor | Operator, layout: Layout, unit_columns: bool) -> "Sensing":
         """The same normalised A, with gradients to the caller's, through its column norms too."""
         if isinstance(A, Operator) and A.column_norms() is None:
             return self
-        linear, scale = _normalise(A, layout, unit_columns)
+        linear, scale = _normalise(A, layout, unit_columns, self.memory_limit)
         return replace(self, map=linear, scale=scale)
 
     @property
@@ -120,6 +130,31 @@ class Sensing:
             _ = (self.resolvents, self.survey) if unit_columns else self.squared_norm
 
     @cached_property
+    def dense(self) -> MatrixMap | None:
+        """A as a matrix; None if factoring one of this size would pass the memory limit."""
+        if isinstance(self.map, MatrixMap):
+            return self.map if self.fits else None
+        if matrix_bytes(self.n, self.m, self.dtype) > self.memory_limit:
+            return None
+        with _reusable():
+            return MatrixMap(form(self.map, self.n, self.m, self.dtype, self.scale.device))
+
+    @property
+    def formed(self) -> "Sensing":
+        """The same A, as a matrix if that is what it takes to factor it."""
+        if isinstance(self.map, MatrixMap) or self.map.row_gain is not None:
+            return self
+        return self._as_matrix or self
+
+    @cached_property
+    def _as_matrix(self) -> "Sensing | None":
+        return (
+            None
+            if min(self.n, self.m) > _LARGEST_FORMED or self.dense is None
+            else replace(self, map=self.dense)
+        )
+
+    @cached_property
     def squared_norm(self) -> Tensor:
         """‖A‖² of `map`, `(K, 1)`: exact for a matrix that fits, otherwise an upper bound."""
         with _reusable():
@@ -143,12 +178,7 @@ class Sensing:
         """A's factorisation and its tables; None if A has none, or it would pass the limit."""
         with _reusable():
             spectrum = factorise(self.map, self.n) if self.fits else None
-            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m)
-
-    @cached_property
-    def is_rank_deficient(self) -> bool:
-        """Whether the factorisation has found a singular value of 0 in any of the matrices."""
-        return self.resolvents is not None and not self.resolvents.spectrum.eigenvalues.all()
+            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, _GRID)
 
     @cached_property
     def survey(self) -> Survey:

@@ -58,12 +58,17 @@ def gram(matrix: Tensor) -> Tensor:
     return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
 
 
+def matrix_bytes(n: int, m: int, dtype: torch.dtype) -> int:
+    """The peak memory of factoring one matrix, counting its factors and LAPACK's workspace."""
+    return (3 * n * m + 6 * min(n, m) ** 2) * dtype.itemsize
+
+
 def factor_bytes(A: Map) -> int:
-    """The peak memory of `factorise`, by the size of its outputs and LAPACK's workspace."""
+    """The peak memory of `factorise`."""
     if isinstance(A, OperatorMap):
         return 0
     n, m = A.matrix.shape[-2:]
-    return A.matrix.numel() // (n * m) * (3 * n * m + 6 * min(n, m) ** 2) * A.matrix.element_size()
+    return A.matrix.numel() // (n * m) * matrix_bytes(n, m, A.matrix.dtype)
 
 
 def _from_basis(basis: Tensor, matrix: Tensor) -> Spectrum:

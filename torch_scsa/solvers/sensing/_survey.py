@@ -1,63 +1,40 @@
-"""How far an A with unit columns is from a random matrix."""
+"""What a few products say about an A with columns of about unit norm."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_scsa.operators._norms import probes
-from torch_scsa.solvers.batch import largest, squared
 from torch_scsa.solvers.sensing._maps import Map, MatrixMap
 
-_COLUMNS = 16
-# The correlation from which two columns are easily taken for each other.
-_CLOSE = 0.65
+# How many evenly spaced columns are compared with all others. An operator pays a product for each.
+_MATRIX_COLUMNS, _OPERATOR_COLUMNS = 512, 16
 
 
 class Survey(NamedTuple):
-    """Properties of K matrices, each `(K, 1)`.
+    """Properties of K matrices, K = 1 for a shared A.
 
     Attributes:
-        rows: How many rows are not zero.
-        spread: The variance of the eigenvalues of A·Aᴴ, over their squared mean.
-        structured: Whether columns are much closer to each other than in a Gaussian matrix.
-            Message passing then oscillates unless it is damped.
-        coherent: Whether columns have neighbours so close that message passing mistakes them for
-            each other, and ends in a poor local minimum.
-        uneven: Whether some columns are measured much better than others, or have a close
-            neighbour, as with Fourier samples of wavelets.
+        void: Which rows are zero, `(K, n)`.
+        coherence: The largest correlation that was seen between two columns, `(K, 1)`.
     """
 
-    rows: Tensor
-    spread: Tensor
-    structured: Tensor
-    coherent: Tensor
-    uneven: Tensor
+    void: Tensor
+    coherence: Tensor
 
 
 def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Survey:
-    """Look at a few evenly spaced columns of Aᴴ·A."""
-    count = min(m, _COLUMNS)
-    chosen = (torch.arange(count, device=device) * 2 + 1) * m // (2 * count)
-    # A transform's few coarse columns come first, and hold most of a natural signal.
-    chosen[0] = 0
+    """Look at some columns of Aᴴ·A."""
+    count = min(m, min(_MATRIX_COLUMNS, 4 * n) if isinstance(A, MatrixMap) else _OPERATOR_COLUMNS)
+    chosen = torch.arange(count, device=device) * m // count
     diagonal = torch.arange(m, device=device) == chosen[:, None]
     if isinstance(A, MatrixMap):
         matrix = A.matrix.reshape(-1, n, m)
-        rows = (matrix.abs().amax(-1) > 0).sum(-1, keepdim=True)
-        gram = squared(matrix[..., chosen].mH @ matrix)
+        void = matrix.abs().amax(-1) == 0
+        gram = (matrix[..., chosen].mH @ matrix).abs()
     else:
-        rows = (A.apply(probes((1, m), dtype, device)) != 0).sum(-1, keepdim=True)
-        gram = torch.cat([squared(A.adjoint(A.apply(e.to(dtype)))) for e in diagonal.split(4)])[
-            None
-        ]
-    rows = rows.clamp(min=1).to(gram.dtype)
-    own = (gram * diagonal).sum(-1)
-    nearest = (gram.masked_fill(diagonal, 0).amax(-1) / own.clamp(min=1e-6)).sqrt()
-    random = (2 * math.log(2 * m) / rows).sqrt()
-    spread = gram.sum(-1).mean(-1, keepdim=True) * rows.clamp(max=m) / m - 1
-    typical = nearest.mean(-1, keepdim=True)
-    structured = typical > (1.5 * random).clamp(max=0.5)
-    uneven = (largest(own) > 2 * own.amin(-1, keepdim=True)) | (largest(nearest) > _CLOSE)
-    return Survey(rows, spread.clamp(min=0), structured, typical > _CLOSE, uneven)
+        void = A.apply(probes((1, m), dtype, device)) == 0
+        gram = torch.cat([A.adjoint(A.apply(e.to(dtype))).abs() for e in diagonal.split(4)])[None]
+    coherence = gram.masked_fill_(diagonal, 0).amax((1, 2))[:, None]
+    return Survey(void, coherence)

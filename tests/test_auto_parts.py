@@ -1,0 +1,66 @@
+"""The estimates inside the default method, against plain computations."""
+
+import itertools
+
+import pytest
+import torch
+
+from torch_scsa.problems import make_problem, make_signals
+from torch_scsa.solvers.auto._prior import Places, mixture, nearest_threshold
+from torch_scsa.solvers.auto._projection import project
+from torch_scsa.solvers.sensing import MatrixMap
+from torch_scsa.threshold._function import threshold
+from torch_scsa.threshold._penalty import EXPONENTIAL
+
+both_fields = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+
+
+@both_fields
+def test_every_move_changes_the_residual_as_least_squares_does(dtype):
+    A, b, _ = make_problem(10, 7, 3, batch=2, noise_std=0.3, matrix="correlated", dtype=dtype)
+    support = torch.tensor([[1, 0, 0, 1, 1, 0, 0], [0, 0, 1, 0, 0, 0, 0]]).bool()
+    fit = project(MatrixMap(A), b, support)
+    for sample, row in enumerate(b):
+        inside = support[sample].nonzero()[:, 0].tolist()
+        places = [*enumerate(fit.columns[sample, : len(inside)].tolist()), (3, None)]
+        for (i, out), j in itertools.product(places, set(range(8)) - set(inside)):
+            columns = A[:, [c for c in [*inside, j] if c not in (out, 7)]]
+            rss = (row - columns @ torch.linalg.pinv(columns) @ row).norm() ** 2
+            torch.testing.assert_close(fit.rss[sample, 0] + fit.change[sample, i, j], rss)
+
+
+def noisy_signal(dtype, variance):
+    """A tenth of the entries are Gaussian, and the noise is 1."""
+    x = make_signals(1, 100_000, 0.1, dtype=dtype) * variance**0.5
+    return x, x + torch.randn(x.shape, dtype=dtype, generator=torch.Generator().manual_seed(9))
+
+
+@both_fields
+@pytest.mark.parametrize("variance", [10.0, 100.0, 1e4])
+def test_the_learned_denoiser_comes_near_the_true_posterior_mean(variance, dtype):
+    x, r = noisy_signal(dtype, variance)
+    power = 1 if dtype.is_complex else 0.5
+    gain = variance / (1 + variance)
+    odds = (r.abs() ** 2 * gain * power).exp() / (9 * (1 + variance) ** power)
+    best = (x - r * gain / (1 + 1 / odds)).abs().square().mean()
+    tables, places = mixture(dtype, r.device), Places.of(r.abs(), torch.ones(1, 1))
+    learned, slope = tables.posterior(tables.fit(places.histogram(), tables.flat, 32))
+    error = (x - r * places.read(learned)).abs().square().mean()
+    assert error < 1.1 * best
+    u = tables.u[0, 1:40]
+    along = torch.gradient(learned[0, 1:40] * u, spacing=(u,))[0]
+    expected = (along + learned[0, 1:40]) / 2 if dtype.is_complex else along
+    torch.testing.assert_close(slope[0, 2:39], expected[1:-1], atol=0.02, rtol=0.1)
+
+
+@both_fields
+@pytest.mark.parametrize("variance", [10.0, 1e4])
+def test_the_chosen_threshold_comes_near_the_best(variance, dtype):
+    (x, r), one = noisy_signal(dtype, variance), torch.ones(1, 1).double()
+
+    def error(alpha, ratio):
+        return (x - threshold(r, alpha * one, alpha / ratio * one)).abs().square().mean()
+
+    grid = itertools.product([1, 1.3, 1.6, 2, 2.4, 2.8, 3.3], [0.1, 0.3, 0.6, 0.95])
+    alpha, ratio, _ = nearest_threshold(r, one, one, EXPONENTIAL)
+    assert error(alpha, ratio) < 1.05 * min(itertools.starmap(error, grid))

@@ -1,0 +1,50 @@
+"""Which of two estimates would predict a new measurement better."""
+
+import torch
+from torch import Tensor
+
+from torch_scsa.solvers.auto._stationary import Estimate
+from torch_scsa.solvers.batch import select, total
+from torch_scsa.solvers.driver import Problem
+
+# Keeps the few entries at the edge of the threshold from dominating the sum of its slopes.
+_STEEPEST = 4.0
+# Cross-validation is itself uncertain, by about 1/√n, and now and then picks a fit far too rich.
+# A fit that uses up all the measurements, or is all in doubt, has to win by this many times that.
+_CAUTION = 4.0
+
+
+def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
+    """The trace of ∂Ax/∂b, taken as the sum of the slopes of the threshold at this step."""
+    size, theta = now.x.abs(), problem.weighted(now.lam) * (step / 2)
+    a = size / now.sigma
+    along = size.sign() / (1 - theta / now.sigma * problem.penalty.bend(a)).clamp(min=1 / _STEEPEST)
+    if not now.x.is_complex():
+        return total(along)
+    # The phase of a strongly shrunk entry barely follows the data.
+    return total(along + (size / (size + theta * problem.penalty.slope(a))).nan_to_num(0)) / 2
+
+
+def risk(problem: Problem, rss: Tensor, df: Tensor, wrong: Tensor | float = 0.0) -> Tensor:
+    """Generalised cross-validation, ‖b − Ax‖²/(n·(1 − df/n)²); inf where it says nothing.
+
+    `wrong` is the share of ‖x‖² that is known to be in doubt, though Ax would not show it.
+    """
+    used = df / problem.rows
+    if problem.noise_std is not None:
+        # A fit gets no credit for a residual two standard deviations below the stated noise.
+        spare = (problem.rows - df).relu()
+        rss = torch.maximum(rss, problem.noise_std.square() * (spare - (8 * spare).sqrt()))
+    value = (
+        rss
+        / problem.rows
+        / (1 - used).square()
+        * (_CAUTION * (used + wrong) * problem.rows.rsqrt()).exp()
+    )
+    return torch.where(used < 1, value, torch.inf).nan_to_num(torch.inf, torch.inf)
+
+
+def better(first: Estimate, second: Estimate) -> Estimate:
+    """The estimate with the lower risk, or else the first, with the iterations of the later."""
+    chosen = select(second.risk < first.risk, second, first)
+    return chosen._replace(n_iter=torch.maximum(first.n_iter, second.n_iter))

@@ -1,0 +1,72 @@
+"""Least squares on a support, and exactly what each addition, removal and swap would change."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_scsa.solvers.batch import norm, squared, total
+from torch_scsa.solvers.sensing import MatrixMap
+
+
+class Projection(NamedTuple):
+    """The fit on the `columns`, `(B, k)`, of which those that are not `used` are padding.
+
+    Attributes:
+        dependent: Which of them the columns before already span. They take no part.
+        rss: ‖b − Ax‖².
+        rounding: The `rss` that rounding alone would leave.
+        outside: ‖aⱼ‖² of what each column has outside their span, `(B, m)`.
+        change: What each move adds to `rss`, `(B, k + 1, m + 1)`. Entry (i, j) takes out
+            `columns[i]` and puts in column j; the last row and column take out and put in nothing.
+    """
+
+    columns: Tensor
+    used: Tensor
+    dependent: Tensor
+    x: Tensor
+    rss: Tensor
+    rounding: Tensor
+    outside: Tensor
+    change: Tensor
+
+
+def project(A: MatrixMap, b: Tensor, support: Tensor, lengths: Tensor | float = 1.0) -> Projection:
+    """Factor the support's columns afresh, so that no error carries over. `lengths` is ‖aⱼ‖²."""
+    eps = torch.finfo(b.dtype).eps
+    used, index = support.to(b.real.dtype).topk(max(int(total(support).max()), 1))
+    samples = torch.arange(len(b), device=b.device)[:, None]
+    columns = A.matrix.mT[index] if A.is_shared() else A.matrix.mT[samples, index]
+    columns = (columns * used[..., None]).mT
+    Q, R = torch.linalg.qr(columns)
+    dependent = (R.diagonal(0, 1, 2).abs() <= 16 * eps) & (used > 0)
+    live = used * ~dependent
+    Q, R = Q * live[:, None], R * (live[:, None] * live[..., None]) + torch.diag_embed(1 - live)
+    inverse = torch.linalg.solve_triangular(R, torch.diag_embed(live).to(R.dtype), upper=True)
+    basis, dual = MatrixMap(Q), MatrixMap(inverse)
+    x = dual.apply(basis.adjoint(b))
+    # A second pass removes the rounding errors of the first.
+    residual = b - MatrixMap(columns).apply(x)
+    inside = basis.adjoint(residual)
+    x, residual = x + dual.apply(inside), residual - basis.apply(inside)
+
+    T, g = Q.mH.contiguous() @ A.matrix, A.adjoint(residual)[:, None]
+    outside = (lengths - squared(T).sum(1)).clamp(min=4 * eps)[:, None]
+    # Taking out column i frees one unit vector. U and c hold its products with A and b.
+    length = norm(inverse).clamp(min=eps)
+    U, c = pad(inverse / length, (0, 0, 0, 1)) @ T, pad(x[..., None] / length, (0, 0, 0, 1))
+    # This is |c|² − |g + Ūc|²/(outside + |U|²), in a form that a large c cannot spoil.
+    change = torch.addcmul(-squared(g), squared(c), outside) - 2 * (U * g * c.conj()).real
+    change = change.div_(squared(U).add_(outside)).masked_fill_(support[:, None], math.inf)
+    return Projection(
+        index,
+        used > 0,
+        dependent,
+        torch.zeros_like(g[:, 0]).scatter(1, index, x),
+        norm(residual).square(),
+        (eps / 2 * (norm(b) + norm(x))).square(),
+        outside[:, 0],
+        torch.cat([change, squared(c)], -1),
+    )

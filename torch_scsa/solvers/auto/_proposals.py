@@ -1,0 +1,192 @@
+"""The ways of proposing an estimate. Each comes with its λ, its σ and its estimated risk."""
+
+import torch
+from torch import Tensor
+
+from torch_scsa.solvers.auto._judge import better, risk
+from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
+from torch_scsa.solvers.auto._projection import project
+from torch_scsa.solvers.auto._rounds import (
+    ACCURACY,
+    FULL,
+    ROUGH,
+    ROUNDS,
+    advance,
+    aim,
+    assessed,
+    debiased,
+    least_lam,
+    lower,
+    on_subset,
+    refine,
+    rho_index,
+    step_for,
+    target,
+)
+from torch_scsa.solvers.auto._search import Found, log_supports
+from torch_scsa.solvers.auto._splitting import split
+from torch_scsa.solvers.auto._stationary import Estimate, evaluate, violation
+from torch_scsa.solvers.batch import largest, norm, select, squared, total
+from torch_scsa.solvers.driver import Problem
+from torch_scsa.solvers.sensing import at
+
+# A threshold moves the entries of r by about τ. By this many τ, message passing was mistaken.
+_DISAGREEMENT = 1.5
+# If splitting lowers τ by this factor, it has broken through where message passing had stalled.
+_BREAKTHROUGH = 0.75
+# The path goes on past its best point until df has grown by this factor and this count.
+_GROWTH, _EXTRA = 1.5, 8
+# A search is trusted if its residual is within this many standard deviations of pure noise, and
+# less than this share of ‖x‖² is in doubt or could be hiding in the residual.
+_DEVIATIONS, _DOUBTFUL = 3, 0.04
+# Below this share of ‖b‖ as its residual, the Lasso's support hardly changes, and splitting crawls.
+_PURSUIT = 1e-3
+# Deviances that differ by less than this are a tie.
+_TIE = 1.0
+
+
+def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
+    """A place for an estimate, with a risk that any other beats."""
+    x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
+    none, unknown = problem.full(0), problem.full(torch.inf)
+    return Estimate(x, x, norm(problem.b), unknown, none, unknown, none, unknown, x, n_iter)
+
+
+def by_messages(problem: Problem, now: Estimate) -> Estimate:
+    """Pass messages, and split from there. The risk is inf unless the two agree."""
+    A, m = problem.sensing.resolvents, problem.sensing.m
+    assert A is not None
+    found = pass_messages(problem, A, now.n_iter)
+    now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau)
+    index, goal = rho_index(A, now.df, m), target(problem, found.r, now.lam)
+    now = split(problem, A, now, found.z, at(A.rho, index), at(A.share, index), goal)
+    now = assessed(problem, now)
+    agree = norm(now.x - found.r) < _DISAGREEMENT * m**0.5 * found.tau.maximum(now.lam / 2)
+    fallen = debiased(problem, now)[1] < _BREAKTHROUGH * found.tau
+    fallen = fallen & (now.lam > 2 * least_lam(problem, now.x))
+    now = on_subset(agree & fallen, refine, problem, now)
+    value = risk(problem, now.residual_norm.square(), now.df.minimum(FULL * problem.rows))
+    return now._replace(risk=value.where(agree, torch.inf))
+
+
+def lasso_path(problem: Problem, now: Estimate) -> Estimate:
+    """Halve λ for as long as the Lasso may still predict better, and keep the best.
+
+    It starts a little above the λ at which another column would enter `now`.
+    """
+    entering = largest(
+        (2 * now.correlation.abs() / problem.weighted(problem.full(1))).nan_to_num(0, 0)
+    )
+    unknown, active = problem.full(torch.inf), problem.full(True, torch.bool)
+    best = now = now._replace(lam=4 * entering, sigma=unknown, risk=unknown)
+    for _ in range(ROUNDS):
+        least = least_lam(problem, now.x)
+        wanted = now._replace(lam=torch.where(active, (now.lam / 2).maximum(least), now.lam))
+        now = on_subset(active, advance, problem, wanted, ROUGH)
+        gained, best = now.risk < PROGRESS * best.risk, better(now, best)
+        near = now.df < (_GROWTH * best.df + _EXTRA).clamp(max=problem.sensing.m)
+        active = active & (gained | near) & (now.df < FULL * problem.rows) & (now.lam > least)
+        if not (active & (now.n_iter <= problem.runner.max_iter)).any():
+            break
+    return best
+
+
+def unshrunk(problem: Problem, x: Tensor, n_iter: Tensor) -> Estimate:
+    """Least squares on a support, with a λ and σ at which it is stationary."""
+    correlation, residual_norm = evaluate(problem.sensing.map, problem.b, x)
+    size, df = x.abs(), total(x.abs().sign())
+    room = torch.where(size > 0, ACCURACY / 2, problem.weighted(problem.full(1 - ACCURACY)))
+    lam = largest((2 * correlation.abs() / room).nan_to_num(0, 0)).maximum(least_lam(problem, x))
+    # Forty times beyond σ, the penalty has no slope left.
+    sigma = size.where(size > 0, torch.inf).amin(-1, keepdim=True).clamp(problem.eps**3) / 40
+    if problem.lam is not None:
+        # At so small a σ every λ would leave x as it is. A given λ has to act as a threshold.
+        sigma = lam * step_for(problem, df) * (problem.penalty.curvature / 2)
+    gap = violation(x, correlation, problem.weighted(lam), sigma, problem.penalty)
+    value = risk(problem, residual_norm.square(), df)
+    return Estimate(x, correlation, residual_norm, gap, lam, sigma, df, value, correlation, n_iter)
+
+
+def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
+    """The Lasso at a λ that leaves at most the `allowed` residual, or its limit, basis pursuit."""
+    now, A = (
+        lower(problem, lasso, allowed.maximum(_PURSUIT * norm(problem.b))),
+        problem.sensing.dense,
+    )
+    assert A is not None
+    # The limit is a fit by n columns: those in use, and those that would enter next.
+    priority = now.x.abs() + now.correlation.abs()
+    basis = priority.argsort(descending=True).argsort() < problem.rows
+    pursuit = unshrunk(problem, project(A, problem.b, basis).x, now.n_iter)
+    return select(now.residual_norm <= allowed, now, pursuit)
+
+
+def _doubt(problem: Problem, found: Found, rival: Estimate) -> tuple[Tensor, Tensor]:
+    """For each column, whether chance could have put it there, at the rival's noise level: 0 to 1.
+
+    Also returns the nats that it takes to name a column. Chance gains twice that many variances.
+    """
+    k = total(found.x.abs().sign())
+    nats = log_supports(problem.sensing.m, k) / k.clamp(min=1)
+    variance = rival.residual_norm.square() / (problem.rows - rival.df).clamp(min=1)
+    return (1 / (1 + (found.margins / (4 * nats * variance)).square())).nan_to_num(0), nats
+
+
+def searched(problem: Problem, found: Found, rival: Estimate) -> Estimate:
+    """The search's answer, with a risk that allows for its having been picked among many."""
+    now = unshrunk(problem, found.x, found.n_iter)
+    doubt, nats = _doubt(problem, found, rival)
+    flattery = (2 * nats * total(doubt) / (problem.rows - now.df)).exp()
+    # A near twin of the right column predicts as well, and is all wrong as x.
+    wrong = (total(doubt * squared(now.x)) / norm(now.x).square()).nan_to_num(0)
+    return now._replace(risk=risk(problem, now.residual_norm.square(), now.df, wrong) * flattery)
+
+
+def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
+    """Whether the search has left only noise, and too little of x in doubt to need a rival."""
+    A, n = problem.sensing.resolvents, problem.rows
+    if problem.noise_std is not None:
+        variance = problem.noise_std.square()
+    elif A is None:
+        return problem.full(False, torch.bool)
+    else:
+        # Missed signal shuns the directions in which A is weak, and noise does not.
+        residual, values = problem.b - problem.sensing.map.apply(now.x), A.spectrum.eigenvalues
+        e, weak = A.spectrum.rotate(residual), values <= values.median(-1, keepdim=True).values
+        strong = A.spectrum.trace(~weak)
+        variance = (now.residual_norm.square() - total(squared(e) * ~weak)) / (n - strong)
+    spare = n - now.df
+    white = now.residual_norm.square() <= variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
+    wrong = total(_doubt(problem, found, now)[0] * squared(now.x)) + found.hidden
+    return white & (wrong < _DOUBTFUL * norm(now.x).square())
+
+
+def least_squares(problem: Problem, rival: Estimate) -> Estimate:
+    """The fit by all columns, for an x that is not sparse."""
+    A, n, x = problem.sensing.resolvents, problem.rows, torch.zeros_like(rival.x)
+    assert A is not None
+    spectrum, inverse = A.spectrum, (1 / A.spectrum.eigenvalues).nan_to_num(0, 0)
+    for _ in range(2):
+        residual = problem.b - problem.sensing.map.apply(x)
+        x = x + spectrum.rows.adjoint(spectrum.rotate(residual) * inverse)
+    now, df = unshrunk(problem, x, rival.n_iter + 2), spectrum.trace(inverse.sign()).expand_as(n)
+    # A square A leaves no residual. Its noise is then the stated one, or else that of a Gaussian x,
+    # provided that this describes b as briefly as the rival does.
+    if problem.noise_std is None:
+        y = spectrum.rotate(problem.b)
+        deviance, variance = A.deviance(y, spectrum.outside(problem.b, y), n, None)
+        k, energy = rival.df.minimum(n - 1), norm(problem.b).square()
+        sparse = (n - k) * (rival.residual_norm.square() / (n - k)).log() + n * n.log()
+        sparse = sparse + torch.xlogy(k, energy / k) + 2 * log_supports(problem.sensing.m, k)
+        variance = total(A.belief(deviance) * variance.log()).exp()
+        variance = variance.where(deviance.amin(-1, keepdim=True) <= sparse + _TIE, torch.inf)
+    else:
+        variance = problem.noise_std.square()
+    rss = now.residual_norm.square()
+    variance = torch.where(df < n, rss / (n - df), variance)
+    # As for a search, the share of x that is error counts too.
+    wrong = (variance * spectrum.trace(inverse) / norm(x).square()).clamp(max=1)
+    value = torch.where(df < n, risk(problem, rss, df, wrong), n * variance * (1 + wrong))
+    # It takes in every column, so it does not suit weights that hold some back.
+    plain = largest(problem.weighted(problem.full(1))) <= 1
+    return now._replace(df=df, risk=value.where(plain, torch.inf))
