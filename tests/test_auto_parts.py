@@ -44,13 +44,19 @@ def test_the_learned_denoiser_comes_near_the_true_posterior_mean(variance, dtype
     odds = (r.abs() ** 2 * gain * power).exp() / (9 * (1 + variance) ** power)
     best = (x - r * gain / (1 + 1 / odds)).abs().square().mean()
     tables, places = mixture(dtype, r.device), Places.of(r.abs(), torch.ones(1, 1))
-    learned, slope = tables.posterior(tables.fit(places.histogram(), tables.flat, 32))
+    prior = tables.fit(places.histogram(), tables.flat, 32)
+    learned, slope = tables.posterior(prior)
     error = (x - r * places.read(learned)).abs().square().mean()
     assert error < 1.1 * best
-    u = tables.u[0, 1:40]
-    along = torch.gradient(learned[0, 1:40] * u, spacing=(u,))[0]
-    expected = (along + learned[0, 1:40]) / 2 if dtype.is_complex else along
-    torch.testing.assert_close(slope[0, 2:39], expected[1:-1], atol=0.02, rtol=0.1)
+    # The slope of E[x | r], by central differences.
+    u = tables.u[:, 1:40] + torch.tensor([[-1e-5], [0], [1e-5]]).double()
+    shrink = tables.gain[0, :, None, None]
+    weights = prior[0, :, None, None] * ((1 - shrink) * (u**2 * shrink).exp()) ** power
+    weights[-1] = prior[0, -1] * (u**2).exp() ** power / (1 + 4.0**10) ** power
+    gains = (weights * shrink).sum(0) / weights.sum(0)
+    along = ((gains * u)[2] - (gains * u)[0]) / 2e-5
+    expected = (along + gains[1]) / 2 if dtype.is_complex else along
+    torch.testing.assert_close(slope[0, 1:40], expected, atol=1e-3, rtol=1e-3)
 
 
 @both_fields

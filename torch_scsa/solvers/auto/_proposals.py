@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_scsa.solvers.auto._judge import better, risk
 from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
@@ -15,11 +16,13 @@ from torch_scsa.solvers.auto._rounds import (
     aim,
     assessed,
     debiased,
+    is_stationary,
     least_lam,
     lower,
     on_subset,
     refine,
     rho_index,
+    settle,
     step_for,
     target,
 )
@@ -34,11 +37,13 @@ from torch_scsa.solvers.sensing import at
 _DISAGREEMENT = 1.5
 # If splitting lowers τ by this factor, it has broken through where message passing had stalled.
 _BREAKTHROUGH = 0.75
-# The path goes on past its best point until df has grown by this factor and this count.
+# The path goes on past its best point until it is clearly worse, and df has grown by this factor
+# and this count.
 _GROWTH, _EXTRA = 1.5, 8
-# A search is trusted if its residual is within this many standard deviations of pure noise, and
-# less than this share of ‖x‖² is in doubt or could be hiding in the residual.
-_DEVIATIONS, _DOUBTFUL = 3, 0.04
+# A difference of this many standard deviations is clear.
+_DEVIATIONS = 3
+# A search is trusted while less than this share of x is in doubt, or could hide in the residual.
+_DOUBTFUL = 0.05
 # Below this share of ‖b‖ as its residual, the Lasso's support hardly changes, and splitting crawls.
 _PURSUIT = 1e-3
 # Deviances that differ by less than this are a tie.
@@ -60,13 +65,12 @@ def by_messages(problem: Problem, now: Estimate) -> Estimate:
     now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau)
     index, goal = rho_index(A, now.df, m), target(problem, found.r, now.lam)
     now = split(problem, A, now, found.z, at(A.rho, index), at(A.share, index), goal)
-    now = assessed(problem, now)
+    now = assessed(problem, now, FULL)
     agree = norm(now.x - found.r) < _DISAGREEMENT * m**0.5 * found.tau.maximum(now.lam / 2)
     fallen = debiased(problem, now)[1] < _BREAKTHROUGH * found.tau
     fallen = fallen & (now.lam > 2 * least_lam(problem, now.x))
     now = on_subset(agree & fallen, refine, problem, now)
-    value = risk(problem, now.residual_norm.square(), now.df.minimum(FULL * problem.rows))
-    return now._replace(risk=value.where(agree, torch.inf))
+    return now._replace(risk=now.risk.where(agree, torch.inf))
 
 
 def lasso_path(problem: Problem, now: Estimate) -> Estimate:
@@ -83,8 +87,11 @@ def lasso_path(problem: Problem, now: Estimate) -> Estimate:
         least = least_lam(problem, now.x)
         wanted = now._replace(lam=torch.where(active, (now.lam / 2).maximum(least), now.lam))
         now = on_subset(active, advance, problem, wanted, ROUGH)
+        # An unsettled point would be ranked too low, and end the path early.
+        now = on_subset(active & ~is_stationary(problem, now, ROUGH), advance, problem, now, ROUGH)
         gained, best = now.risk < PROGRESS * best.risk, better(now, best)
-        near = now.df < (_GROWTH * best.df + _EXTRA).clamp(max=problem.sensing.m)
+        tie = now.risk < best.risk * (1 + _DEVIATIONS * problem.rows.rsqrt())
+        near = (tie | (now.df < _GROWTH * best.df + _EXTRA)) & (now.df < problem.sensing.m)
         active = active & (gained | near) & (now.df < FULL * problem.rows) & (now.lam > least)
         if not (active & (now.n_iter <= problem.runner.max_iter)).any():
             break
@@ -109,16 +116,14 @@ def unshrunk(problem: Problem, x: Tensor, n_iter: Tensor) -> Estimate:
 
 def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
     """The Lasso at a λ that leaves at most the `allowed` residual, or its limit, basis pursuit."""
-    now, A = (
-        lower(problem, lasso, allowed.maximum(_PURSUIT * norm(problem.b))),
-        problem.sensing.dense,
-    )
+    now = settle(problem, lower(problem, lasso, allowed.maximum(_PURSUIT * norm(problem.b))))
+    A = problem.sensing.dense
     assert A is not None
     # The limit is a fit by n columns: those in use, and those that would enter next.
     priority = now.x.abs() + now.correlation.abs()
     basis = priority.argsort(descending=True).argsort() < problem.rows
     pursuit = unshrunk(problem, project(A, problem.b, basis).x, now.n_iter)
-    return select(now.residual_norm <= allowed, now, pursuit)
+    return select((now.residual_norm <= allowed) & is_stationary(problem, now), now, pursuit)
 
 
 def _doubt(problem: Problem, found: Found, rival: Estimate) -> tuple[Tensor, Tensor]:
@@ -132,13 +137,20 @@ def _doubt(problem: Problem, found: Found, rival: Estimate) -> tuple[Tensor, Ten
     return (1 / (1 + (found.margins / (4 * nats * variance)).square())).nan_to_num(0), nats
 
 
+def _energies(problem: Problem, found: Found) -> Tensor:
+    """|xⱼ|², without an intercept to dwarf the rest: no free entry, and none above the second."""
+    energies = squared(found.x) * (problem.weighted(problem.full(1)) > 0)
+    second = pad(energies, (0, 1)).topk(2).values[:, 1:]
+    return energies.minimum(second.maximum(found.hidden))
+
+
 def searched(problem: Problem, found: Found, rival: Estimate) -> Estimate:
     """The search's answer, with a risk that allows for its having been picked among many."""
     now = unshrunk(problem, found.x, found.n_iter)
-    doubt, nats = _doubt(problem, found, rival)
+    (doubt, nats), energies = _doubt(problem, found, rival), _energies(problem, found)
     flattery = (2 * nats * total(doubt) / (problem.rows - now.df)).exp()
     # A near twin of the right column predicts as well, and is all wrong as x.
-    wrong = (total(doubt * squared(now.x)) / norm(now.x).square()).nan_to_num(0)
+    wrong = (total(doubt * energies) / total(energies)).nan_to_num(0)
     return now._replace(risk=risk(problem, now.residual_norm.square(), now.df, wrong) * flattery)
 
 
@@ -157,8 +169,9 @@ def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
         variance = (now.residual_norm.square() - total(squared(e) * ~weak)) / (n - strong)
     spare = n - now.df
     white = now.residual_norm.square() <= variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
-    wrong = total(_doubt(problem, found, now)[0] * squared(now.x)) + found.hidden
-    return white & (wrong < _DOUBTFUL * norm(now.x).square())
+    energies = _energies(problem, found)
+    wrong = total(_doubt(problem, found, now)[0] * energies) + found.hidden
+    return white & (wrong < _DOUBTFUL * total(energies))
 
 
 def least_squares(problem: Problem, rival: Estimate) -> Estimate:

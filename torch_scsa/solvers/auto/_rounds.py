@@ -1,5 +1,6 @@
 """Rounds that each go to a stationary point, and the choice of their λ and σ."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,8 +28,8 @@ _FALL = 5.0
 _RETRIES = 5
 # The length of a round of descent, where there is no factorisation to split with.
 _DESCENT = 200
-# Splitting takes this share of the threshold's own step, which keeps its slope below 1.5.
-_SHORTER = 1 / 3
+# Splitting takes at most this share of the threshold's own step, which keeps its slope below 1.5.
+_LONGEST = 1 / 3
 
 
 def on_subset(
@@ -95,10 +96,13 @@ def aim(problem: Problem, now: Estimate, r: Tensor, tau: Tensor) -> Estimate:
     return now._replace(lam=lam, sigma=sigma, df=slope * m)
 
 
-def assessed(problem: Problem, now: Estimate) -> Estimate:
-    """The estimate with its own degrees of freedom, in place of the expected ones, and its risk."""
-    df = degrees_of_freedom(problem, now, step_for(problem, now.df))
-    return now._replace(df=df, risk=risk(problem, now.residual_norm.square(), df))
+def assessed(problem: Problem, now: Estimate, most: float = math.inf) -> Estimate:
+    """The estimate with its own degrees of freedom, at `most` a share of n, and its risk."""
+    df = degrees_of_freedom(problem, now, step_for(problem, now.df)).minimum(most * problem.rows)
+    # The count holds at a stationary point. Short of one, x fits b more freely than it shows.
+    unsettled = (now.violation / target(problem, now.x, now.lam, 1) - ROUGH).relu()
+    value = risk(problem, now.residual_norm.square() * (1 + unsettled), df)
+    return now._replace(df=df, risk=value)
 
 
 def _rescue(problem: Problem, end: Estimate, goal: Tensor, *fields: Tensor) -> Estimate:
@@ -117,7 +121,9 @@ def advance(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Esti
     goal, A = target(problem, now.x, now.lam, accuracy), problem.sensing.resolvents
     if A is None:
         return assessed(problem, descend(problem, now, Goal(goal, _DESCENT)))
-    rho = 1 / (_SHORTER * step_for(problem, now.df))
+    # Message passing would take t for the penalty and t·df/m for A. This is their geometric mean.
+    shorter = (now.df.clamp(min=1) / problem.sensing.m).sqrt().clamp(max=_LONGEST)
+    rho = 1 / (shorter * step_for(problem, now.df))
     held = balance(now.x, now.dual, problem.weighted(now.lam), now.sigma, problem.penalty)
     # An error in x can show ‖A‖² times larger in the violation.
     fine = goal / problem.sensing.squared_norm
