@@ -60,6 +60,55 @@ def test_raw_diabetes_data(dtype):
     assert 1 - np.mean((X[held] @ x - y[held]) ** 2) / y[held].var() >= 0.49
 
 
+@pytest.mark.parametrize("shape", [(20, 15), (30, 20), (100, 60)])
+@pytest.mark.parametrize("weights", [None, 1.5])
+def test_a_tall_system_with_a_dense_answer(shape, weights):
+    A, x = make_matrix(*shape), make_signals(32, shape[1], shape[1])
+    assert ts.metrics.snr(ts.solve(A, measure(A, x), weights=weights).x, x).min() > 90
+
+
+@pytest.mark.parametrize("shape", [(30, 10), (100, 60), (80, 80)])
+def test_an_exact_sparse_answer_stays_sparse(shape):
+    A, b, x = make_problem(*shape, 4, batch=16)
+    assert torch.equal(ts.solve(A, b).x != 0, x != 0)
+
+
+@pytest.mark.parametrize("size", [20, 100, 2000])
+def test_a_dense_signal_with_stated_noise_is_left_as_it_is(size):
+    A, x = ops.DCT(size), make_signals(4, size, size)
+    b = A(x) + 0.01 * make_signals(4, size, size, seed=1)
+    assert ts.metrics.snr(ts.solve(A, b, noise_std=0.01).x, x).min() > 37
+
+
+@both_precisions
+@pytest.mark.parametrize("extra", ["zeros", "ones", "dummies"])
+def test_redundant_columns_and_exact_targets(extra, dtype):
+    t = np.arange(90)
+    columns = {"zeros": 0 * t, "ones": t**0, "dummies": np.eye(3)[t % 3]}[extra]
+    A = np.c_[t**0, 1990 + t, columns].astype(dtype)
+    b = (5 + 0.5 * t + (extra == "dummies") * (t % 3)).astype(dtype)
+    solution = ts.solve(A, b)
+    assert solution.x[1] == pytest.approx(0.5, rel=1e-3)
+    assert solution.residual_norm < 1e-4 * np.linalg.norm(b)
+
+
+def test_rows_copied_with_their_noise_count_once():
+    A, b, x = make_problem(30, 60, 4, batch=16, noise_std=0.01)
+    copied = ts.solve(A.repeat(3, 1), b.repeat(1, 3)).x
+    assert median_snr(copied, x) > median_snr(ts.solve(A, b).x, x) - 1
+
+
+@pytest.mark.parametrize("shape", [(60, 100), (20, 40), (20, 10)])
+def test_the_default_dtype_takes_no_part(shape):
+    A, b, _ = make_problem(*shape, 8, batch=4, noise_std=0.2)
+    expected = ts.solve(A, b).x
+    torch.set_default_dtype(torch.float64)
+    try:
+        torch.testing.assert_close(ts.solve(A, b).x, expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def spectra(rng, n, m):
     """Smooth, positive and nearly parallel, as a library of reflectances is."""
     centres, widths = rng.uniform(0, n, (2, 6, m)) * [[[1]], [[0.1]]] + 2

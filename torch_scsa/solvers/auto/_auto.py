@@ -45,6 +45,10 @@ def _suits_messages(problem: Problem) -> Tensor:
     return (problem.sensing.survey.coherence <= _COHERENT) & (size >= _ENOUGH)
 
 
+def _is_wide(problem: Problem) -> bool:
+    return problem.sensing.m > problem.sensing.n
+
+
 def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
     """The best of all proposals, given the first search."""
     lasso, factored = lasso_path(problem, start), problem.sensing.resolvents is not None
@@ -57,9 +61,7 @@ def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
     found = select(second.score < first.score, second, first)._replace(n_iter=second.n_iter)
     settled = smooth._replace(risk=smooth.risk.where(is_stationary(problem, smooth), torch.inf))
     best = better(searched(problem, found, smooth), settled)
-    if problem.sensing.m <= problem.sensing.n:
-        return better(best, least_squares(problem, best)) if factored else best
-    if problem.noise_std is None or problem.lam is not None:
+    if problem.noise_std is None or problem.lam is not None or not _is_wide(problem):
         return best
     # With few rows the judge is less to be believed than a stated noise level, which must be met.
     allowed = 2 * problem.noise_std * problem.rows.sqrt()
@@ -71,6 +73,7 @@ def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
 def _by_search(problem: Problem, now: Estimate) -> Estimate:
     found = search(problem, problem.start(), _BUILT, now.n_iter)
     now = unshrunk(problem, found.x, found.n_iter)
+    now = now._replace(risk=now.risk.masked_fill(found.exact, 0))
     sure = found.exact | is_clear(problem, found, now) & (now.df < _BUILT)
     return on_subset(~sure, _contest, problem, now, *found)
 
@@ -95,7 +98,12 @@ def _independent_rows(problem: Problem) -> Tensor:
     y = A.spectrum.rotate(problem.b)
     unexplained = A.spectrum.outside(problem.b, y) + norm(y * ~live).square()
     copied = (unexplained.sqrt() <= 100 * problem.eps * norm(problem.b)) & (total(~live) > 0)
-    return torch.where(copied, total(live).clamp(min=1), rows)
+    rank = total(live).clamp(min=1)
+    if not _is_wide(problem):
+        # Here an exact b and a redundant column look the same, but a copy repeats its entry of b.
+        sizes = problem.b.abs().sort().values
+        rank = rank.maximum(total(sizes.diff(prepend=problem.full(0)) > 0))
+    return torch.where(copied, rank, rows)
 
 
 def _run(problem: Problem) -> Outcome:
@@ -104,10 +112,14 @@ def _run(problem: Problem) -> Outcome:
     now = nothing(problem, problem.full(0, torch.long))
     if problem.sensing.resolvents is not None:
         now = on_subset(_suits_messages(problem), by_messages, problem, now)
+    convex = problem.full(False, torch.bool)
     if problem.lam is not None and problem.sigma_min is not None:
-        now = on_subset(now.risk.isinf() & (problem.sigma_min >= _CONVEX), _convex, problem, now)
-    if (open_ := now.risk.isinf()).any():
+        convex = problem.sigma_min >= _CONVEX
+        now = on_subset(now.risk.isinf() & convex, _convex, problem, now)
+    if (open_ := now.risk.isinf() & ~convex).any():
         now = on_subset(open_, _by_search if problem.sensing.dense else _by_path, problem, now)
+    if problem.sensing.resolvents is not None and not _is_wide(problem):
+        now = on_subset(~convex, lambda p, e: better(e, least_squares(p, e)), problem, now)
     now, converged = finish(problem, now)
     n_iter = now.n_iter.clamp(max=problem.runner.max_iter)
     return Outcome(now.x, status_of(converged), n_iter, now.lam, now.sigma, now.residual_norm)

@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
 
     def fit(self, histogram: Tensor, prior: Tensor, steps: int) -> Tensor:
         """Steps of expectation–maximisation on the weights, `(B, K)`."""
-        prior, bonus = prior + _SEED, (self.gain == 0) * _BONUS
+        prior, bonus = prior + _SEED, (self.gain == 0).to(prior) * _BONUS
         for _ in range(steps):
             prior = prior * ((histogram / (prior @ self.likelihood)) @ self.likelihood.mT)
             # The bounds keep denormals out.

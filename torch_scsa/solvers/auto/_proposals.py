@@ -17,6 +17,7 @@ from torch_scsa.solvers.auto._rounds import (
     assessed,
     debiased,
     is_stationary,
+    lam_floor,
     least_lam,
     lower,
     on_subset,
@@ -46,6 +47,8 @@ _DEVIATIONS = 3
 _DOUBTFUL = 0.05
 # Below this share of ‖b‖ as its residual, the Lasso's support hardly changes, and splitting crawls.
 _PURSUIT = 1e-3
+# A weight above this is meant to keep its column out.
+_BARRING = 10
 # Deviances that differ by less than this are a tie.
 _TIE = 1.0
 
@@ -151,7 +154,8 @@ def searched(problem: Problem, found: Found, rival: Estimate) -> Estimate:
     flattery = (2 * nats * total(doubt) / (problem.rows - now.df)).exp()
     # A near twin of the right column predicts as well, and is all wrong as x.
     wrong = (total(doubt * energies) / total(energies)).nan_to_num(0)
-    return now._replace(risk=risk(problem, now.residual_norm.square(), now.df, wrong) * flattery)
+    value = risk(problem, now.residual_norm.square(), now.df, wrong) * flattery
+    return now._replace(risk=value.masked_fill(found.exact, 0))
 
 
 def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
@@ -167,6 +171,10 @@ def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
         e, weak = A.spectrum.rotate(residual), values <= values.median(-1, keepdim=True).values
         strong = A.spectrum.trace(~weak)
         variance = (now.residual_norm.square() - total(squared(e) * ~weak)) / (n - strong)
+        if (beyond := problem.sensing.n - problem.sensing.m) > 0:
+            # What a tall A cannot reach at all is noise for certain.
+            most = A.spectrum.outside(residual, e) * (1 + _DEVIATIONS * (2 / beyond) ** 0.5)
+            variance = variance.minimum(most / (n - problem.sensing.m).clamp(min=1))
     spare = n - now.df
     white = now.residual_norm.square() <= variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
     energies = _energies(problem, found)
@@ -195,11 +203,13 @@ def least_squares(problem: Problem, rival: Estimate) -> Estimate:
         variance = variance.where(deviance.amin(-1, keepdim=True) <= sparse + _TIE, torch.inf)
     else:
         variance = problem.noise_std.square()
-    rss = now.residual_norm.square()
-    variance = torch.where(df < n, rss / (n - df), variance)
+    # A sparse fit that is exact up to rounding must not lose to this one.
+    rounding = lam_floor(problem, x).square()
+    rss = now.residual_norm.square().maximum(rounding)
+    variance = torch.where(df < n, rss / (n - df), variance.maximum(rounding / n))
     # As for a search, the share of x that is error counts too.
     wrong = (variance * spectrum.trace(inverse) / norm(x).square()).clamp(max=1)
     value = torch.where(df < n, risk(problem, rss, df, wrong), n * variance * (1 + wrong))
-    # It takes in every column, so it does not suit weights that hold some back.
-    plain = largest(problem.weighted(problem.full(1))) <= 1
+    # It takes in every column, which suits neither weights that bar some nor a low rank.
+    plain = (largest(problem.weighted(problem.full(1))) <= _BARRING) & (2 * df >= problem.sensing.m)
     return now._replace(df=df, risk=value.where(plain, torch.inf))

@@ -89,7 +89,8 @@ def aim(problem: Problem, now: Estimate, r: Tensor, tau: Tensor) -> Estimate:
     """The estimate with the λ, σ and degrees of freedom that suit r, the signal plus noise τ."""
     m = problem.sensing.m
     tau = tau if problem.noise_std is None else torch.maximum(tau, problem.noise_std)
-    alpha, ratio, slope = nearest_threshold(r, tau, FULL * problem.rows / m, problem.penalty)
+    most = torch.where(problem.rows < m, FULL * problem.rows / m, 1)
+    alpha, ratio, slope = nearest_threshold(r, tau, most, problem.penalty)
     step = step_for(problem, slope * m)
     lam = (2 * alpha * tau / step).maximum(now.lam / _FALL).maximum(least_lam(problem, r))
     sigma = lam * step * problem.penalty.curvature / (2 * ratio)

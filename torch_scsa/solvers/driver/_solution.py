@@ -37,7 +37,8 @@ class Solution:
     Attributes:
         x: The recovered signals, `(..., m)`.
         status: A `Status` value per sample, `(...)`, as are the fields below.
-        n_iter: How many times the pair A, Aᴴ was applied, the start included.
+        n_iter: How many times the pair A, Aᴴ was applied, the start included. A move of
+            the search in `"auto"` counts as one.
         lam: The λ of the objective at which the solve ended.
         sigma: The σ at which it ended.
         residual_norm: ‖Ax − b‖.
