@@ -6,7 +6,7 @@ The public names are those in `__all__`, here and in the subpackages listed ther
 from torch_scsa import baselines, metrics, operators, problems
 from torch_scsa._checkpoint import load_checkpoint
 from torch_scsa._stored import register_old_paths as _register_old_paths
-from torch_scsa.nn import SCSA, SCSAFIT, SCSANet
+from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
 from torch_scsa.solvers import solve
 from torch_scsa.solvers.driver import ConvergenceWarning, Options, Solution, Status
 from torch_scsa.threshold import lambertw, scsa_threshold
@@ -20,6 +20,7 @@ __all__ = [
     "SCSAFIT",
     "ConvergenceWarning",
     "Options",
+    "SCSAConvNet",
     "SCSANet",
     "Solution",
     "Status",

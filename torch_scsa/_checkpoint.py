@@ -2,7 +2,7 @@
 
 A checkpoint is Lightning's dictionary with one more entry. In format 1 that entry is
 `"torch_scsa": {"format": 1, "layer": name, "settings": {...}, "learn_A": bool}`, and the layer's
-tensors, A among them, are in `"state_dict"` under `"layer."`.
+tensors are in `"state_dict"` under `"layer."`. A is among them, except for `SCSAConvNet`.
 """
 
 import inspect
@@ -14,14 +14,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_scsa.nn import SCSA, SCSAFIT, SCSANet
+from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
 from torch_scsa.solvers.driver import Options
 
 KEY, FORMAT = "torch_scsa", 1
-_LAYERS: dict[str, type[SCSA | SCSAFIT | SCSANet]] = {
+AnyLayer = SCSA | SCSAFIT | SCSANet | SCSAConvNet
+_LAYERS: dict[str, type[AnyLayer]] = {
     "SCSA": SCSA,
     "SCSAFIT": SCSAFIT,
     "SCSANet": SCSANet,
+    "SCSAConvNet": SCSAConvNet,
 }
 
 
@@ -36,9 +38,7 @@ def check_keywords(function: Any, given: dict[str, Any], owner: str) -> None:
         raise ValueError(f"{owner} has no setting {unknown[0]!r}; choose from {', '.join(known)}")
 
 
-def build_layer(
-    A: Tensor, layer: str, settings: dict[str, Any], learn_A: bool
-) -> SCSA | SCSAFIT | SCSANet:
+def build_layer(A: Tensor | None, layer: str, settings: dict[str, Any], learn_A: bool) -> AnyLayer:
     """The layer that a recipe describes, untrained."""
     if layer not in _LAYERS:
         raise ValueError(f"unknown layer {layer!r}; choose from {', '.join(_LAYERS)}")
@@ -46,7 +46,7 @@ def build_layer(
     if isinstance(options := settings.get("options"), dict):
         check_keywords(Options, options, "options")
         settings = {**settings, "options": Options(**options)}
-    return _LAYERS[layer](nn.Parameter(A.clone()) if learn_A else A, **settings)
+    return _LAYERS[layer](nn.Parameter(A.clone()) if learn_A and A is not None else A, **settings)
 
 
 def recipe(checkpoint: Any, name: str = "the checkpoint") -> dict[str, Any]:
@@ -59,7 +59,7 @@ def recipe(checkpoint: Any, name: str = "the checkpoint") -> dict[str, Any]:
             f"{name} has format {entry['format']}, and this version of torch-scsa reads up to "
             f"format {FORMAT}; upgrade torch-scsa"
         )
-    A = checkpoint["state_dict"]["layer.A"]
+    A = checkpoint["state_dict"].get("layer.A")
     return {"A": A, **{key: entry[key] for key in ("layer", "settings", "learn_A")}}
 
 
@@ -88,11 +88,11 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint
 
 
-def load_checkpoint(path: str | os.PathLike[str]) -> SCSA | SCSAFIT | SCSANet:
+def load_checkpoint(path: str | os.PathLike[str]) -> AnyLayer:
     """The trained layer in a checkpoint of `torch-scsa fit`, on the CPU and with its A.
 
-    The layer maps b `(..., n)` to x `(..., m)`. Lightning is not needed, and the file is read with
-    `weights_only=True`.
+    The layer maps b `(..., n)` to x `(..., m)`. A `SCSAConvNet` has no A, and is called as
+    `net(b, A)`. Lightning is not needed, and the file is read with `weights_only=True`.
 
     Raises:
         ValueError: If the file is damaged, is of another kind, or has a newer format.

@@ -33,6 +33,17 @@ def _fingerprint(A: Tensor | Operator, layout: Layout) -> Tensor:
         return A(probes((1, *A.in_shape), layout.dtype, layout.device))
 
 
+def keep(layer: nn.Module, name: str, value: Any) -> None:
+    """Make `value` an attribute, which moves and saves with the layer if it is a tensor."""
+    if not isinstance(value, Tensor):
+        setattr(layer, name, value)
+    elif value.requires_grad and not isinstance(value, nn.Parameter):
+        # Whoever trains this tensor will update it in place, and a copy would go stale.
+        layer.register_buffer(name, value)
+    else:
+        store(layer, name, value)
+
+
 class Layer(ComplexSafeModule):
     """A module around one A."""
 
@@ -45,22 +56,13 @@ class Layer(ComplexSafeModule):
         A = check_sensing(A)
         if isinstance(A, Tensor):
             check_finite(A)
-        self._keep("A", A)
+        keep(self, "A", A)
         for name in _TENSOR_SETTINGS:
-            self._keep(name, check_setting(getattr(settings, name), name))
+            keep(self, name, check_setting(getattr(settings, name), name))
         self._method = method
         cleared: dict[str, Any] = dict.fromkeys(_TENSOR_SETTINGS)
         self._settings = settings._replace(**cleared)
         self._prepared = _Prepared()
-
-    def _keep(self, name: str, value: Any) -> None:
-        if not isinstance(value, Tensor):
-            setattr(self, name, value)
-        elif value.requires_grad and not isinstance(value, nn.Parameter):
-            # Whoever trains this tensor will update it in place, and a copy would go stale.
-            self.register_buffer(name, value)
-        else:
-            store(self, name, value)
 
     def _solve(self, b: Any) -> Solution:
         settings = self._settings._replace(**{n: getattr(self, n) for n in _TENSOR_SETTINGS})

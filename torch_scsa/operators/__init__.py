@@ -10,6 +10,7 @@ from torch_scsa.operators._dct import DCT
 from torch_scsa.operators._dense import Dense
 from torch_scsa.operators._function import FromFunction
 from torch_scsa.operators._sampling import Fourier, Mask
+from torch_scsa.operators._sense import Sense
 from torch_scsa.operators._sparse import Sparse
 from torch_scsa.operators._wavelet import Wavelet
 
@@ -23,6 +24,7 @@ __all__ = [
     "FromFunction",
     "Mask",
     "Operator",
+    "Sense",
     "Sparse",
     "Wavelet",
     "as_operator",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torch_scsa.operators._base import Orthogonal
@@ -11,20 +12,28 @@ from torch_scsa.operators._support import Constant, ShapeLike, by_parts, over_ba
 _LONGEST_MATRIX = 128
 
 
+def _weights(n: int) -> NDArray[np.float64]:
+    return np.sqrt(np.where(np.arange(n) == 0, 1, 2) / n)
+
+
+def cosines(n: int) -> NDArray[np.float64]:
+    """The orthonormal DCT-II of length n, with one frequency in each column."""
+    # Reducing the angle in integers keeps the cosines exact.
+    quarter_turns = np.outer(2 * np.arange(n) + 1, np.arange(n)) % (4 * n) / n
+    table: NDArray[np.float64] = _weights(n) * np.cos(np.pi / 2 * quarter_turns)
+    return table
+
+
 class _Axis(nn.Module):
     """The transform of the last axis, whose length is `n`."""
 
     def __init__(self, n: int) -> None:
         super().__init__()
         self.n = n
-        frequency = np.arange(n)
-        weight = np.sqrt(np.where(frequency == 0, 1, 2) / n)
         if n <= _LONGEST_MATRIX:
-            # Reducing the angle in integers keeps the cosines exact.
-            quarter_turns = np.outer(2 * np.arange(n) + 1, frequency) % (4 * n) / n
-            self.table = Constant(weight * np.cos(np.pi / 2 * quarter_turns))
+            self.table = Constant(cosines(n))
         else:
-            angle = np.pi / 2 * frequency / n
+            weight, angle = _weights(n), np.pi / 2 * np.arange(n) / n
             self.table = Constant([weight * np.cos(angle), weight * np.sin(angle)])
 
     def forward(self, x: Tensor, synthesis: bool) -> Tensor:

@@ -19,6 +19,7 @@ except ModuleNotFoundError as error:
     raise ModuleNotFoundError(_message, name=error.name) from None
 
 from torch_scsa.training._data import FileData, SyntheticData
+from torch_scsa.training._images import ImageData
 from torch_scsa.training._recovery import Recovery
 
-__all__ = ["FileData", "Recovery", "SyntheticData"]
+__all__ = ["FileData", "ImageData", "Recovery", "SyntheticData"]

@@ -29,8 +29,17 @@ class _Data(LightningDataModule):
         return self.trainer
 
     @property
+    def _model(self) -> Recovery:
+        return cast(Recovery, self._run.lightning_module)
+
+    @property
     def _A(self) -> Tensor:
-        A: Tensor = cast(Recovery, self._run.lightning_module).layer.A
+        A: Tensor | None = self._model.layer.A
+        if A is None:
+            raise ValueError(
+                "a SCSAConvNet is trained without an A, so its data must be ImageData; to recover "
+                "your own measurements, call load_checkpoint(path)(b, A) in Python"
+            )
         return A
 
 

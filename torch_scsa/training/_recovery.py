@@ -1,14 +1,17 @@
 """The LightningModule."""
 
 import io
+import math
 import os
 import pickle
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 from torch_scsa._checkpoint import FORMAT, KEY, build_layer, check_keywords, recipe
 from torch_scsa._tensors import as_tensor, no_autocast, working_dtype
@@ -18,8 +21,15 @@ from torch_scsa.solvers.batch import check_count, check_setting
 from torch_scsa.training._files import read_array
 from torch_scsa.training._ranks import gather
 
+# The share of an annealed run over which the learning rate rises, while Adam learns its scales.
+_WARM_UP = 0.02
 
-def _matrix(A: Any) -> Tensor:
+
+def _matrix(A: Any, layer: str, learn_A: bool) -> Tensor | None:
+    if layer == "SCSAConvNet":
+        if A is not None or learn_A:
+            raise ValueError("SCSAConvNet takes each batch's operator; leave out A and learn_A")
+        return None
     if A is None:
         raise ValueError("model.A is missing; give a --config, a .npy file, or {n: 250, m: 500}")
     if isinstance(A, dict):
@@ -50,15 +60,17 @@ def _storable(settings: dict[str, Any]) -> dict[str, Any]:
 class Recovery(LightningModule):
     """Trains a layer to recover x `(batch, m)` from b `(batch, n)`, by Adam on the NMSE in dB.
 
-    Batches come from `SyntheticData` or `FileData`, or are pairs (b, x).
+    Batches come from `SyntheticData` or `FileData`, or are pairs (b, x). For `SCSAConvNet` they
+    come from `ImageData`, or are dicts of `"x"`, `"b"`, `"A"` and, if known, `"noise_std"`.
 
     Args:
         A: A matrix `(n, m)`, the path of a `.npy` file, or a dict of arguments for
-            `problems.make_matrix`.
-        layer: `"SCSANet"`, `"SCSAFIT"` or `"SCSA"`.
+            `problems.make_matrix`. None for `SCSAConvNet`.
+        layer: `"SCSANet"`, `"SCSAFIT"`, `"SCSA"` or `"SCSAConvNet"`.
         settings: The layer's keyword arguments.
         learn_A: Train A too, at a fixed Frobenius norm.
         lr: The learning rate.
+        anneal: Raise the rate to `lr` at first, and lower it along a cosine to 0 at the last step.
 
     Example:
         >>> model = Recovery({"n": 20, "m": 40}, "SCSANet", {"layers": 4})
@@ -75,21 +87,29 @@ class Recovery(LightningModule):
         *,
         learn_A: bool = False,
         lr: float = 0.02,
+        anneal: bool = False,
     ) -> None:
         super().__init__()
         check_setting(lr, "lr")
         settings = _storable(settings or {})
-        self.layer = build_layer(_matrix(A), layer, settings, learn_A)
+        self.layer = build_layer(_matrix(A, layer, learn_A), layer, settings, learn_A)
         self._recipe = {"layer": layer, "settings": settings, "learn_A": learn_A}
-        self._lr, self._learn_A = lr, learn_A
+        self._lr, self._learn_A, self._anneal = lr, learn_A, anneal
         self._norms: list[list[float]] = []
         # DDP would broadcast A before each step, and the layer would then factor it again.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
 
-    def forward(self, b: Any) -> Tensor:
-        """x, `(..., m)`."""
-        x: Tensor = self.layer(b)
+    def forward(self, b: Any, **given: Any) -> Tensor:
+        """x, `(..., m)`. Keywords go to the layer."""
+        x: Tensor = self.layer(b, **given)
         return x
+
+    def _recover(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The estimate and the truth."""
+        if isinstance(batch, dict) and "b" in batch:
+            return self(**{name: v for name, v in batch.items() if name != "x"}), batch["x"]
+        b, x = self._pair(batch)
+        return self(b), x
 
     def _pair(self, batch: Any) -> tuple[Tensor, Tensor]:
         if not isinstance(batch, dict):
@@ -103,21 +123,21 @@ class Recovery(LightningModule):
             return measure(A.to(dtype), **{**batch, "x": x.to(dtype)}), x
 
     def training_step(self, batch: Any) -> Tensor:
-        b, x = self._pair(batch)
-        loss = nmse(self(b), x)
+        estimate, x = self._recover(batch)
+        loss = nmse(estimate, x)
         self.log("train_nmse", loss, prog_bar=True, batch_size=len(x))
         return loss
 
     def validation_step(self, batch: Any) -> None:
-        b, x = self._pair(batch)
-        wide = working_dtype(x.dtype, self.layer.A.dtype, torch.float64)
-        self._norms.append([float(t.cpu().to(wide).norm()) for t in (self(b) - x, x)])
+        estimate, x = self._recover(batch)
+        wide = working_dtype(x.dtype, estimate.dtype, torch.float64)
+        self._norms.append([float(t.cpu().to(wide).norm()) for t in (estimate - x, x)])
 
     def test_step(self, batch: Any) -> None:
         self.validation_step(batch)
 
     def predict_step(self, batch: Any) -> Any:
-        return self(batch if isinstance(batch, Tensor) else self._pair(batch)[0])
+        return self(batch) if isinstance(batch, Tensor) else self._recover(batch)[0]
 
     def _report(self, name: str) -> None:
         """A ratio of sums over the whole set, which a mean over batches is not."""
@@ -132,8 +152,23 @@ class Recovery(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._report("test_nmse")
 
-    def configure_optimizers(self) -> Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=self._lr)
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.parameters(), lr=self._lr)
+        if not self._anneal:
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            raise ValueError("anneal needs a last step; set trainer.max_epochs or max_steps")
+
+        def factor(step: int) -> float:
+            rise = (step + 1) / (_WARM_UP * steps + 1)
+            return min(rise, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
+
+        scheduler = LambdaLR(optimizer, factor)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
     def setup(self, stage: str) -> None:
         if stage == "fit" and not list(self.parameters()):
@@ -163,19 +198,25 @@ class Recovery(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = recipe(checkpoint)
-        A, own = saved.pop("A").cpu(), self.layer.A.detach().cpu()
+        A = saved.pop("A")
         remedy = "use the config that it was trained with, or start a new run"
         for name, value in saved.items():
             if _plain(value) != _plain(self._recipe[name]):
                 raise ValueError(
                     f"the checkpoint has {name} {value}, not {self._recipe[name]}; {remedy}"
                 )
-        # A seeded matrix may differ in its last digits from one machine to the next.
-        if A.shape != own.shape or not (self._learn_A or (A - own).norm() <= 1e-4 * A.norm()):
+        if A is not None and not self._is_own(A.cpu()):
             raise ValueError(f"the checkpoint holds another A, of shape {tuple(A.shape)}; {remedy}")
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:
                 group["lr"] = self._lr
+        for state in checkpoint.get("lr_schedulers", ()):
+            state["base_lrs"] = [self._lr]
+
+    def _is_own(self, A: Tensor) -> bool:
+        own = self.layer.A.detach().cpu()
+        # A seeded matrix may differ in its last digits from one machine to the next.
+        return A.shape == own.shape and bool(self._learn_A or (A - own).norm() <= 1e-4 * A.norm())
 
 
 def _plain(value: Any) -> Any:

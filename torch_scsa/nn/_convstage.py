@@ -1,0 +1,169 @@
+"""One stage of `SCSAConvNet`: filter, threshold by the surroundings, and synthesise.
+
+The filters are 8×8 at a stride of 2. They act as 4×4 filters on the four phases of the image,
+which a CPU does in less than half the time. The sizes here are part of the meaning of saved weights.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from torch_scsa.operators._dct import cosines
+from torch_scsa.operators._strips import overlap_add, strips
+from torch_scsa.threshold._removal import removed_share
+
+WINDOW, FILTERS, CONTEXT = 8, 48, 16
+# θ/σ, as in `solve` with a transform.
+_RATIO = 0.6
+# The highest threshold, in units of the local level of the error.
+_HIGHEST = 8.0
+# The share of the whole image in the local level, which keeps it above 0 inside a hole.
+_WHOLE = 0.02
+_MARGIN, _TAPS = WINDOW // 2, WINDOW // 2
+
+
+class Weights(NamedTuple):
+    """The parameters of a stage.
+
+    Attributes:
+        analysis, synthesis: The filters, as coefficients on `zero_mean_basis`.
+        gather, noise: From the coefficients' sizes, and from the noise level, to the context.
+        spread: A 3×3 convolution of the context.
+        gate, gate_bias: From the context to the thresholds.
+        trust: From the context to the length of the next data step.
+    """
+
+    analysis: Tensor
+    synthesis: Tensor
+    gather: Tensor
+    noise: Tensor
+    spread: Tensor
+    gate: Tensor
+    gate_bias: Tensor
+    trust: Tensor
+
+
+def _patterns(size: int) -> NDArray[np.float64]:
+    """The 2-D cosines but the constant one, `(size² − 1, size, size)`."""
+    table = cosines(size)
+    patterns: NDArray[np.float64] = np.einsum("ik,jl->klij", table, table)
+    return patterns.reshape(-1, size, size)[1:]
+
+
+def zero_mean_basis() -> NDArray[np.float64]:
+    """An orthonormal basis of the filters that ignore a constant, in phases: `(63, 4·4·4)`."""
+    phases = _patterns(WINDOW).reshape(-1, _TAPS, 2, _TAPS, 2).transpose(0, 2, 4, 1, 3)
+    return phases.reshape(-1, WINDOW**2)
+
+
+def initial_weights() -> Weights:
+    """A stage that thresholds the 7×7 DCT at the level of the error, whatever the context."""
+    size = WINDOW - 1
+    analysis = np.pad(_patterns(size), ((0, 0), (0, 1), (0, 1)))
+    # At a stride of 2, four windows meet a pixel with an even tap or three with an odd one.
+    cover = np.resize([4, 3], WINDOW)
+    synthesis = analysis / np.outer(cover, cover)
+    basis = _patterns(WINDOW).reshape(-1, WINDOW**2).T
+    # Seeded, because a layer must draw nothing from the global generator.
+    draw = np.random.default_rng(0).standard_normal
+    values = (
+        analysis.reshape(FILTERS, -1) @ basis,
+        synthesis.reshape(FILTERS, -1) @ basis * _OVERLAP,
+        draw((CONTEXT, FILTERS)) * 0.5 + 0.1,
+        np.zeros(CONTEXT),
+        draw((CONTEXT, CONTEXT, 3, 3)) * 0.25,
+        np.zeros((FILTERS, CONTEXT)),
+        np.zeros(FILTERS),
+        np.zeros(CONTEXT),
+    )
+    return Weights(*(torch.tensor(value, dtype=torch.float32) for value in values))
+
+
+# Fixed gains, which bring all parameters to one scale and so let them share a learning rate.
+_OVERLAP, _GATHER, _SPREAD, _GATE = 16.0, 0.5, 0.25, 4.0
+
+
+def _phases(images: Tensor) -> Tensor:
+    """`(N, H, W)`, mirrored at the edges and to even sizes, as `(N, 4, h + 3, w + 3)`."""
+    height, width = images.shape[-2:]
+    padding = (_MARGIN, _MARGIN + width % 2, _MARGIN, _MARGIN + height % 2)
+    phases = functional.pixel_unshuffle(functional.pad(images[:, None], padding, "reflect"), 2)
+    return phases.contiguous(memory_format=torch.channels_last)
+
+
+def _crop(full: Tensor, margin: int, like: Tensor) -> Tensor:
+    height, width = like.shape[-2:]
+    return full[:, 0, margin : margin + height, margin : margin + width]
+
+
+def local_level(error: Tensor) -> Tensor:
+    """The root mean square of `error` `(N, H, W)` in 16×16 around each window: `(N, 1, h, w)`."""
+    energy = error.real.square() + error.imag.square() if error.is_complex() else error.square()
+    local = _phases(energy).mean(1, keepdim=True)
+    for size, padding in (((2 * _TAPS, 1), (_TAPS // 2, 0)), ((1, 2 * _TAPS), (0, _TAPS // 2))):
+        local = functional.avg_pool2d(local, size, 1, padding, count_include_pad=False)
+    whole = local.mean((-2, -1), keepdim=True)
+    return (local + _WHOLE * whole + torch.finfo(local.dtype).eps ** 2).sqrt()
+
+
+def denoise(
+    weights: Weights,
+    basis: Tensor,
+    y: Tensor,
+    level: Tensor,
+    noise: Tensor,
+    context: Tensor,
+    bias: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """y − Vᵀ(c − scsa_threshold(c, θ, θ/0.6)) with c = W·y, the new context, and the trust.
+
+    Args:
+        y: Real or complex images, `(N, H, W)`.
+        level: The level of their error, `(N, 1, h, w)`.
+        noise: The share of noise in that error, likewise.
+        context: The last stage's, `(N, 16, h, w)`.
+        bias: What is known about the problem as a whole, `(N, 16, 1, 1)`.
+    """
+    analysis, synthesis = (
+        (coefficients @ basis).reshape(FILTERS, 4, _TAPS, _TAPS)
+        for coefficients in (weights.analysis, weights.synthesis / _OVERLAP)
+    )
+    parts = 2 if y.is_complex() else 1
+    phases = _phases(torch.cat([y.real, y.imag]) if y.is_complex() else y)
+    rows, columns = level.shape[-2:]
+    contexts = []
+
+    def removed(strip: range) -> Tensor:
+        # One more row on either side, for the 3×3 convolution.
+        seen = slice(max(strip.start - 1, 0), min(strip.stop + 1, rows))
+        own = slice(strip.start - seen.start, strip.stop - seen.start)
+        c = functional.conv2d(phases[:, :, seen.start : seen.stop + _TAPS - 1], analysis)
+        size = _modulus(c, parts) * level[:, :, seen].reciprocal()
+        evidence = functional.conv2d(size, _GATHER * weights.gather[..., None, None])
+        mixed = evidence.relu().log1p() + context[:, :, seen] + bias
+        mixed = torch.addcmul(mixed, weights.noise[:, None, None] * _GATE, noise[:, :, seen])
+        now = functional.conv2d(mixed, _SPREAD * weights.spread, padding=1).tanh()
+        gate = functional.conv2d(now, 2 * weights.gate[..., None, None], _GATE * weights.gate_bias)
+        # θ is the level over this factor.
+        share = removed_share(size * (gate.exp2() + 1 / _HIGHEST), _RATIO)
+        contexts.append(now[:, :, own])
+        lost = c * (share if parts == 1 else torch.cat([share, share]))
+        return functional.conv_transpose2d(lost[:, :, own], synthesis)
+
+    plan = strips(rows, len(phases) * FILTERS * columns, 16, y.device)
+    lost = _crop(functional.pixel_shuffle(overlap_add(removed, plan, phases, 2), 2), _MARGIN, y)
+    context = contexts[0] if len(contexts) == 1 else torch.cat(contexts, 2)
+    trust = (context.movedim(1, -1) @ weights.trust)[:, None]
+    trust = _crop(functional.interpolate(trust, scale_factor=2.0), 1, y)
+    return y - (lost if parts == 1 else torch.complex(*lost.chunk(2))), context, trust
+
+
+def _modulus(c: Tensor, parts: int) -> Tensor:
+    if parts == 1:
+        return c.abs()
+    real, imag = c.chunk(2)
+    return torch.addcmul(real.square() + torch.finfo(c.dtype).tiny, imag, imag).sqrt()

@@ -1,0 +1,71 @@
+"""Multi-coil MRI."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa.operators._base import Operator
+from torch_scsa.operators._norms import root, unit_of
+from torch_scsa.operators._sampling import Fourier
+from torch_scsa.operators._support import as_data, following, leading_shape, like, store
+
+
+class Sense(Operator):
+    """Each coil's samples of k-space: an image `(..., *shape)` to complex `(..., coils, k)`.
+
+    (Ax)ⱼ = `fftn(maps[j]·x, norm="ortho")[keep]`. Nothing is centred: frequency 0 is at index 0, so
+    pass centred arrays through `ifftshift` first.
+
+    Args:
+        maps: The coils' sensitivities, `(coils, *shape)`. May be an `nn.Parameter`.
+        keep: A boolean mask of shape `shape`, or indices as for `Fourier`.
+
+    Example:
+        >>> A = Sense(torch.ones(2, 4, 4), torch.eye(4) > 0)
+        >>> A(torch.ones(4, 4)).real
+        tensor([[4., 0., 0., 0.],
+                [4., 0., 0., 0.]])
+    """
+
+    trusted = True
+    maps: Tensor
+
+    def __init__(self, maps: Any, keep: Any) -> None:
+        maps = as_data(maps, "maps")
+        if maps.ndim < 2 or maps.numel() == 0:
+            raise ValueError(
+                f"maps has shape {tuple(maps.shape)}; pass (coils, *shape of the image)"
+            )
+        shape, keep = tuple(maps.shape[1:]), as_tensor(keep, "keep")
+        is_mask = keep.dtype == torch.bool or (
+            keep.shape == shape and bool(((keep == 0) | (keep == 1)).all())
+        )
+        if is_mask and keep.shape != shape:
+            raise ValueError(
+                f"keep has shape {tuple(keep.shape)} but maps has {tuple(maps.shape)}; pass maps "
+                "as (coils, *shape), and one mask of that shape for all coils"
+            )
+        fourier = Fourier(keep, None if is_mask else shape)
+        super().__init__(shape, (len(maps), *fourier.out_shape))
+        self.fourier = fourier
+        store(self, "maps", maps)
+
+    def forward(self, x: Tensor) -> Tensor:
+        coils = x.reshape(*leading_shape(x, self.in_shape), 1, *self.in_shape)
+        return self.fourier(coils * like(self.maps, x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        axis = len(leading_shape(y, self.out_shape))
+        return (self.fourier.adjoint(y) * like(self.maps, y).conj()).sum(axis)
+
+    def column_norms(self) -> Tensor:
+        modulus = self.maps.to(working_dtype(self.maps.dtype)).abs()
+        unit, share = unit_of(modulus.amax()), self.out_shape[1] / math.prod(self.in_shape)
+        return unit * root((modulus / unit).square().sum(0) * share)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return following(self.maps.dtype, torch.complex64)

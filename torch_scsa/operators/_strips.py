@@ -1,0 +1,30 @@
+"""Windowed transforms a strip at a time, so that their coefficients are never held whole."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# The coefficients of one strip. A CPU is quickest while they stay in its cache, and an accelerator
+# when it is given as much as memory comfortably holds.
+_ON_CPU, _ON_DEVICE = 2**18, 2**25
+
+
+def strips(rows: int, per_row: int, least: int, device: torch.device) -> list[range]:
+    """Even parts of `rows` rows of windows. `least` rows outweigh what two strips both compute."""
+    most = max((_ON_CPU if device.type == "cpu" else _ON_DEVICE) // max(per_row, 1), least)
+    step = -(-rows // -(-rows // most))
+    return [range(first, min(first + step, rows)) for first in range(0, rows, step)]
+
+
+def overlap_add(
+    synthesise: Callable[[range], Tensor], parts: list[range], like: Tensor, axis: int
+) -> Tensor:
+    """The sum, shaped as `like`, of the strips' results. Each starts at its strip's first row."""
+    if len(parts) == 1:
+        return synthesise(parts[0])
+    total = torch.zeros_like(like)
+    for part in parts:
+        piece = synthesise(part)
+        total.narrow(axis, part.start, piece.shape[axis]).add_(piece)
+    return total
