@@ -30,6 +30,11 @@ def snr(estimate: Tensor, truth: Tensor) -> float:
     return -float(ts.metrics.nmse(estimate, truth))
 
 
+def psnr(estimate: Tensor, truth: Tensor) -> float:
+    """In dB, for a peak of 1."""
+    return -10 * math.log10(float((estimate - truth).abs().square().mean()))
+
+
 def tuned_lasso(
     A: Any,
     b: Tensor,

@@ -45,8 +45,8 @@ def build_wheel(folder):
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     modules = {path.relative_to(source).as_posix() for path in source.glob("torch_scsa/**/*.py")}
-    wrong = packed ^ {*modules, "torch_scsa/py.typed"}
-    check(not wrong, "the wheel holds every module and py.typed, and nothing else", wrong)
+    wrong = packed ^ {*modules, "torch_scsa/py.typed", "torch_scsa/nn/convnet.pt"}
+    check(not wrong, "the wheel holds the modules, py.typed and the weights, and no more", wrong)
     return wheel
 
 

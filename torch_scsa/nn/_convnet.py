@@ -1,5 +1,8 @@
 """The iteration of `transform=`, unrolled, with learned filters and thresholds."""
 
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
 import math
 from importlib.resources import files
 from typing import Any
@@ -8,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import is_traced, no_autocast
+from torch_scsa._tensors import is_traced
 from torch_scsa.nn._convstage import (
     CONTEXT,
     WINDOW,
@@ -18,26 +21,19 @@ from torch_scsa.nn._convstage import (
     local_level,
     zero_mean_basis,
 )
-from torch_scsa.nn._layer import keep
-from torch_scsa.nn._quadrature import signs
-from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.nn._in_frame import run_normalised
+from torch_scsa.nn._layer import input_shape, keep
+from torch_scsa.operators import Operator
 from torch_scsa.operators._base import ComplexSafeModule
 from torch_scsa.operators._support import Constant, Shape, ShapeLike, as_shape
 from torch_scsa.solvers.batch import (
-    Layout,
     check_count,
-    check_finite,
     check_pair,
     check_sensing,
     check_setting,
-    inner,
-    largest,
     on_device_of,
-    power_of_two,
-    zero_nonfinite,
 )
-from torch_scsa.solvers.frames import correction, smooth_start
-from torch_scsa.solvers.sensing import Map, MatrixMap, OperatorMap, safe_norm
+from torch_scsa.solvers.frames import DataStep, check_values, rms, smooth_start
 
 _STAGES = 13
 # The steps of conjugate gradients in a data step, where A's rows are not orthogonal.
@@ -53,7 +49,34 @@ _FEATURES, _CONTROLS = 5, 4
 
 
 class SCSAConvNet(ComplexSafeModule):
-    """DOC"""
+    """Recovers images `(..., *channels, height, width)` from b = Ax + noise, for any linear A.
+
+    It is the iteration of `solve` with a transform, unrolled. From a smooth fit, each stage takes
+
+        c = W·y                                          48 filters of 8×8, at a stride of 2
+        z = y − Vᵀ(c − scsa_threshold(c, θ, θ/0.6))      θ follows |c| and the error nearby
+        x = z + t·Aᴴ(AAᴴ + ρ)⁻¹(b − Az)                  t for each pixel, ρ for each sample
+        y = x + momentum
+
+    W, V and the small networks behind θ, t, ρ and the momentum are learned, 134,100 parameters in
+    all. They see only ratios, so one set of weights serves any A, size and units. Channels are
+    filtered apart, and a complex coefficient is thresholded by its modulus.
+
+    Args:
+        A: An operator, a matrix `(n, m)` or one per sample; or None, to give it in each call.
+        shape: The shape of x, where A takes it flattened by rows.
+        noise_std: The standard deviation of the noise, one number or one per sample. Without it
+            the stages judge the noise themselves.
+        stages: The depth.
+        pretrained: Start from the weights in the package, and not from a DCT.
+
+    Example:
+        >>> image = torch.outer(*[torch.linspace(0, 6, 32).sin()] * 2)
+        >>> A = ts.operators.Mask(torch.arange(32 * 32).view(32, 32) % 3 == 0)
+        >>> filled = SCSAConvNet(A, pretrained=True)(A(image))
+        >>> filled.shape, bool(ts.metrics.nmse(filled, image) < -25)
+        (torch.Size([32, 32]), True)
+    """
 
     A: Any
     noise_std: float | Tensor | None
@@ -70,10 +93,10 @@ class SCSAConvNet(ComplexSafeModule):
         super().__init__()
         self._depth = check_count(stages, "stages")
         self._shape = None if shape is None else as_shape(shape, "shape")
-        if A is not None:
-            A = _checked(check_sensing(A))
-            if isinstance(A, Tensor | Operator):
-                self._image_shape(tuple(A.shape[-1:]) if isinstance(A, Tensor) else A.in_shape)
+        A = None if A is None else check_sensing(A)
+        if isinstance(A, Tensor | Operator):
+            check_values(A)
+            self._image_shape(input_shape(A))
         keep(self, "A", A)
         keep(self, "noise_std", check_setting(noise_std, "noise_std"))
         self.basis = Constant(zero_mean_basis())
@@ -90,19 +113,15 @@ class SCSAConvNet(ComplexSafeModule):
         own = A is None
         A, rows, layout = check_pair(self.A if own else on_device_of(b, A), b)
         if not is_traced():
-            A, noise_std = A if own else _checked(A), check_setting(noise_std, "noise_std")
-        layout = layout._replace(in_shape=self._image_shape(layout.in_shape))
-        noise = layout.per_sample(self.noise_std if noise_std is None else noise_std, "noise_std")
-        if layout.size == 0:
-            return layout.signals(rows.new_zeros(0, math.prod(layout.in_shape)))
-        with no_autocast(layout.device):
-            rows, finite = zero_nonfinite(rows)
-            unit, n = power_of_two(largest(rows)), rows.shape[-1]
-            probe = signs(n // 4 + 1, layout.dtype, layout.device).reshape(1, -1)[:, :n]
-            linear, scale = _normalised(A, layout, probe)
-            noise = None if noise is None else noise / unit
-            x = self._recover(linear, rows / unit, noise, probe, layout.in_shape)
-            return layout.signals(torch.where(finite, x * (unit / scale), math.nan))
+            noise_std = check_setting(noise_std, "noise_std")
+            check_values(None if own else A, layout)
+        shape = self._image_shape(layout.in_shape)
+
+        def recover(step: DataStep, b: Tensor, noise: Tensor | None, theta: None) -> Tensor:
+            return self._recover(step, b, noise, shape)
+
+        noise_std = self.noise_std if noise_std is None else noise_std
+        return run_normalised(A, rows, layout._replace(in_shape=shape), recover, noise_std)
 
     def _image_shape(self, taken: Shape) -> Shape:
         shape = self._shape or taken
@@ -120,11 +139,9 @@ class SCSAConvNet(ComplexSafeModule):
             )
         return shape
 
-    def _recover(
-        self, A: Map, b: Tensor, noise: Tensor | None, probe: Tensor, shape: Shape
-    ) -> Tensor:
-        count, n, m = *b.shape, math.prod(shape)
-        basis, eps = self.basis.like(b), torch.finfo(b.dtype).eps
+    def _recover(self, step: DataStep, b: Tensor, noise: Tensor | None, shape: Shape) -> Tensor:
+        A, count, m = step.map, len(b), math.prod(shape)
+        basis = self.basis.like(b)
         learned = {name: value.to(basis) for name, value in self.learned.items()}
         stages = zip(*(learned[name].unbind() for name in Weights._fields), strict=True)
         one = basis.new_ones(count, 1)
@@ -135,33 +152,22 @@ class SCSAConvNet(ComplexSafeModule):
         def each_plane(values: Tensor) -> Tensor:
             return values.repeat_interleave(math.prod(shape[:-2]), 0)[..., None, None]
 
-        def rms(x: Tensor) -> Tensor:
-            return (inner(x, x) / x.shape[-1] + eps**2).sqrt()
-
         # What a data step makes of white noise says how much of an image A sees, and which part.
-        probe = probe if A.is_shared() else probe.expand(count, -1)
-        back = A.adjoint(probe)
-        typical = (rms(A.apply(back)) / rms(back)).square() * (n / m)
-
-        def step(residual: Tensor, rho: Tensor | float = _RHO) -> Tensor:
-            """Scaled so that ρ only weighs A's weak directions against its strong ones."""
-            return correction(A, residual, rho + 0 * typical, _STEPS) * (1 + rho / typical)
-
-        echo = step(probe)
-        gain, seen = rms(echo) * one, rms(A.apply(echo)) * math.sqrt(n / m) * one
+        gain, seen = step.response(_RHO * one, _STEPS)
+        back = A.adjoint(step.probe)
         edges = torch.cat(
             [back.reshape(-1, *shape).diff(dim=axis).flatten(1) for axis in (-2, -1)], -1
         )
-        roughness = rms(edges) / (math.sqrt(2) * rms(back)) * one
+        roughness = rms(edges) / (math.sqrt(2) * rms(back))
         known = 0 * one if noise is None else one
-        noise = 0 * one if noise is None else noise.clamp(max=1 / eps)
+        noise = 0 * one if noise is None else noise
 
         z = smooth_start(A, b, shape, 2)
         residual = b - A.apply(z)
-        d = step(residual)
+        d = step.correction(residual, _RHO * one, _STEPS)
         y, context = z + d, None
         for weights, control in zip(stages, learned["control"].unbind(), strict=True):
-            misfit = rms(residual)
+            misfit = rms(residual, step.rows)
             facts = (seen.log(), roughness.log(), (misfit * gain / rms(d)).log(), known)
             features = torch.cat([*facts, 2 * noise / (noise + misfit)], -1)
             summary = torch.cat([features, one], -1) @ learned["summary"]
@@ -182,9 +188,9 @@ class SCSAConvNet(ComplexSafeModule):
             )
             z = z.reshape(count, m)
             residual = b - A.apply(z)
-            d = step(residual, _RHO * (_RHO_RANGE * (rho / 2).tanh()).exp())
+            d = step.correction(residual, _RHO * (_RHO_RANGE * (rho / 2).tanh()).exp(), _STEPS)
             share = (trust.reshape(count, m) + length - math.log(_LONGEST - 1)).sigmoid()
-            x = z + _LONGEST * share * d
+            x: Tensor = z + _LONGEST * share * d
             y = x + (_MOMENTUM + inertia) * (z - previous) + echoed * before
         return x
 
@@ -208,25 +214,3 @@ def _shipped(stages: int) -> dict[str, Tensor]:
     with (files("torch_scsa.nn") / "convnet.pt").open("rb") as file:
         stored = torch.load(file, map_location=torch.get_default_device(), weights_only=True)
     return {name: value.float() for name, value in stored.items()}
-
-
-def _checked(A: Any) -> Any:
-    if isinstance(A, Tensor):
-        check_finite(A)
-    elif isinstance(A, Operator) and not A.trusted:
-        check_adjoint(A)
-    return A
-
-
-def _normalised(A: Tensor | Operator, layout: Layout, probe: Tensor) -> tuple[Map, Tensor]:
-    """A over the root mean square of its singular values, and that divisor."""
-    rank = min(probe.shape[-1], math.prod(layout.in_shape))
-    if isinstance(A, Tensor):
-        matrix = A.to(layout.dtype)
-        matrix = matrix if A.ndim == 2 else matrix.flatten(0, -3)[layout.matrices(A)]
-        size = safe_norm(matrix.reshape(-1, math.prod(A.shape[-2:])))
-        scale = torch.where(size > 0, size / math.sqrt(rank), 1)
-        return MatrixMap(matrix / (scale if A.ndim == 2 else scale[:, None])), scale
-    size = safe_norm(A.adjoint(probe.reshape(1, *A.out_shape)).flatten(1))
-    scale = torch.where(size > 0, size / math.sqrt(rank), 1)
-    return OperatorMap(A, scale, None if A.row_gain() is None else torch.ones_like(scale)), scale

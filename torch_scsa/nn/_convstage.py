@@ -1,7 +1,7 @@
 """One stage of `SCSAConvNet`: filter, threshold by the surroundings, and synthesise.
 
 The filters are 8×8 at a stride of 2. They act as 4×4 filters on the four phases of the image,
-which a CPU does in less than half the time. The sizes here are part of the meaning of saved weights.
+which a CPU does in less than half the time. The constants here give saved weights their meaning.
 """
 
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from torch.nn import functional
 
 from torch_scsa.operators._dct import cosines
 from torch_scsa.operators._strips import overlap_add, strips
+from torch_scsa.operators._support import join_parts, modulus, split_parts
+from torch_scsa.solvers.batch import squared
 from torch_scsa.threshold._removal import removed_share
 
 WINDOW, FILTERS, CONTEXT = 8, 48, 16
-# θ/σ, as in `solve` with a transform.
+# θ/σ. At 1 the threshold would begin to jump.
 _RATIO = 0.6
 # The highest threshold, in units of the local level of the error.
 _HIGHEST = 8.0
@@ -102,8 +104,7 @@ def _crop(full: Tensor, margin: int, like: Tensor) -> Tensor:
 
 def local_level(error: Tensor) -> Tensor:
     """The root mean square of `error` `(N, H, W)` in 16×16 around each window: `(N, 1, h, w)`."""
-    energy = error.real.square() + error.imag.square() if error.is_complex() else error.square()
-    local = _phases(energy).mean(1, keepdim=True)
+    local = _phases(squared(error)).mean(1, keepdim=True)
     for size, padding in (((2 * _TAPS, 1), (_TAPS // 2, 0)), ((1, 2 * _TAPS), (0, _TAPS // 2))):
         local = functional.avg_pool2d(local, size, 1, padding, count_include_pad=False)
     whole = local.mean((-2, -1), keepdim=True)
@@ -132,8 +133,7 @@ def denoise(
         (coefficients @ basis).reshape(FILTERS, 4, _TAPS, _TAPS)
         for coefficients in (weights.analysis, weights.synthesis / _OVERLAP)
     )
-    parts = 2 if y.is_complex() else 1
-    phases = _phases(torch.cat([y.real, y.imag]) if y.is_complex() else y)
+    phases = _phases(split_parts(y).flatten(0, 1))
     rows, columns = level.shape[-2:]
     contexts = []
 
@@ -142,16 +142,17 @@ def denoise(
         seen = slice(max(strip.start - 1, 0), min(strip.stop + 1, rows))
         own = slice(strip.start - seen.start, strip.stop - seen.start)
         c = functional.conv2d(phases[:, :, seen.start : seen.stop + _TAPS - 1], analysis)
-        size = _modulus(c, parts) * level[:, :, seen].reciprocal()
+        c = c.unflatten(0, (-1, len(y)))
+        size = modulus(c) * level[:, :, seen].reciprocal()
         evidence = functional.conv2d(size, _GATHER * weights.gather[..., None, None])
         mixed = evidence.relu().log1p() + context[:, :, seen] + bias
         mixed = torch.addcmul(mixed, weights.noise[:, None, None] * _GATE, noise[:, :, seen])
         now = functional.conv2d(mixed, _SPREAD * weights.spread, padding=1).tanh()
         gate = functional.conv2d(now, 2 * weights.gate[..., None, None], _GATE * weights.gate_bias)
         # θ is the level over this factor.
-        share = removed_share(size * (gate.exp2() + 1 / _HIGHEST), _RATIO)
+        share = removed_share(size * (gate.exp2() + 1 / _HIGHEST), size.new_full((), _RATIO))
         contexts.append(now[:, :, own])
-        lost = c * (share if parts == 1 else torch.cat([share, share]))
+        lost = (c * share).flatten(0, 1)
         return functional.conv_transpose2d(lost[:, :, own], synthesis)
 
     plan = strips(rows, len(phases) * FILTERS * columns, 16, y.device)
@@ -159,11 +160,4 @@ def denoise(
     context = contexts[0] if len(contexts) == 1 else torch.cat(contexts, 2)
     trust = (context.movedim(1, -1) @ weights.trust)[:, None]
     trust = _crop(functional.interpolate(trust, scale_factor=2.0), 1, y)
-    return y - (lost if parts == 1 else torch.complex(*lost.chunk(2))), context, trust
-
-
-def _modulus(c: Tensor, parts: int) -> Tensor:
-    if parts == 1:
-        return c.abs()
-    real, imag = c.chunk(2)
-    return torch.addcmul(real.square() + torch.finfo(c.dtype).tiny, imag, imag).sqrt()
+    return y - join_parts(lost.unflatten(0, (-1, len(y)))), context, trust

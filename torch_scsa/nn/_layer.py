@@ -12,10 +12,12 @@ from torch_scsa.operators._support import store
 from torch_scsa.solvers import find_method, solve_by_name
 from torch_scsa.solvers.batch import Layout, check_finite, check_sensing, check_setting
 from torch_scsa.solvers.driver import Settings, Solution
+from torch_scsa.solvers.frames import check_transform, signal_shape
 from torch_scsa.solvers.sensing import Sensing
 
 # The settings that may be tensors, and so are attributes that move and save with the layer.
 _TENSOR_SETTINGS = ("noise_std", "lam", "sigma_min", "weights", "x0")
+_ATTRIBUTES = (*_TENSOR_SETTINGS, "transform")
 
 
 class _Prepared(dict[bool, tuple[tuple[Any, ...], Tensor, Sensing]]):
@@ -31,6 +33,11 @@ def _fingerprint(A: Tensor | Operator, layout: Layout) -> Tensor:
         return A.detach()
     with torch.no_grad():
         return A(probes((1, *A.in_shape), layout.dtype, layout.device))
+
+
+def input_shape(A: Tensor | Operator) -> tuple[int, ...]:
+    """The shape of one x."""
+    return tuple(A.shape[-1:]) if isinstance(A, Tensor) else A.in_shape
 
 
 def keep(layer: nn.Module, name: str, value: Any) -> None:
@@ -59,13 +66,21 @@ class Layer(ComplexSafeModule):
         keep(self, "A", A)
         for name in _TENSOR_SETTINGS:
             keep(self, name, check_setting(getattr(settings, name), name))
+        self.transform = None if settings.transform is None else check_transform(settings.transform)
+        if self.transform is not None and isinstance(A, Tensor | Operator):
+            signal_shape(input_shape(A), self.transform)
         self._method = method
-        cleared: dict[str, Any] = dict.fromkeys(_TENSOR_SETTINGS)
+        cleared: dict[str, Any] = dict.fromkeys(_ATTRIBUTES)
         self._settings = settings._replace(**cleared)
         self._prepared = _Prepared()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have none. A default on the class would hide the submodule.
+        default = {} if "transform" in state["_modules"] else {"transform": None}
+        super().__setstate__({**default, **state})  # type: ignore[no-untyped-call]
+
     def _solve(self, b: Any) -> Solution:
-        settings = self._settings._replace(**{n: getattr(self, n) for n in _TENSOR_SETTINGS})
+        settings = self._settings._replace(**{n: getattr(self, n) for n in _ATTRIBUTES})
         return solve_by_name(self._method, self.A, b, settings, self._prepare)
 
     def _prepare(

@@ -13,7 +13,7 @@ class SCSA(Layer):
 
     The arguments are those of `solve`. A is factored at the first call, and again whenever its
     values have changed. A, `lam`, `sigma_min` and `weights` train if given as `nn.Parameter`s;
-    other tensors are copied into buffers.
+    other tensors are copied into buffers. With `transform`, x is the signal itself.
 
     Example:
         >>> A, b, _ = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)
@@ -38,9 +38,20 @@ class SCSA(Layer):
         fused: bool = False,
         progress: bool = False,
         options: Options | None = None,
+        transform: Any = None,
     ) -> None:
         settings = Settings(
-            noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options
+            noise_std,
+            lam,
+            sigma_min,
+            weights,
+            x0,
+            tol,
+            max_iter,
+            fused,
+            progress,
+            options,
+            transform,
         )
         super().__init__(A, method, settings)
 

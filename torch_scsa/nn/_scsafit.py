@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_scsa.nn._bounded import Bounded
+from torch_scsa.nn._in_frame import Stages, run_normalised
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.batch import check_count, largest, norm
+from torch_scsa.solvers.batch import check_count, check_pair, largest, norm
 from torch_scsa.solvers.driver import Options, Settings, Solution, lam_per_noise
+from torch_scsa.solvers.frames import Frame, signal_shape
 from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, proximal_step, safe_step
 from torch_scsa.threshold._penalty import PENALTIES
 
@@ -45,6 +47,8 @@ class SCSAFIT(Unrolled):
             (1/4 to 4), `"sigma"` (1/100 to 100) and `"momentum"` (1/2 to 2, with βₖ ≤ 1).
         checkpoint: Keep only each stage's output, and recompute the stage in the backward pass.
         weights: w ≥ 0, `(m,)` or `(..., m)`.
+        transform: A tight frame, as for `solve`. x is then the signal itself, and each step is
+            that of `solve` with a transform. Unrolled, it does not estimate the noise.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)
@@ -76,9 +80,20 @@ class SCSAFIT(Unrolled):
         fused: bool = False,
         progress: bool = False,
         options: Options | None = None,
+        transform: Any = None,
     ) -> None:
         settings = Settings(
-            noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options
+            noise_std,
+            lam,
+            sigma_min,
+            weights,
+            x0,
+            tol,
+            max_iter,
+            fused,
+            progress,
+            options,
+            transform,
         )
         super().__init__(A, "fit", settings)
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
@@ -114,6 +129,23 @@ class SCSAFIT(Unrolled):
         if self._depth:
             raise ValueError("an unrolled SCSAFIT has no stopping test, so no Solution; call it")
         return self._solve(b)
+
+    def _run(self, b: Any, every_stage: bool) -> Tensor:
+        if self.transform is None:
+            return super()._run(b, every_stage)
+        A, rows, layout = check_pair(self.A, b)
+        shape = signal_shape(layout.in_shape, self.transform)
+        frame = Frame(self.transform, shape, self._prox.penalty)
+        factors = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
+        lam, step, sigma, momentum = (factor(rows.real) for factor in factors)
+        stages = Stages(frame, self._iters, lam, step, sigma, momentum, self._stage)
+
+        def recover(*problem: Any) -> Tensor:
+            iterates = stages.iterates(*problem)
+            return torch.stack(iterates) if every_stage else iterates[-1]
+
+        layout = layout._replace(in_shape=shape)
+        return run_normalised(A, rows, layout, recover, self.noise_std, self.lam)
 
     def _lam_schedule(self, batch: Batch) -> Tensor:
         """λₖ before learning, `(B, stages)`."""

@@ -60,7 +60,7 @@ class Unrolled(Layer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of format 1 hold a cache under these names.
         state = {name: v for name, v in state.items() if name not in ("_frame", "_frame_key")}
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__(state)
         self._refresh()
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
@@ -88,7 +88,7 @@ class Unrolled(Layer):
 
     def _refresh(self) -> None:
         self._ahead, self._ahead_key = None, ()
-        if self._depth and not self._may_change():
+        if self._depth and self.transform is None and not self._may_change():
             device = self.A.device if isinstance(self.A, Tensor) else self.A._device
             self._remember(self.A, working_dtype(self.A.dtype or torch.float32), device)
 

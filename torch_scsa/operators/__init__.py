@@ -9,6 +9,7 @@ from torch_scsa.operators._convolution import Convolution
 from torch_scsa.operators._dct import DCT
 from torch_scsa.operators._dense import Dense
 from torch_scsa.operators._function import FromFunction
+from torch_scsa.operators._local_dct import LocalDCT
 from torch_scsa.operators._sampling import Fourier, Mask
 from torch_scsa.operators._sense import Sense
 from torch_scsa.operators._sparse import Sparse
@@ -22,6 +23,7 @@ __all__ = [
     "Dense",
     "Fourier",
     "FromFunction",
+    "LocalDCT",
     "Mask",
     "Operator",
     "Sense",

@@ -6,7 +6,14 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torch_scsa.operators._base import Orthogonal
-from torch_scsa.operators._support import Constant, ShapeLike, by_parts, over_batch, transform_ndim
+from torch_scsa.operators._support import (
+    Constant,
+    Shape,
+    ShapeLike,
+    by_parts,
+    over_batch,
+    transform_ndim,
+)
 
 # Up to this length, a matrix product beats the FFT.
 _LONGEST_MATRIX = 128
@@ -22,6 +29,13 @@ def cosines(n: int) -> NDArray[np.float64]:
     quarter_turns = np.outer(2 * np.arange(n) + 1, np.arange(n)) % (4 * n) / n
     table: NDArray[np.float64] = _weights(n) * np.cos(np.pi / 2 * quarter_turns)
     return table
+
+
+def constant_band(shape: Shape, ndim: int, device: torch.device) -> Tensor:
+    """True at frequency 0, where the last `ndim` axes of `shape` are frequencies."""
+    mask = torch.zeros(shape, dtype=torch.bool, device=device)
+    mask.flatten(-ndim)[..., 0] = True
+    return mask
 
 
 class _Axis(nn.Module):
@@ -77,6 +91,10 @@ class DCT(Orthogonal):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._map(y, synthesis=False)
+
+    def coarse_mask(self) -> Tensor:
+        """True on each channel's mean, which `transform=` leaves unpenalised."""
+        return constant_band(self.in_shape, self.ndim, self._device)
 
     def _map(self, x: Tensor, synthesis: bool) -> Tensor:
         def transform(batch: Tensor) -> Tensor:

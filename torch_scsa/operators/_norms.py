@@ -41,6 +41,14 @@ def probes(shape: Shape, dtype: torch.dtype, device: torch.device, seed: int = 0
     return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(device)
 
 
+def hashed(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`(1, count)` numbers, uniform between −1 and 1 and never 0, that a traced graph can make."""
+    bits = torch.arange(1, count + 1, device=device)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * 0x45D9F3B & 0xFFFFFFFF
+    return ((2 * bits + 1 - 2**32).to(dtype) / 2**32)[None]
+
+
 @contextmanager
 def measuring(device: torch.device) -> Iterator[None]:
     """No graph and no autocast, whatever the caller has switched on."""

@@ -5,13 +5,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_scsa._tensors import is_traced
+
 # The coefficients of one strip. A CPU is quickest while they stay in its cache, and an accelerator
 # when it is given as much as memory comfortably holds.
 _ON_CPU, _ON_DEVICE = 2**18, 2**25
+# glibc hands freed memory back to the system, and faults it in again for the next strip, unless it
+# has once freed a larger block. Freeing this many untouched bytes makes a strip three times faster.
+_HEAP = 30 * 2**20
 
 
 def strips(rows: int, per_row: int, least: int, device: torch.device) -> list[range]:
     """Even parts of `rows` rows of windows. `least` rows outweigh what two strips both compute."""
+    if device.type == "cpu" and not is_traced():
+        torch.empty(_HEAP, dtype=torch.uint8, device=device)
     most = max((_ON_CPU if device.type == "cpu" else _ON_DEVICE) // max(per_row, 1), least)
     step = -(-rows // -(-rows // most))
     return [range(first, min(first + step, rows)) for first in range(0, rows, step)]

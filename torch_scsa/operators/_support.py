@@ -83,6 +83,25 @@ def by_parts(apply: Map, batch: Tensor) -> Tensor:
     return torch.complex(real, imag)
 
 
+def split_parts(x: Tensor) -> Tensor:
+    """The real part of x and any imaginary part, stacked on a new first axis."""
+    return torch.stack([x.real, x.imag]) if x.is_complex() else x[None]
+
+
+def join_parts(parts: Tensor) -> Tensor:
+    """The inverse of `split_parts`."""
+    return parts.squeeze(0) if len(parts) == 1 else torch.complex(*parts.unbind())
+
+
+def modulus(parts: Tensor) -> Tensor:
+    """|x| from `split_parts(x)`, for x of order 1. It is quicker than the complex `abs`."""
+    if len(parts) == 1:
+        return parts.squeeze(0).abs()
+    real, imag = parts.unbind()
+    # The offset keeps the gradient finite at 0.
+    return torch.addcmul(real.square() + torch.finfo(parts.dtype).tiny, imag, imag).sqrt()
+
+
 def like(data: Tensor, x: Tensor) -> Tensor:
     """`data` on the device and in the precision of `x`; real data stay real."""
     return data.to(x.device, following(real_dtype(x.dtype), data.dtype))

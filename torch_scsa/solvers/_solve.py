@@ -8,6 +8,7 @@ import torch
 from torch_scsa.solvers.auto import AUTO
 from torch_scsa.solvers.batch import check_pair, check_setting, largest, on_device_of, total
 from torch_scsa.solvers.driver import Method, Options, Prepare, Settings, Solution, solve_with
+from torch_scsa.solvers.frames import check_settings, solve_in_frame
 from torch_scsa.solvers.lp import LP
 from torch_scsa.solvers.paper import FIT, IT
 from torch_scsa.solvers.sensing import Sensing
@@ -19,6 +20,8 @@ def find_method(name: str, settings: Settings) -> Method:
     """The method called `name`, if it can honour the settings."""
     if not isinstance(name, str) or name not in _METHODS:
         raise ValueError(f"unknown method {name!r}; choose from {list(_METHODS)}")
+    if settings.transform is not None:
+        check_settings(name, settings)
     if name == "lp" and settings.lam is not None:
         raise ValueError(
             f"method='lp' solves Ax = b exactly and has no λ, but lam is {settings.lam}; "
@@ -61,6 +64,8 @@ def solve_by_name(
         untraced: Callable[..., Solution] = torch.compiler.disable(solve_by_name)
         return untraced(name, A, b, settings, prepare)
     method = find_method(name, settings)
+    if settings.transform is not None:
+        return solve_in_frame(A, b, settings)
     if method in (FIT, IT):
         settings = _with_noise_level(A, b, settings, prepare)
     return solve_with(method, A, b, settings, prepare)
@@ -81,6 +86,7 @@ def solve(
     fused: bool = False,
     progress: bool = False,
     options: Options | None = None,
+    transform: Any = None,
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
@@ -104,6 +110,11 @@ def solve(
         fused: Run the steps through `torch.compile`. The first call takes seconds.
         progress: Show progress on standard error.
         options: The paper's other constants, and the memory limit.
+        transform: A tight frame W, such as `operators.LocalDCT`, `Wavelet` or `DCT`. x is then an
+            image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
+            Wᴴx, but for the coarse band. `"auto"` and `"fit"` both run one iteration, which lowers
+            the threshold to the noise and stops when x has settled. `max_iter` counts its steps,
+            and gradients go back through them. `weights` and `fused` are refused.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.
@@ -117,8 +128,13 @@ def solve(
         >>> solution = ts.solve(A, b)
         >>> bool(solution.converged.all()), bool(ts.metrics.snr(solution.x, x).min() > 30)
         (True, True)
+        >>> wave = torch.linspace(0, 20, 300).sin()
+        >>> keep = ts.operators.Mask(torch.arange(300) % 5 < 2)
+        >>> filled = ts.solve(keep, keep(wave), transform=ts.operators.LocalDCT(300)).x
+        >>> bool(ts.metrics.snr(filled, wave) > 35)
+        True
     """
     settings = Settings(
-        noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options
+        noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options, transform
     )
     return solve_by_name(method, A, b, settings)

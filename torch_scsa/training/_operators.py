@@ -71,7 +71,7 @@ def _blocks(size: int, rng: Generator) -> Operator:
         return _Blocks(torch.tensor(rng.standard_normal((n, m), np.float32)) / BLOCK, size, False)
     # Signs and a choice of rows make a new matrix for a fraction of the cost of a new QR.
     rows = _orthogonal_matrix()[rng.choice(m, n, replace=False)]
-    return _Blocks(torch.tensor(rows * rng.choice(np.float32([-1, 1]), m)), size, True)
+    return _Blocks(torch.tensor(rows * rng.choice(np.array([-1, 1], np.float32), m)), size, True)
 
 
 def _k_space(size: int, rng: Generator) -> NDArray[np.bool_]:
@@ -87,8 +87,7 @@ def _k_space(size: int, rng: Generator) -> NDArray[np.bool_]:
     if kind > 0.8:
         radius, chance = np.abs(rows), chance[:, :1]
     order = chance * (radius / size + 0.02) ** rng.uniform(1, 3) * (radius > size / 32)
-    keep = order <= np.quantile(order, share)
-    return keep
+    return np.asarray(order <= np.quantile(order, share))
 
 
 def _fourier(size: int, rng: Generator) -> Operator:
@@ -111,7 +110,8 @@ def _coils(size: int, rng: Generator) -> Operator:
 def _inpainting(size: int, rng: Generator) -> Operator:
     keep = rng.random((size, size)) < log_uniform(rng, 0.12, 0.8)
     for _ in range(rng.integers(4) if rng.random() < 0.3 else 0):
-        (top, left), sides = rng.integers(size, size=2), rng.permutation([rng.integers(2, 8), 24])
+        top, left = rng.integers(size, size=2)
+        sides = rng.permutation([int(rng.integers(2, 8)), 24])
         keep[top : top + sides[0], left : left + sides[1]] = False
     return Mask(keep)
 

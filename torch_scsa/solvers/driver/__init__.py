@@ -3,22 +3,27 @@
 A method is a function from a `Problem` to an `Outcome`.
 """
 
-from torch_scsa.solvers.driver._driver import Prepare, Settings, solve_with
+from torch_scsa.solvers.driver._driver import Given, Prepare, Settings, flatten_settings, solve_with
 from torch_scsa.solvers.driver._options import Options
 from torch_scsa.solvers.driver._problem import Method, Outcome, Problem, lam_per_noise, status_of
+from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged
 from torch_scsa.solvers.driver._solution import ConvergenceWarning, Solution, Status
 
 __all__ = [
     "ConvergenceWarning",
+    "Given",
     "Method",
     "Options",
     "Outcome",
     "Prepare",
     "Problem",
+    "ProgressLine",
     "Settings",
     "Solution",
     "Status",
+    "flatten_settings",
     "lam_per_noise",
     "solve_with",
     "status_of",
+    "warn_unconverged",
 ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -54,6 +55,7 @@ class Settings(NamedTuple):
     fused: bool = False
     progress: bool = False
     options: Options | None = None
+    transform: Any = None
 
     def checked_options(self) -> Options:
         """`options`, or the defaults."""
@@ -69,7 +71,7 @@ class Settings(NamedTuple):
             check_count(self.max_iter, "max_iter")
 
 
-class _Given(NamedTuple):
+class Given(NamedTuple):
     """The tensor settings, flat, in the caller's units and with the caller's graph."""
 
     noise_std: Tensor | None
@@ -79,16 +81,18 @@ class _Given(NamedTuple):
     x0: Tensor | None
 
 
-def _given(settings: Settings, layout: Layout) -> _Given:
+def flatten_settings(settings: Settings, layout: Layout) -> Given:
+    """Check the tensor settings, and give each a row for every sample."""
+
     def flat(name: str) -> Tensor | None:
         spread = layout.per_entry if name in ("weights", "x0") else layout.per_sample
         return spread(check_setting(getattr(settings, name), name), name)
 
-    return _Given(*map(flat, _Given._fields))
+    return Given(*map(flat, Given._fields))
 
 
 def _normalised(
-    method: Method, sensing: Sensing, b: Tensor, scale: Tensor, given: _Given, settings: Settings
+    method: Method, sensing: Sensing, b: Tensor, scale: Tensor, given: Given, settings: Settings
 ) -> Problem:
     limit = method.max_iter if settings.max_iter is None else settings.max_iter
     unit = power_of_two(largest(b))
@@ -192,7 +196,7 @@ def solve_with(
     A, rows, layout = check_pair(on_device_of(b, A), b)
     with no_autocast(layout.device):
         sensing = prepare(A, layout, method.unit_columns, settings.checked_options().memory_limit)
-        given = _given(settings, layout)
+        given = flatten_settings(settings, layout)
         refuse_forward_mode(A, rows, *given)
         rows, finite = zero_nonfinite(rows)
         matrices = layout.matrices(A)
@@ -228,5 +232,6 @@ def solve_with(
             *(torch.where(finite, value, math.nan).reshape(layout.batch) for value in measures),
         )
     if warn:
-        warn_unconverged(method, problem, solution)
+        describe = partial(method.tolerance, problem)
+        warn_unconverged(method.name, problem.runner.max_iter, describe, solution)
     return solution

@@ -3,12 +3,12 @@
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
 
 import torch
 
-from torch_scsa.solvers.driver._problem import Method, Problem
 from torch_scsa.solvers.driver._solution import ConvergenceWarning, Solution, Status
 
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
@@ -52,14 +52,19 @@ def _callers_level() -> int:
     return level
 
 
-def warn_unconverged(method: Method, problem: Problem, solution: Solution) -> None:
-    """Give one warning for all the samples that did not converge."""
+def warn_unconverged(
+    name: str, max_iter: int, describe: Callable[[float], str], solution: Solution
+) -> None:
+    """Give one warning for all the samples that did not converge.
+
+    `describe` states the stopping test, given the λ of a sample that missed it.
+    """
     if not solution.status.any():
         return
     lam = float(solution.lam[solution.status == Status.MAX_ITER].nanmedian())
-    tolerance = method.tolerance(problem, lam)
+    tolerance = describe(lam)
     reasons = {
-        Status.MAX_ITER: f"reached max_iter={problem.runner.max_iter} before meeting the "
+        Status.MAX_ITER: f"reached max_iter={max_iter} before meeting the "
         f"tolerance ({tolerance}) and hold their last iterate: raise max_iter",
         Status.NONFINITE_INPUT: "hold NaN or inf in b, and are NaN",
         Status.INFEASIBLE: "have no x with Ax = b: use a method that allows for noise",
@@ -68,5 +73,5 @@ def warn_unconverged(method: Method, problem: Problem, solution: Solution) -> No
     counts = {status: int((solution.status == status).sum()) for status in reasons}
     total = solution.status.numel()
     found = [f"{count} of {total} samples {reasons[s]}" for s, count in counts.items() if count]
-    message = f"{method.name}: {'; '.join(found)}. See Solution.status."
+    message = f"{name}: {'; '.join(found)}. See Solution.status."
     warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())

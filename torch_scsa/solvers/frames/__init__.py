@@ -1,9 +1,30 @@
 """Recovery of a signal that is sparse in a tight frame: `transform=`.
 
-`SCSAConvNet` shares its start and its data step.
+The layers of fixed depth share its frame, its start and its data step.
 """
 
-from torch_scsa.solvers.frames._data_step import correction
+from torch_scsa.solvers.frames._data_step import DataStep, calibrate, check_values, rms
+from torch_scsa.solvers.frames._frame import Frame, check_transform, signal_shape
+from torch_scsa.solvers.frames._iteration import MOMENTUM, Iterate, advance, begin
+from torch_scsa.solvers.frames._solve import check_settings, solve_in_frame
 from torch_scsa.solvers.frames._start import smooth_start
+from torch_scsa.solvers.frames._units import Units, in_units
 
-__all__ = ["correction", "smooth_start"]
+__all__ = [
+    "MOMENTUM",
+    "DataStep",
+    "Frame",
+    "Iterate",
+    "Units",
+    "advance",
+    "begin",
+    "calibrate",
+    "check_settings",
+    "check_transform",
+    "check_values",
+    "in_units",
+    "rms",
+    "signal_shape",
+    "smooth_start",
+    "solve_in_frame",
+]

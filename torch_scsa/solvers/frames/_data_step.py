@@ -1,23 +1,33 @@
 """The step towards the data, for any A and with no read on the host."""
 
+import math
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.batch import inner
-from torch_scsa.solvers.sensing import Map, OperatorMap
-
-
-def quotient(top: Tensor, bottom: Tensor, scale: Tensor) -> Tensor:
-    """top/bottom for bottom ≥ 0, fading to 0 where `bottom` is only the rounding of `scale`."""
-    info = torch.finfo(bottom.dtype)
-    return top / (bottom + (_ROUNDING * info.eps) ** 2 * scale + info.tiny**0.5)
-
+from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.operators._norms import hashed
+from torch_scsa.solvers.batch import Layout, check_finite, inner, take, total
+from torch_scsa.solvers.sensing import Map, MatrixMap, OperatorMap, safe_norm
 
 # A product by A or Aᴴ is taken to be wrong by this many roundings.
 _ROUNDING = 16
 
 
-def correction(
+def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
+    """The root mean square of each row, over `count` entries. It stays above 0, and smooth."""
+    mean = inner(x, x) / (x.shape[-1] if count is None else count)
+    return torch.sqrt(mean + torch.finfo(x.dtype).eps ** 2)
+
+
+def quotient(top: Tensor, bottom: Tensor, scale: Tensor) -> Tensor:
+    """top/bottom for bottom ≥ 0, fading to 0 where `bottom` is only the rounding of `scale`."""
+    info = torch.finfo(bottom.dtype)
+    return top.div(bottom + (_ROUNDING * info.eps) ** 2 * scale + info.tiny**0.5)
+
+
+def _least_squares(
     A: Map, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
 ) -> Tensor:
     """The d `(B, m)` that minimises ‖Ad − residual‖² + ρ‖d‖², which is Aᴴ(AAᴴ + ρ)⁻¹·residual.
@@ -47,3 +57,79 @@ def correction(
             before, size = size, inner(descent, descent)
             direction = descent + quotient(size, before, first) * direction
     return d
+
+
+class DataStep(NamedTuple):
+    """A, divided so that its singular values have a mean square of 1, and what a probe shows of it.
+
+    Attributes:
+        scale: The divisor. It is `(B, 1)`, as are `rows` and `strong`.
+        probe: ±1 on each row of A that is not zero, and 0 on the others, `(B, n)`.
+        rows: The number of the former.
+        strong: ΣS⁴/ΣS² for the singular values S, the size of S² where A is strong.
+    """
+
+    map: Map
+    scale: Tensor
+    probe: Tensor
+    rows: Tensor
+    strong: Tensor
+
+    def correction(
+        self, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
+    ) -> Tensor:
+        """(1 + ρ/strong)·Aᴴ(AAᴴ + ρ)⁻¹·residual, by `steps` steps from `guess` if not exactly.
+
+        With that factor, ρ only weighs A's weak directions against its strong ones. For orthogonal
+        rows the result is the projection onto Ax = b, whatever ρ is.
+        """
+        factor = 1 + rho / self.strong
+        guess = None if guess is None else guess / factor
+        return _least_squares(self.map, residual, rho, steps, guess) * factor
+
+    def response(self, rho: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The level in x of unit noise after a correction, and √(the share of x that it sees)."""
+        echo = self.correction(self.probe, rho, steps)
+        return rms(echo), rms(self.map.apply(echo), torch.full_like(rho, echo.shape[-1]))
+
+    def is_shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return self.map.is_shared()
+
+    def take(self, index: Tensor) -> "DataStep":
+        """The step for a subset of the samples."""
+        return take(self, index)._replace(map=self.map.take(index))
+
+
+def check_values(A: Any, layout: Layout | None = None) -> None:
+    """Refuse a matrix that is not finite, or an operator with a wrong adjoint."""
+    if isinstance(A, Tensor):
+        check_finite(A)
+    elif isinstance(A, Operator) and not A.trusted:
+        dtype, device = (None, None) if layout is None else (layout.dtype, layout.device)
+        check_adjoint(A, dtype=dtype, device=device)
+
+
+def calibrate(A: Tensor | Operator, layout: Layout, matrices: Tensor) -> DataStep:
+    """The data step of the samples that use the matrices `matrices`, differentiable in A."""
+    n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
+    probe = hashed(n, layout.dtype, layout.device).sgn()
+    linear: Map
+    if isinstance(A, Tensor):
+        matrix = (A if A.ndim == 2 else A.flatten(0, -3)[matrices]).to(layout.dtype)
+        size = safe_norm(matrix.reshape(-1, n * m))
+        live = (matrix != 0).any(-1).reshape(-1, n)
+    else:
+        size = safe_norm(A.adjoint(probe.reshape(1, *A.out_shape)).flatten(1))
+        # A mask is often written as a product, whose zeros are no measurements.
+        live = A(hashed(m, layout.dtype, layout.device).reshape(1, *A.in_shape)).flatten(1) != 0
+    probe, rows = probe * live, total(live).clamp(min=1).to(size.dtype)
+    scale = torch.where(size > 0, size / rows.clamp(max=m).sqrt(), 1)
+    if isinstance(A, Tensor):
+        linear = MatrixMap(matrix / (scale if A.ndim == 2 else scale[:, None]))
+    else:
+        linear = OperatorMap(A, scale, None if A.row_gain() is None else torch.ones_like(scale))
+    back = linear.adjoint(probe)
+    strong = (rms(linear.apply(back), torch.full_like(size, m)) / rms(back)).square()
+    fields = (scale, probe, rows, strong)
+    return DataStep(linear, *(field.expand(len(matrices), -1) for field in fields))

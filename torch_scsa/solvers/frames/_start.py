@@ -18,6 +18,8 @@ from torch_scsa.solvers.sensing import Map
 _WIDTHS = (math.inf, 16, 8, 4, 2, 1)
 # Within one octave the problem is well conditioned, so a few steps solve it.
 _STEPS = 3
+# A direction in which S² is below this share of its mean is not fitted: that would amplify noise.
+_DAMPING = 1e-3
 
 
 def _blur(x: Tensor, shape: tuple[int, ...], ndim: int, width: float) -> Tensor:
@@ -48,11 +50,7 @@ def smooth_start(A: Map, b: Tensor, shape: tuple[int, ...], ndim: int) -> Tensor
             before, size = size, inner(descent, blurred).clamp(min=0)
             direction = blurred + quotient(size, before, energy) * direction
             image = A.apply(direction)
-            # What A barely sees must not be fitted, for that would amplify the noise.
             curvature = inner(image, image) + _DAMPING * inner(direction, direction)
             length = quotient(inner(image, residual), curvature, energy)
             x, residual = x + length * direction, residual - length * image
     return x
-
-
-_DAMPING = 1e-3

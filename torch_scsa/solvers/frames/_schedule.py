@@ -1,0 +1,175 @@
+"""Lower θ until it would fit only noise, and iterate there until x has settled."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_scsa.solvers.batch import Runner, inner, norm, power_of_two, select
+from torch_scsa.solvers.frames._data_step import DataStep, rms
+from torch_scsa.solvers.frames._frame import Frame
+from torch_scsa.solvers.frames._iteration import MOMENTUM, Iterate, Levels, advance, begin
+
+# The share of its degrees of freedom that the residual must keep. Below it, a lower θ only
+# interpolates the data, noise or no noise.
+_LEAST_FREEDOM = 0.3
+# While x lags behind θ, its residual looks like noise. So θ waits before it gives up, until the
+# falls that it has passed over add up to this: two iterations if A sees all of x.
+_PATIENCE = 0.55
+# The finite difference moves x by about this share of θ: past rounding, and short of most kinks.
+_NUDGE = 0.2
+# x has settled when an iteration moves it by this share of θ, in root mean square.
+SETTLED = 0.04
+# No test can ask for a relative change below this many roundings.
+_ROUNDINGS = 16
+# An accelerator is asked which samples are done only this often.
+_LOOK_EVERY = 4
+
+
+class Fixed(NamedTuple):
+    """What the caller fixed, in the units of the iteration: b `(B, n)`, and each `(B, 1)`."""
+
+    b: Tensor
+    noise_std: Tensor | None
+    theta: Tensor | None
+    sigma: Tensor | None
+
+
+class _Data(NamedTuple):
+    """`Fixed` and the `Levels` that a step needs, in one record as the loop takes them."""
+
+    b: Tensor
+    noise_std: Tensor | None
+    theta: Tensor | None
+    sigma: Tensor | None
+    lowest: Tensor
+    per_noise: Tensor
+    fall: Tensor
+    ratio: Tensor
+
+
+class State(NamedTuple):
+    """An `Iterate`, and where the schedule stands.
+
+    Attributes:
+        tangent: The derivative of z, d and y as b moves along the probe, `(B, 3, m)`, while needed.
+        theta: The threshold of the next iteration.
+        noisy: The share of θ that the noise calls for.
+        waited: The falls of θ that have been passed over in a row.
+    """
+
+    z: Tensor
+    d: Tensor
+    y: Tensor
+    tangent: Tensor | None
+    theta: Tensor
+    noisy: Tensor
+    waited: Tensor
+    n_iter: Tensor
+    done: Tensor
+
+
+def _iterate(A: DataStep, data: _Data, state: State, removed: Tensor) -> tuple[State, Tensor]:
+    """The state after a threshold that took `removed` from y, and the residual."""
+    now = Iterate(state.z, state.d, state.y)
+    (z, d, y), residual = advance(A, data.b, now, now.y - removed, state.noisy, MOMENTUM)
+    return state._replace(z=z, d=d, y=y, n_iter=state.n_iter + 1), residual
+
+
+def _freedom(
+    frame: Frame, A: DataStep, data: _Data, state: State, removed: Tensor, ratio: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The next tangent, and 1 − tr(∂Az/∂b)/n, the residual's share of the degrees of freedom."""
+    assert state.tangent is not None
+    now, nudge = Iterate(*state.tangent.unbind(1)), _NUDGE * state.theta / data.per_noise
+    change = frame.removed(state.y + nudge * now.y, state.theta, ratio) - removed
+    now, residual = advance(A, A.probe, now, now.y - change / nudge, state.noisy, MOMENTUM)
+    return torch.stack(now, 1), inner(A.probe, residual) / A.rows
+
+
+def _descend(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
+    """One iteration, after which θ falls or the descent is over."""
+    theta, lower = state.theta, state.theta * (1 - data.fall)
+    # σ follows θ, as far as the one that was given.
+    ratio = data.ratio if data.sigma is None else data.ratio.minimum(theta / data.sigma)
+    removed = frame.removed(state.y, theta, ratio)
+    new, residual = _iterate(A, data, state, removed)
+    if data.theta is not None:
+        theta = torch.maximum(lower, data.theta)
+        return new._replace(theta=theta, noisy=data.theta / theta, done=lower <= data.theta)
+    # These only make choices, so the gradient of x is exact without theirs.
+    with torch.no_grad():
+        tangent, freedom = _freedom(frame, A, data, state, removed, ratio)
+        noise_std = rms(residual, A.rows) / freedom.clamp(min=_LEAST_FREEDOM).sqrt()
+        wanted = data.per_noise * noise_std / (theta * lower).sqrt()
+    spent = ~(freedom > _LEAST_FREEDOM) | (theta <= data.lowest)
+    new = new._replace(tangent=tangent)
+    lower = torch.where(spent, theta, lower.maximum(data.lowest))
+    if data.noise_std is not None:
+        end = data.per_noise * data.noise_std
+        theta = torch.maximum(lower, end)
+        return new._replace(theta=theta, noisy=end / theta, done=spent | (lower <= end))
+    waited = (state.waited + data.fall.detach()) * (wanted >= 1)
+    return new._replace(
+        theta=torch.where(wanted >= 1, theta, lower),
+        noisy=power_of_two(wanted.clamp(max=1)),
+        waited=waited,
+        done=spent | (waited >= _PATIENCE),
+    )
+
+
+def _settle(frame: Frame, tol: float | None, A: DataStep, data: _Data, state: State) -> State:
+    """One iteration at the last θ, with the test of whether x has settled."""
+    ratio = data.ratio if data.sigma is None else state.theta / data.sigma
+    removed = frame.removed(state.y, state.theta, ratio, jumps=data.sigma is not None)
+    new, _ = _iterate(A, data, state, removed)
+    x = new.z + new.d
+    with torch.no_grad():
+        move, step, size = x - state.z - state.d, x - state.y, norm(x)
+        allowed = SETTLED * state.theta * x.shape[-1] ** 0.5 if tol is None else tol * size
+        allowed = allowed.maximum(_ROUNDINGS * torch.finfo(size.dtype).eps * size)
+        done = ~(torch.maximum(norm(move), norm(step)) > allowed)
+    # Momentum that points uphill is dropped, which ends any oscillation.
+    return new._replace(y=torch.where(inner(move, step) < 0, x, new.y), done=done)
+
+
+_Step = Callable[[DataStep, _Data, State], State]
+
+
+def _run(runner: Runner, step: _Step, A: DataStep, data: _Data, state: State) -> State:
+    tracked = any(field is not None and field.requires_grad for field in (*data, *state))
+    every = 1 if state.y.device.type == "cpu" else _LOOK_EVERY
+
+    def held(A: DataStep, data: _Data, state: State) -> State:
+        # The backward pass computes each iteration again, so no coefficients are kept for it.
+        if tracked and torch.is_grad_enabled():
+            new: State = checkpoint(
+                step, A, data, state, use_reentrant=False, preserve_rng_state=False
+            )
+        else:
+            new = step(A, data, state)
+        return new if every == 1 else select(state.done, state, new)
+
+    return runner.run(held, A, data, state, every)
+
+
+def recover(
+    A: DataStep, frame: Frame, fixed: Fixed, x0: Tensor | None, tol: float | None, runner: Runner
+) -> tuple[Tensor, Levels, State]:
+    """x `(B, m)`, its levels, and the last state, in which `done` says that x has settled."""
+    now, levels = begin(A, frame, fixed.b)
+    data, zero = _Data(*fixed, *levels[1:]), torch.zeros_like(levels.first)
+    if x0 is not None:
+        now = Iterate(x0, torch.zeros_like(x0), x0)
+    tangent = torch.zeros_like(torch.stack(now, 1)) if fixed.theta is None else None
+    state = State(*now, tangent, levels.first, zero + 1, zero, zero.long(), zero > 0)
+    if fixed.theta is not None and x0 is not None:
+        state = state._replace(theta=fixed.theta)
+    else:
+        state = _run(runner, partial(_descend, frame), A, data, state)
+    state = state._replace(tangent=None, done=zero > 0)
+    state = _run(runner, partial(_settle, frame, tol), A, data, state)
+    return Iterate(state.z, state.d, state.y).answer(state.noisy), levels, state
