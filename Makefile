@@ -9,7 +9,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' $(MAKEFILE_LIST)
 
-demo: $(VENV)/.with-demo  ## Recover an ECG from half its samples, and save a plot
+demo: $(VENV)/.with-demo  ## Recover a photograph from a tenth as many measurements, and save it
 	$(BIN)/python -m examples.demo
 
 test: $(VENV)/.with-test  ## Run the tests, the doctests and the snippets in the docs

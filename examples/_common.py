@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pywt
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -63,6 +64,21 @@ def tuned_lasso(
     return max(path, key=lambda point: point[0])[1]
 
 
+def photograph(part: bool) -> Tensor:
+    """PyWavelets' photographer at 256×256, or 64×64 of it. No weights were trained on it."""
+    image = torch.nn.functional.avg_pool2d(torch.tensor(pywt.data.camera())[None] / 255, 2)[0]
+    return image[40:104, 90:154] if part else image
+
+
+def recover_image(A: ts.operators.Operator, b: Tensor) -> dict[str, Tensor]:
+    """This library's two estimates of an image: untrained, and through the shipped network."""
+    with torch.no_grad():
+        return {
+            "SCSA": ts.solve(A, b, transform=ts.operators.LocalDCT(A.in_shape)).x,
+            "SCSAConvNet": ts.SCSAConvNet(A, pretrained=True)(b),
+        }
+
+
 def report(title: str, scores: dict[str, float], unit: str = "dB") -> None:
     print(title)
     for name, value in scores.items():
@@ -80,3 +96,23 @@ def show(panel: Axes, image: Tensor, title: str, top: float, cmap: str = "gray")
     panel.imshow(image.numpy(), cmap=cmap, vmin=0, vmax=top)
     panel.set_title(title)
     panel.set_axis_off()
+
+
+def compare(
+    title: str,
+    given: dict[str, Tensor],
+    estimates: dict[str, Tensor],
+    truth: Tensor,
+    folder: Path,
+    name: str,
+) -> dict[str, float]:
+    """Report each estimate's PSNR, and save them in a row after the `given` images."""
+    scores = {method: psnr(x.clamp(0, 1), truth) for method, x in estimates.items()}
+    report(f"{title}: PSNR", scores)
+    panels = given | {f"{method}: {scores[method]:.1f} dB": x for method, x in estimates.items()}
+    figure = Figure(figsize=(2.8 * len(panels), 3.35), layout="constrained")
+    figure.suptitle(title)
+    for panel, (label, x) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        show(panel, x, label, 1)
+    save(figure, folder, name)
+    return scores

@@ -1,78 +1,40 @@
-"""Compress an ECG to half its samples, and recover it with no tuning.
+"""Recover a photograph from a tenth as many measurements as pixels, with no tuning.
 
-python -m examples.demo [recording.npy]
+python -m examples.demo
 """
 
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-import pywt
 import torch
-from matplotlib.figure import Figure
-from torch import Tensor
 
 import torch_scsa as ts
-from examples._common import COLORS, make_parser, report, save, snr, tuned_lasso
+from examples import ecg
+from examples._common import compare, make_parser, photograph, psnr, recover_image, tuned_lasso
+from examples._operators import blocks
 
-WINDOW = 512
-
-
-def load(path: Path | None, count: int) -> Tensor:
-    """At most `count` windows, spread evenly over a recording or over the ECG of PyWavelets."""
-    samples = torch.tensor(pywt.data.ecg() if path is None else np.load(path)).float()
-    if samples.ndim != 1 or len(samples) < WINDOW:
-        raise SystemExit(f"{path} has shape {tuple(samples.shape)}; give 1-D, {WINDOW} or longer")
-    windows = samples.unfold(0, WINDOW, WINDOW)
-    return windows[:: max(1, len(windows) // count)][:count]
-
-
-def recover(ecg: Tensor, seed: int = 0) -> dict[str, Tensor]:
-    """Each method's estimate of the windows, from half as many random measurements."""
-    sensing = ts.problems.make_matrix(WINDOW // 2, WINDOW, seed=seed)
-    b = ecg @ sensing.T
-    W = ts.operators.Wavelet(WINDOW, "sym6", levels=5)
-    # At this size one dense matrix is faster than the product `sensing @ W`.
-    A = W.adjoint(sensing)
-    return {
-        "SCSA": W(ts.solve(A, b).x),
-        "Lasso": W(tuned_lasso(A, b, lambda x: snr(W(x), ecg))),
-    }
+BLOCK, SHARE = 32, 0.1
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
-    parser = make_parser(__doc__, quick="take 2 windows of the recording, not 64")
-    parser.add_argument("recording", type=Path, nargs="?", help="a 1-D .npy file of your own")
+    parser = make_parser(__doc__, quick="a 64×64 part, not 256×256")
+    parser.add_argument("recording", type=Path, nargs="?", help="run examples.ecg on this instead")
     args = parser.parse_args(argv)
+    if args.recording is not None:
+        return ecg.main(argv)
 
-    ecg = load(args.recording, 2 if args.quick else 64)
-    estimates = recover(ecg)
-    scores = {name: snr(estimate, ecg) for name, estimate in estimates.items()}
-    labels = {"SCSA": "SCSA, no tuning", "Lasso": "Lasso, λ tuned on the truth"}
-    report(
-        f"SNR of an ECG of {ecg.numel()} samples, recovered from {ecg.numel() // 2} measurements",
-        # A Windows pipe cannot print λ.
-        {"SCSA, no tuning": scores["SCSA"], "Lasso, tuned on truth": scores["Lasso"]},
+    image = photograph(args.quick)
+    gaussian = ts.problems.make_matrix(round(SHARE * BLOCK**2), BLOCK**2)
+    A = blocks(torch.linalg.qr(gaussian.T).Q.T, image.shape)
+    b = A(image)
+
+    W = ts.operators.Wavelet(image.shape, "sym4", levels=3 if args.quick else 4)
+    lasso = tuned_lasso(
+        A @ W, b, lambda c: psnr(W(c), image), decades=(2, 3.5), tol=1e-4, weights=~W.coarse_mask()
     )
-
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    figure.suptitle("An ECG recovered from half as many measurements as samples")
-    axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=(3, 1))
-    truth = ecg[:2].flatten()
-    for (top, bottom), (name, estimate) in zip(axes.T, estimates.items(), strict=True):
-        shown = estimate[:2].flatten()
-        top.plot(truth, color=COLORS["Truth"], linewidth=2.5, label="Original")
-        top.plot(shown, color=COLORS[name], linewidth=0.8, label="Recovered")
-        top.set_title(f"{labels[name]}: {scores[name]:.1f} dB", color=COLORS[name])
-        top.legend(frameon=False, loc="upper right", fontsize="small")
-        bottom.plot(shown - truth, color=COLORS[name], linewidth=0.6)
-        bottom.set(xlabel="Sample", xlim=(0, len(truth)))
-        for panel in (top, bottom):
-            panel.spines[["top", "right"]].set_visible(False)
-    axes[0, 0].set_ylabel("Amplitude")
-    axes[1, 0].set_ylabel("Error")
-    save(figure, args.out, "demo")
-    return scores
+    estimates = {"Wavelet Lasso, tuned": W(lasso), **recover_image(A, b)}
+    title = f"A photograph from {SHARE:.0%} as many random measurements as pixels"
+    return compare(title, {"Original": image}, estimates, image, args.out, "demo")
 
 
 if __name__ == "__main__":

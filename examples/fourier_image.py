@@ -28,25 +28,25 @@ def variable_density(size: int, generator: torch.Generator) -> Tensor:
 def recover(
     image: Tensor, keep: Tensor, W: ts.operators.Wavelet | None, generator: torch.Generator
 ) -> dict[str, Tensor]:
-    """Three estimates of an image that is sparse in the basis W, or else in its pixels."""
+    """Three estimates of a photograph, whose Lasso is in the basis W, or else of sparse pixels."""
     F = ts.operators.Fourier(keep)
-    A, synthesise = (F, torch.clone) if W is None else (F @ W, W)
     b = F(image) + NOISE_STD * torch.randn(F.out_shape, dtype=torch.cfloat, generator=generator)
-    weights = None if W is None else ~W.coarse_mask()
 
     start = time.process_time()
-    solution = ts.solve(A, b, weights=weights)
+    solution = ts.solve(F, b, transform=None if W is None else ts.operators.LocalDCT(image.shape))
     print(f"{solution} in {time.process_time() - start:.0f} s of CPU time")
+
+    A, synthesise = (F, torch.clone) if W is None else (F @ W, W)
 
     def score(x: Tensor) -> float:
         return snr(synthesise(x).real, image)
 
-    decades = (1.75, 2.75) if W is None else (3.5, 4.5)
+    decades, weights = ((1.75, 2.75), None) if W is None else ((3.5, 4.5), ~W.coarse_mask())
     lasso = tuned_lasso(A, b, score, decades=decades, tol=3e-5, weights=weights)
     return {
         "Zero-filled": F.adjoint(b).real,
         "Lasso": synthesise(lasso).real,
-        "SCSA": synthesise(solution.x).real,
+        "SCSA": solution.x.real,
     }
 
 

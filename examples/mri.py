@@ -12,24 +12,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_scsa as ts
-from examples._common import make_parser, report, save, show, snr, tuned_lasso
+from examples._common import make_parser, recover_image, report, save, show, snr, tuned_lasso
 
 CALIBRATION, LEVELS = 24, 3
-
-
-class Coils(ts.operators.Operator):
-    """From an image to each coil's samples of k-space."""
-
-    def __init__(self, maps: Tensor, keep: Tensor) -> None:
-        super().__init__(in_shape=keep.shape, out_shape=(len(maps), int(keep.sum())))
-        self.register_buffer("maps", maps)
-        self.fourier = ts.operators.Fourier(keep)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.fourier(x.unsqueeze(-3) * self.maps)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return (self.fourier.adjoint(y) * self.maps.conj()).sum(-3)
 
 
 def load(path: Path, crop: int | None) -> Tensor:
@@ -67,23 +52,22 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     used = sampled & ~held
     print(f"{int(used.sum())} samples a coil are used, and {int(held.sum())} held out")
 
-    coils, predict = Coils(maps, used), Coils(maps, held)
+    A, predict = ts.operators.Sense(maps, used), ts.operators.Sense(maps, held)
     W = ts.operators.Wavelet(tuple(used.shape), "sym4", levels=LEVELS)
-    A, b, weights = coils @ W, kspace[:, used], ~W.coarse_mask()
+    b = kspace[:, used]
 
     def score(x: Tensor) -> float:
-        return snr(predict(W(x)), kspace[:, held])
+        return snr(predict(x), kspace[:, held])
 
-    solution = ts.solve(A, b, weights=weights)
-    print(solution)
-    lasso = tuned_lasso(A, b, score, decades=(2, 4), per_decade=3, tol=1e-4, weights=weights)
-    estimates = {"Zero-filled": A.adjoint(b), "Lasso": lasso, "SCSA": solution.x}
+    search = {"decades": (2, 4), "per_decade": 3, "tol": 1e-4, "weights": ~W.coarse_mask()}
+    lasso = W(tuned_lasso(A @ W, b, lambda c: score(W(c)), **search))
+    estimates = {"Zero-filled": A.adjoint(b), "Lasso": lasso, **recover_image(A, b)}
     scores = {name: score(x) for name, x in estimates.items()}
     report("SNR of the predicted held-out samples", scores)
 
-    images = {name: torch.fft.fftshift(W(x).abs()) for name, x in estimates.items()}
-    figure = Figure(figsize=(10, 3.5), layout="constrained")
-    first, *axes = figure.subplots(1, 4)
+    images = {name: torch.fft.fftshift(x.abs()) for name, x in estimates.items()}
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
+    first, *axes = figure.subplots(1, 5)
     show(first, torch.fft.fftshift(used), f"Samples used: {used.float().mean():.0%}", 1)
     top = float(images["Lasso"].quantile(0.995))
     for panel, (name, image) in zip(axes, images.items(), strict=True):

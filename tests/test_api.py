@@ -18,18 +18,20 @@ API = {
     "torch_scsa": {
         "SCSA": (
             "(A, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
-            "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None)"
+            "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
+            "transform=None)"
         ),
         "SCSAFIT": (
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
             "checkpoint=False, weights=None, sigma_min=None, x0=None, tol=None, max_iter=None, "
-            "fused=False, progress=False, options=None)"
+            "fused=False, progress=False, options=None, transform=None)"
         ),
         "ConvergenceWarning": None,
         "Options": (
             "(*, c=0.1, eps1=None, eps2=None, sigma0_factor=8.0, penalty='exponential', "
             "memory_limit=2147483648)"
         ),
+        "SCSAConvNet": "(A=None, *, shape=None, noise_std=None, stages=13, pretrained=False)",
         "SCSANet": "(A, *, layers=16, noise_std=None, checkpoint=False)",
         "Solution": "(x, status, n_iter, lam, sigma, residual_norm)",
         "Status": None,
@@ -42,7 +44,8 @@ API = {
         "scsa_threshold": "(v, lam, sigma)",
         "solve": (
             "(A, b, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
-            "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None)"
+            "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
+            "transform=None)"
         ),
     },
     "torch_scsa.operators": {
@@ -51,8 +54,10 @@ API = {
         "Dense": "(matrix)",
         "Fourier": "(keep, shape=None)",
         "FromFunction": "(forward, in_shape, *, adjoint=None, row_gain=None, device=None)",
+        "LocalDCT": "(shape, *, size=None, ndim=None)",
         "Mask": "(keep, shape=None)",
         "Operator": "(in_shape, out_shape)",
+        "Sense": "(maps, keep)",
         "Sparse": "(matrix)",
         "Wavelet": "(shape, wavelet='db4', *, levels=None, ndim=None)",
         "as_operator": "(A, *, in_shape=None, like=None)",
@@ -99,7 +104,13 @@ API = {
             "(signals, *, test_share=0.1, noise_std=0.0, snr_db=None, batch_size=64, "
             "steps_per_epoch=100, seed=0)"
         ),
-        "Recovery": "(A=None, layer='SCSANet', settings=None, *, learn_A=False, lr=0.02)",
+        "ImageData": (
+            "(images=None, *, tasks=None, noise_range=(0.003, 0.15), crop=64, test_share=0.1, "
+            "test_size=128, batch_size=4, steps_per_epoch=100, seed=0)"
+        ),
+        "Recovery": (
+            "(A=None, layer='SCSANet', settings=None, *, learn_A=False, lr=0.02, anneal=False)"
+        ),
         "SyntheticData": (
             "(*, sparsity=0.1, values='gaussian', test_size=1000, noise_std=0.0, snr_db=None, "
             "batch_size=64, steps_per_epoch=100, seed=0)"
@@ -109,6 +120,7 @@ API = {
 METHODS = {
     ts.SCSA: {"forward": "(self, b)", "solve": "(self, b)"},
     ts.SCSAFIT: {"forward": "(self, b)", "solve": "(self, b)", "iterates": "(self, b)"},
+    ts.SCSAConvNet: {"forward": "(self, b, A=None, *, noise_std=None)"},
     ts.SCSANet: {"forward": "(self, b)", "iterates": "(self, b)"},
     ts.operators.Operator: {
         "forward": "(self, x)",

@@ -8,7 +8,7 @@ from matplotlib.image import imread
 
 import torch_scsa as ts
 from benchmarks import accuracy
-from examples import demo, direction_of_arrival, fourier_image, mri, seismic
+from examples import demo, direction_of_arrival, ecg, fourier_image, inpainting, mri, seismic
 from examples._common import snr, tuned_lasso
 
 
@@ -28,23 +28,30 @@ def test_the_tuned_lasso_finds_the_best_threshold():
 
 
 def test_the_demo_beats_the_lasso(tmp_path, capsys):
-    scores = quick(demo, tmp_path)
-    assert scores["SCSA"] > scores["Lasso"] + 1 > 20
-    assert f"{scores['SCSA']:.1f} dB" in capsys.readouterr().out
+    lasso, untrained, trained = quick(demo, tmp_path).values()
+    assert trained > untrained > lasso + 1 > 15
+    assert f"{trained:.1f} dB" in capsys.readouterr().out
+
+
+def test_inpainting_beats_the_biharmonic_fill(tmp_path):
+    biharmonic, *ours = quick(inpainting, tmp_path).values()
+    assert min(ours) > biharmonic > 18
 
 
 def test_the_demo_reads_a_recording(tmp_path):
-    path, ecg = tmp_path / "ecg.npy", pywt.data.ecg().astype("int16")
-    np.save(path, np.concatenate([ecg, -ecg, ecg[:100]]))
-    assert demo.load(path, 2).tolist() == [ecg[:512].tolist(), (-ecg[:512]).tolist()]
-    np.save(path, ecg[:100])
+    path, beats = tmp_path / "ecg.npy", pywt.data.ecg().astype("int16")
+    np.save(path, np.concatenate([beats, -beats, beats[:100]]))
+    assert ecg.load(path, 2).tolist() == [beats[:512].tolist(), (-beats[:512]).tolist()]
+    scores = quick(demo, tmp_path, path)
+    assert scores["SCSA"] > scores["Lasso"] + 3 > 15
+    np.save(path, beats[:100])
     with pytest.raises(SystemExit, match=r"shape \(100,\)"):
-        demo.main([str(path)])
+        ecg.main([str(path)])
 
 
 def test_fourier_images(tmp_path):
     photograph, stars = quick(fourier_image, tmp_path).values()
-    assert photograph["SCSA"] > max(photograph["Zero-filled"] + 1, photograph["Lasso"] - 0.3)
+    assert photograph["SCSA"] > max(photograph["Zero-filled"] + 1, photograph["Lasso"])
     assert stars["SCSA"] > stars["Lasso"] + 3 > stars["Zero-filled"] + 10
 
 
@@ -69,12 +76,7 @@ def test_mri_predicts_held_out_samples(tmp_path):
     keep[15:39, 13:37] = True
     np.save(tmp_path / "kspace.npy", kspace * keep)
     scores = quick(mri, tmp_path, tmp_path / "kspace.npy")
-    assert min(scores["SCSA"], scores["Lasso"]) > scores["Zero-filled"] + 6
-
-
-def test_the_coil_operator_has_the_right_adjoint():
-    maps = ts.problems.make_matrix(3, 48, dtype=torch.complex64).reshape(3, 6, 8)
-    assert ts.operators.check_adjoint(mri.Coils(maps, maps[0].real > 0)) < 1e-5
+    assert scores.pop("Zero-filled") + 6 < min(scores.values())
 
 
 def tables(capsys, *argv):

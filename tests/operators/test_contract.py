@@ -24,6 +24,7 @@ COMPLEX = REAL + 1j * RNG.standard_normal((5, 12))
 HOLES = (RNG.random((5, 12)) < 0.5) & (np.arange(12) != 3) & (np.arange(5) != 4)[:, None]
 KEEP = RNG.random((4, 8)) < 0.5
 KERNELS = RNG.standard_normal((2, 2, 3))
+MAPS = RNG.standard_normal((3, 4, 8)) + 1j * RNG.standard_normal((3, 4, 8))
 
 
 def cumsum(x):
@@ -48,6 +49,17 @@ def idct(c):
     return scipy.fft.idctn(c, norm="ortho")
 
 
+def local_dct(c, shape):
+    """From the DCT of each mirrored window. Each sample then has the same weight in all."""
+    size, ndim = c.shape[-1], len(shape)
+    places = np.pad(np.arange(math.prod(shape)).reshape(shape), size // 2, "symmetric")
+    places = np.lib.stride_tricks.sliding_window_view(places, [size] * ndim)
+    windows = scipy.fft.idctn(c, axes=range(-ndim, 0), norm="ortho") / size ** (ndim / 2)
+    for axis in range(ndim * (size % 2 == 0)):
+        np.moveaxis(windows, axis, 0)[[0, -1]] /= 2**0.5
+    return np.bincount(places.ravel(), windows.ravel()).reshape(shape)
+
+
 # Each case is a constructor and the same map in NumPy.
 NATIVE = {
     "dense": (lambda: ops.Dense(REAL), REAL.dot),
@@ -70,6 +82,13 @@ NATIVE = {
     "dct": (lambda: ops.DCT((3, 4)), idct),
     "dct long": (lambda: ops.DCT(131), idct),
     "wavelet": (lambda: ops.Wavelet(24, "db3"), lambda c: synthesis(c, "db3", 2)),
+    "local dct": (lambda: ops.LocalDCT((4, 5), size=3), lambda c: local_dct(c, (4, 5))),
+    "local dct even": (lambda: ops.LocalDCT((2, 3), size=2), lambda c: local_dct(c, (2, 3))),
+    "local dct channels": (
+        lambda: ops.LocalDCT((2, 7), size=4, ndim=1),
+        lambda c: np.stack([local_dct(channel, (7,)) for channel in c]),
+    ),
+    "sense": (lambda: ops.Sense(MAPS, KEEP), lambda x: np.stack([fourier(m * x) for m in MAPS])),
     "fourier @ wavelet": (
         lambda: ops.Fourier(KEEP) @ ops.Wavelet((4, 8), "haar"),
         lambda c: fourier(synthesis(c, "haar", 2)),
@@ -176,7 +195,8 @@ def test_what_it_says_about_itself_is_true(name):
 def test_structure_is_known_where_it_should_be():
     made = {name: make() for name, (make, _) in NATIVE.items()}
     orthogonal_rows = {name for name, A in made.items() if A.row_gain() == 1}
-    assert orthogonal_rows == {"mask", "fourier", "dct", "dct long", "wavelet", "fourier @ wavelet"}
+    frames = {"dct", "dct long", "wavelet", "local dct", "local dct even", "local dct channels"}
+    assert orthogonal_rows == {"mask", "fourier", "fourier @ wavelet", *frames}
     no_norms = {name for name, A in made.items() if A.column_norms() is None}
     assert no_norms == {"fourier @ wavelet", "array @ dct", "adjoint"}
 

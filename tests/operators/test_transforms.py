@@ -138,3 +138,20 @@ def test_columns_that_see_only_a_faint_tail_have_accurate_norms():
 def test_bad_arguments_are_explained(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ops.LocalDCT((5, 40)), "5×40, is smaller than the window of 6"),
+        (lambda: ops.LocalDCT((3, 500)), "takes ndim=1"),
+        (lambda: ops.LocalDCT(20, size=1), "size is 1"),
+        (lambda: ops.LocalDCT(20, size=2.5), "size is 2.5"),
+        (lambda: ops.Sense(torch.ones(4, 6, 2), torch.ones(4, 6) > 0), r"\(coils, \*shape\)"),
+        (lambda: ops.Sense(torch.ones(2, 4, 6), torch.ones(4, 5)), r"\(coils, \*shape\)"),
+        (lambda: ops.Sense(torch.ones(4), torch.ones(4) > 0), r"maps has shape \(4,\)"),
+    ],
+)
+def test_local_dct_and_sense_refuse_what_does_not_fit(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

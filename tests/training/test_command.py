@@ -21,7 +21,9 @@ def logged(folder, name):
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_each_config_trains_to_a_lower_error(run, config):
     Path(config.name).write_text(config.read_text())
-    common = f"--config {config.name} --data.test_size 256 --trainer.accelerator cpu"
+    common = f"--config {config.name} --trainer.accelerator cpu"
+    images = config.stem == "convnet"
+    common += " --data.test_size 12 --data.crop 32" if images else " --data.test_size 256"
     run(f"test {common} --ckpt_path untrained")
     printed = run(f"fit {common} --data.steps_per_epoch 10 --trainer.max_epochs 1")
     run(f"test {common}")

@@ -49,6 +49,7 @@ def run_normalised(
     with no_autocast(layout.device):
         rows, finite = zero_nonfinite(rows)
         step = calibrate(A, layout, matrices)
+        rows = step.level(rows)
         units = Units.of(step, rows)
         noise, theta = in_units(noise, units.b, positive=False), in_units(slope, units.lam)
         x = recover(step, rows / units.b, noise, theta) * units.x

@@ -74,7 +74,7 @@ class LocalDCT(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         def synthesise(c: Tensor) -> Tensor:
-            c = c if self.ndim == 1 else c.transpose(-3, -2)
+            c = c.movedim(-1 - self.ndim, -1)
             return self._fold(self._synthesise(c, [w.sqrt() for w in self._weights(c)]))
 
         return over_batch(lambda c: by_parts(synthesise, c), x, self.in_shape, self.out_shape, None)
@@ -82,7 +82,7 @@ class LocalDCT(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         def analyse(signal: Tensor) -> Tensor:
             c = self._analyse(self._mirror(signal))
-            return (c if self.ndim == 1 else c.transpose(-3, -2)) * self._norms(c)
+            return c.movedim(-1, -1 - self.ndim) * self._norms(c)
 
         return over_batch(lambda s: by_parts(analyse, s), y, self.out_shape, self.in_shape, None)
 
@@ -106,7 +106,7 @@ class LocalDCT(Operator):
 
         def strip(rows: range) -> Tensor:
             c = self._analyse(padded.narrow(-self.ndim, rows.start, len(rows) + self.size - 1))
-            (c[..., 0] if self.ndim == 1 else c[..., 0, :, 0]).zero_()
+            c.flatten(-1 - self.ndim, -2)[..., 0, :].zero_()
             return self._synthesise(function(c), [first[rows.start : rows.stop], *other])
 
         per_row = padded.numel() // padded.shape[-self.ndim] * self.size**self.ndim
@@ -144,25 +144,35 @@ class LocalDCT(Operator):
         return x
 
     def _analyse(self, x: Tensor) -> Tensor:
-        """The DCT of each whole window: `(..., n, size)`, or `(..., h, size, w, size)`."""
-        table = self.table.like(x)
-        c: Tensor = x.unfold(-1, self.size, 1).contiguous() @ table
+        """The DCT of each whole window: `(..., size, n)`, or `(..., h, size, size, w)`.
+
+        In this order the long axis comes last, and a CPU multiplies five times faster.
+        """
+        table = self.table.like(x).T
+        c = _times(table, x.unfold(-1, self.size, 1).mT)
         if self.ndim == 1:
             return c
-        return (table.T @ c.flatten(-2).unfold(-2, self.size, 1).mT).unflatten(-1, c.shape[-2:])
+        return _times(table, c.flatten(-2).unfold(-2, self.size, 1).mT).unflatten(-1, c.shape[-2:])
 
     def _synthesise(self, c: Tensor, weights: list[Tensor]) -> Tensor:
         """The adjoint of `_analyse`, with a weight on each position of each axis."""
         table = self.table.like(c)
         if self.ndim == 2:
-            rows = _overlap(table @ c.flatten(-2), weights[0][:, None], -2)
+            rows = _overlap(_times(table, c.flatten(-2)), weights[0][:, None], -2)
             c = rows.unflatten(-1, c.shape[-2:])
-        return _overlap(c @ table.T, weights[-1], -1)
+        return _overlap(_times(table, c), weights[-1], -1)
+
+
+def _times(table: Tensor, windows: Tensor) -> Tensor:
+    """`table @ windows`, which torch might turn into the slow product of the transposes."""
+    batch = windows.reshape(-1, *windows.shape[-2:])
+    batch = batch if batch.stride(1) >= batch.shape[2] else batch.contiguous()
+    return table.expand(len(batch), -1, -1).bmm(batch).view(windows.shape)
 
 
 def _overlap(windows: Tensor, weights: Tensor, axis: int) -> Tensor:
-    """Add up windows that start one sample apart. Their samples lie along `axis`."""
-    samples = windows.unbind(axis)
+    """Add up windows that start one sample apart. The second last axis holds their samples."""
+    samples = windows.unbind(-2)
     shape = list(samples[0].shape)
     count = shape[axis]
     shape[axis] += len(samples) - 1

@@ -40,9 +40,8 @@ class Sense(Operator):
                 f"maps has shape {tuple(maps.shape)}; pass (coils, *shape of the image)"
             )
         shape, keep = tuple(maps.shape[1:]), as_tensor(keep, "keep")
-        is_mask = keep.dtype == torch.bool or (
-            keep.shape == shape and bool(((keep == 0) | (keep == 1)).all())
-        )
+        binary = keep.shape == shape and bool(((keep == 0) | (keep == 1)).all())
+        is_mask = binary or keep.dtype == torch.bool or keep.is_floating_point()
         if is_mask and keep.shape != shape:
             raise ValueError(
                 f"keep has shape {tuple(keep.shape)} but maps has {tuple(maps.shape)}; pass maps "

@@ -94,12 +94,13 @@ def join_parts(parts: Tensor) -> Tensor:
 
 
 def modulus(parts: Tensor) -> Tensor:
-    """|x| from `split_parts(x)`, for x of order 1. It is quicker than the complex `abs`."""
+    """|x| from `split_parts(x)`, if its square is in range. It is quicker than the complex `abs`."""
     if len(parts) == 1:
         return parts.squeeze(0).abs()
     real, imag = parts.unbind()
     # The offset keeps the gradient finite at 0.
-    return torch.addcmul(real.square() + torch.finfo(parts.dtype).tiny, imag, imag).sqrt()
+    tiny = parts.new_full((), torch.finfo(parts.dtype).tiny)
+    return torch.addcmul(tiny, real, real).addcmul_(imag, imag).sqrt_()
 
 
 def like(data: Tensor, x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.operators._norms import hashed
 from torch_scsa.solvers.batch import Layout, check_finite, inner, take, total
+from torch_scsa.solvers.frames._levelled import Levelled
 from torch_scsa.solvers.sensing import Map, MatrixMap, OperatorMap, safe_norm
 
 # A product by A or Aᴴ is taken to be wrong by this many roundings.
@@ -28,7 +29,7 @@ def quotient(top: Tensor, bottom: Tensor, scale: Tensor) -> Tensor:
 
 
 def _least_squares(
-    A: Map, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
+    A: Map | Levelled, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
 ) -> Tensor:
     """The d `(B, m)` that minimises ‖Ad − residual‖² + ρ‖d‖², which is Aᴴ(AAᴴ + ρ)⁻¹·residual.
 
@@ -69,7 +70,7 @@ class DataStep(NamedTuple):
         strong: ΣS⁴/ΣS² for the singular values S, the size of S² where A is strong.
     """
 
-    map: Map
+    map: Map | Levelled
     scale: Tensor
     probe: Tensor
     rows: Tensor
@@ -92,9 +93,9 @@ class DataStep(NamedTuple):
         echo = self.correction(self.probe, rho, steps)
         return rms(echo), rms(self.map.apply(echo), torch.full_like(rho, echo.shape[-1]))
 
-    def is_shared(self) -> bool:
-        """Whether all samples have the same A."""
-        return self.map.is_shared()
+    def level(self, y: Tensor, power: int = 1) -> Tensor:
+        """The caller's measurements as `map` makes them, or with `power=-1` the way back."""
+        return self.map.rows(y, power) if isinstance(self.map, Levelled) else y
 
     def take(self, index: Tensor) -> "DataStep":
         """The step for a subset of the samples."""
@@ -114,22 +115,33 @@ def calibrate(A: Tensor | Operator, layout: Layout, matrices: Tensor) -> DataSte
     """The data step of the samples that use the matrices `matrices`, differentiable in A."""
     n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
     probe = hashed(n, layout.dtype, layout.device).sgn()
-    linear: Map
     if isinstance(A, Tensor):
         matrix = (A if A.ndim == 2 else A.flatten(0, -3)[matrices]).to(layout.dtype)
-        size = safe_norm(matrix.reshape(-1, n * m))
-        live = (matrix != 0).any(-1).reshape(-1, n)
+        probe = probe if A.ndim == 2 else probe.expand(len(matrices), -1)
+        plain: Map = MatrixMap(matrix)
     else:
-        size = safe_norm(A.adjoint(probe.reshape(1, *A.out_shape)).flatten(1))
-        # A mask is often written as a product, whose zeros are no measurements.
-        live = A(hashed(m, layout.dtype, layout.device).reshape(1, *A.in_shape)).flatten(1) != 0
-    probe, rows = probe * live, total(live).clamp(min=1).to(size.dtype)
+        plain = OperatorMap(A, probe.real.new_ones(1, 1), None)
+    # A mask is often written as a product, whose zeros are no measurements.
+    live = plain.apply(hashed(m, layout.dtype, layout.device).expand(len(probe), -1)) != 0
+    probe, size = probe * live, safe_norm(plain.adjoint(probe))
+    rows = total(live).clamp(min=1).to(size.dtype)
     scale = torch.where(size > 0, size / rows.clamp(max=m).sqrt(), 1)
-    if isinstance(A, Tensor):
-        linear = MatrixMap(matrix / (scale if A.ndim == 2 else scale[:, None]))
+    linear: Map | Levelled
+    if isinstance(A, Operator) and A.row_gain() is not None:
+        linear = OperatorMap(A, scale, torch.ones_like(scale))
     else:
-        linear = OperatorMap(A, scale, None if A.row_gain() is None else torch.ones_like(scale))
+        if isinstance(A, Tensor):
+            plain = MatrixMap(matrix / (scale if A.ndim == 2 else scale[:, None]))
+        else:
+            plain = OperatorMap(A, scale, None)
+        linear = Levelled.of(plain, probe, m)
+        scale = scale / linear.gain
     back = linear.adjoint(probe)
     strong = (rms(linear.apply(back), torch.full_like(size, m)) / rms(back)).square()
-    fields = (scale, probe, rows, strong)
-    return DataStep(linear, *(field.expand(len(matrices), -1) for field in fields))
+    if isinstance(linear, Levelled):
+        linear = Levelled(linear.A, *_each(len(matrices), *linear[1:]))
+    return DataStep(linear, *_each(len(matrices), scale, probe, rows, strong))
+
+
+def _each(count: int, *fields: Tensor) -> list[Tensor]:
+    return [field.expand(count, -1) for field in fields]

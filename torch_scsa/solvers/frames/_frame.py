@@ -83,14 +83,14 @@ class Frame(NamedTuple):
 
         def removal(c: Tensor) -> Tensor:
             each = (-1, *[1] * (c.ndim - 2))
-            size = modulus(c) * theta.reciprocal().reshape(each)
+            size = modulus(c)
             if not jumps:
                 return c * removed_share(size, ratio.reshape(each), self.penalty)
             size = size.clamp(min=torch.finfo(size.dtype).eps)
             kept = threshold(size, size.new_ones(()), 1 / ratio.reshape(each), self.penalty)
             return c * (1 - kept / size)
 
-        return self._filter(x, removal)
+        return self._filter(x / theta, removal) * theta
 
     def _filter(self, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Synthesise `function` of the details' coefficients on unit atoms, `(parts, B, ...)`."""

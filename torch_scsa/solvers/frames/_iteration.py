@@ -19,9 +19,12 @@ MOMENTUM = 0.8
 # ρ at the noise level, over the size of S² where A is strong. It keeps the noise in x nearly white.
 # No correction then exceeds 4/3 of the error, and this momentum is stable up to 1.38.
 _RHO = 1 / 3
-# The steps of conjugate gradients in an iteration. At the noise level each starts from the last
-# one's result, so the correction is exact at a fixed point however few they are.
-_STEPS = 3
+# The steps of conjugate gradients in an iteration. Each starts from the last one's result, so the
+# correction is exact at a fixed point however few they are.
+_STEPS = 4
+# The least share of ρ. Below it those steps would miss directions, in which the kept correction
+# would then pile up.
+_LEAST_RHO = 1 / 16
 # The steps that measure the response to noise, once and from zero.
 _COLD_STEPS = 6
 # θ/σ times the penalty's curvature, if A sees all of x. At 1 the threshold would begin to jump.
@@ -36,7 +39,7 @@ _PER_NOISE = 1.7
 # The first threshold, over the largest detail of the start.
 _FIRST = 0.5
 # The lowest threshold, over the first one, and in roundings of x.
-_RANGE, _ROUNDINGS = 2**-10, 256
+_RANGE, _ROUNDINGS = 2**-8, 256
 
 
 class Iterate(NamedTuple):
@@ -87,10 +90,9 @@ def advance(
     """The iterate that follows from z, the threshold of `now.y`, and b − Az.
 
     The noise calls for the share `noisy` of θ. ρ has that share of its full size, so that θ·ρ is
-    constant on the way down. A small ρ leaves directions that the steps do not reach, in which a
-    kept correction would pile up, so no more than that share of it is kept.
+    constant on the way down.
     """
     residual = b - A.map.apply(z)
-    d = A.correction(residual, _RHO * A.strong * noisy, _STEPS, noisy * now.d)
+    d = A.correction(residual, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), _STEPS, now.d)
     x = z + d
     return Iterate(z, d, x + momentum * (x - now.z - now.d)), residual

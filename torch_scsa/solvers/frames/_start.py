@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_scsa._tensors import real_dtype
 from torch_scsa.solvers.batch import inner
 from torch_scsa.solvers.frames._data_step import quotient
+from torch_scsa.solvers.frames._levelled import Levelled
 from torch_scsa.solvers.sensing import Map
 
 # The widths of the Gaussian blurs, in samples. The first leaves only each channel's mean. The last
@@ -20,6 +21,8 @@ _WIDTHS = (math.inf, 16, 8, 4, 2, 1)
 _STEPS = 3
 # A direction in which S² is below this share of its mean is not fitted: that would amplify noise.
 _DAMPING = 1e-3
+# If a blur leaves less than this share of a direction's energy, what it leaves is mostly rounding.
+_FAINT = 1e-8
 
 
 def _blur(x: Tensor, shape: tuple[int, ...], ndim: int, width: float) -> Tensor:
@@ -36,7 +39,7 @@ def _blur(x: Tensor, shape: tuple[int, ...], ndim: int, width: float) -> Tensor:
     return blurred if x.is_complex() else blurred.real
 
 
-def smooth_start(A: Map, b: Tensor, shape: tuple[int, ...], ndim: int) -> Tensor:
+def smooth_start(A: Map | Levelled, b: Tensor, shape: tuple[int, ...], ndim: int) -> Tensor:
     """x `(B, m)`, by conjugate gradients on ‖Ax − b‖² along ever less blurred directions.
 
     A must be of order 1. The last `ndim` axes of `shape` are blurred.
@@ -51,6 +54,7 @@ def smooth_start(A: Map, b: Tensor, shape: tuple[int, ...], ndim: int) -> Tensor
             direction = blurred + quotient(size, before, energy) * direction
             image = A.apply(direction)
             curvature = inner(image, image) + _DAMPING * inner(direction, direction)
+            curvature = curvature + _FAINT * inner(descent, descent)
             length = quotient(inner(image, residual), curvature, energy)
             x, residual = x + length * direction, residual - length * image
     return x
