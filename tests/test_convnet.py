@@ -21,6 +21,7 @@ from tests.pictures import (
     tikhonov,
 )
 from torch_scsa import operators as ops
+from torch_scsa.nn import _convnet
 from torch_scsa.operators import _strips
 from torch_scsa.threshold._penalty import PENALTIES
 from torch_scsa.threshold._removal import removed_share
@@ -108,8 +109,9 @@ def test_strips_do_not_change_the_answer(net, monkeypatch, dtype):
     torch.testing.assert_close(net(measure(A, x, 0.01), A), whole)
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_gradients(dtype):
+@pytest.mark.parametrize(("dtype", "kept"), [(torch.float64, 0), (torch.complex128, 100)])
+def test_gradients(monkeypatch, dtype, kept):
+    monkeypatch.setattr(_convnet, "_MOST_KEPT", kept)
     A, x = draw(40, 80, dtype=dtype), picture(8, 10).to(dtype)
     net = ts.SCSAConvNet(shape=x.shape, pretrained=True).double()
 

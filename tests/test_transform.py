@@ -224,6 +224,15 @@ def test_gradients_in_the_settings(names, penalty):
     assert_directional_derivatives(solve, A, b, *values, step=1e-8)
 
 
+def test_a_bad_sample_spoils_no_gradient_of_its_batch_mates():
+    A, b, _, W = recording()
+    rows = torch.stack([b, b * torch.nan, 0 * b, b.flip(0)])
+    with pytest.warns(ts.ConvergenceWarning, match="hold NaN"):
+        ts.solve(A.requires_grad_(), rows, transform=W).x[0].square().sum().backward()
+    alone = torch.func.grad(lambda A: ts.solve(A, b, transform=W).x.square().sum())(A.detach())
+    torch.testing.assert_close(A.grad, alone)
+
+
 def test_gradients_at_a_tight_tolerance_and_to_an_operator():
     x, W = picture(10, 12, DOUBLE), ops.LocalDCT((10, 12), size=3)
 

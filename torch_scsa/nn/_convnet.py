@@ -4,6 +4,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -33,7 +35,7 @@ from torch_scsa.solvers.batch import (
     check_setting,
     on_device_of,
 )
-from torch_scsa.solvers.frames import DataStep, check_values, rms, smooth_start
+from torch_scsa.solvers.frames import DataStep, check_values, recomputed, rms, smooth_start
 
 _STAGES = 13
 # The steps of conjugate gradients in a data step, where A's rows are not orthogonal.
@@ -46,6 +48,8 @@ _LONGEST = 3.0
 _MOMENTUM = 0.5
 # How many numbers describe a problem to the stages, and how many a stage takes besides its bias.
 _FEATURES, _CONTROLS = 5, 4
+# A graph takes about 5 kB a pixel. Beyond this many pixels the backward pass computes it again.
+_MOST_KEPT = 2**19
 
 
 class SCSAConvNet(ComplexSafeModule):
@@ -118,7 +122,9 @@ class SCSAConvNet(ComplexSafeModule):
         shape = self._image_shape(layout.in_shape)
 
         def recover(step: DataStep, b: Tensor, noise: Tensor | None, theta: None) -> Tensor:
-            return self._recover(step, b, noise, shape)
+            if len(b) * math.prod(shape) <= _MOST_KEPT:
+                return self._recover(step, b, noise, shape, denoise)
+            return recomputed(self._recover, step, b, noise, shape, partial(recomputed, denoise))
 
         noise_std = self.noise_std if noise_std is None else noise_std
         return run_normalised(A, rows, layout._replace(in_shape=shape), recover, noise_std)
@@ -139,7 +145,14 @@ class SCSAConvNet(ComplexSafeModule):
             )
         return shape
 
-    def _recover(self, step: DataStep, b: Tensor, noise: Tensor | None, shape: Shape) -> Tensor:
+    def _recover(
+        self,
+        step: DataStep,
+        b: Tensor,
+        noise: Tensor | None,
+        shape: Shape,
+        stage: Callable[..., Any],
+    ) -> Tensor:
         A, count, m = step.map, len(b), math.prod(shape)
         basis = self.basis.like(b)
         learned = {name: value.to(basis) for name, value in self.learned.items()}
@@ -155,9 +168,8 @@ class SCSAConvNet(ComplexSafeModule):
         # What a data step makes of white noise says how much of an image A sees, and which part.
         gain, seen = step.response(_RHO * one, _STEPS)
         back = A.adjoint(step.probe)
-        edges = torch.cat(
-            [back.reshape(-1, *shape).diff(dim=axis).flatten(1) for axis in (-2, -1)], -1
-        )
+        image = back.reshape(-1, *shape)
+        edges = torch.cat([image.diff(dim=axis).flatten(1) for axis in (-2, -1)], -1)
         roughness = rms(edges) / (math.sqrt(2) * rms(back))
         known = 0 * one if noise is None else one
         noise = 0 * one if noise is None else noise
@@ -177,7 +189,7 @@ class SCSAConvNet(ComplexSafeModule):
             if context is None:
                 context = torch.zeros_like(level)
             previous, before = z, d
-            z, context, trust = denoise(
+            z, context, trust = stage(
                 Weights(*weights),
                 basis,
                 planes(y),

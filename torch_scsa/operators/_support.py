@@ -94,7 +94,7 @@ def join_parts(parts: Tensor) -> Tensor:
 
 
 def modulus(parts: Tensor) -> Tensor:
-    """|x| from `split_parts(x)`, if its square is in range. It is quicker than the complex `abs`."""
+    """|x| from `split_parts(x)`, if |x|² is in range. It is quicker than the complex `abs`."""
     if len(parts) == 1:
         return parts.squeeze(0).abs()
     real, imag = parts.unbind()

@@ -19,7 +19,7 @@ _HEADROOM = 2.0
 
 
 class Levelled(NamedTuple):
-    """gain·P·A, where P multiplies the unit vector `axis` `(B, n)` by `share` and keeps the rest."""
+    """gain·P·A, where P multiplies the unit vector `axis` `(B, n)` by `share`, and no other."""
 
     A: Map
     axis: Tensor

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torch_scsa.solvers.batch import Runner, inner, norm, power_of_two, select
 from torch_scsa.solvers.frames._data_step import DataStep, rms
 from torch_scsa.solvers.frames._frame import Frame
 from torch_scsa.solvers.frames._iteration import MOMENTUM, Iterate, Levels, advance, begin
+from torch_scsa.solvers.frames._recompute import recomputed
 
 # The share of its degrees of freedom that the residual must keep. Below it, a lower θ only
 # interpolates the data, noise or no noise.
@@ -39,12 +39,13 @@ class Fixed(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """`Fixed` and the `Levels` that a step needs, in one record as the loop takes them."""
+    """`Fixed` and `Levels` in one record as the loop takes them."""
 
     b: Tensor
     noise_std: Tensor | None
     theta: Tensor | None
     sigma: Tensor | None
+    first: Tensor
     lowest: Tensor
     per_noise: Tensor
     fall: Tensor
@@ -129,7 +130,9 @@ def _settle(frame: Frame, tol: float | None, A: DataStep, data: _Data, state: St
     x = new.z + new.d
     with torch.no_grad():
         move, step, size = x - state.z - state.d, x - state.y, norm(x)
-        allowed = SETTLED * state.theta * x.shape[-1] ** 0.5 if tol is None else tol * size
+        # A θ far above all the details would pass any move.
+        theta = state.theta.minimum(data.first)
+        allowed = SETTLED * theta * x.shape[-1] ** 0.5 if tol is None else tol * size
         allowed = allowed.maximum(_ROUNDINGS * torch.finfo(size.dtype).eps * size)
         done = ~(torch.maximum(norm(move), norm(step)) > allowed)
     # Momentum that points uphill is dropped, which ends any oscillation.
@@ -144,13 +147,8 @@ def _run(runner: Runner, step: _Step, A: DataStep, data: _Data, state: State) ->
     every = 1 if state.y.device.type == "cpu" else _LOOK_EVERY
 
     def held(A: DataStep, data: _Data, state: State) -> State:
-        # The backward pass computes each iteration again, so no coefficients are kept for it.
-        if tracked and torch.is_grad_enabled():
-            new: State = checkpoint(
-                step, A, data, state, use_reentrant=False, preserve_rng_state=False
-            )
-        else:
-            new = step(A, data, state)
+        # No coefficients are kept for the backward pass.
+        new = recomputed(step, A, data, state) if tracked else step(A, data, state)
         return new if every == 1 else select(state.done, state, new)
 
     return runner.run(held, A, data, state, every)
@@ -161,7 +159,7 @@ def recover(
 ) -> tuple[Tensor, Levels, State]:
     """x `(B, m)`, its levels, and the last state, in which `done` says that x has settled."""
     now, levels = begin(A, frame, fixed.b)
-    data, zero = _Data(*fixed, *levels[1:]), torch.zeros_like(levels.first)
+    data, zero = _Data(*fixed, *levels), torch.zeros_like(levels.first)
     if x0 is not None:
         now = Iterate(x0, torch.zeros_like(x0), x0)
     tangent = torch.zeros_like(torch.stack(now, 1)) if fixed.theta is None else None
