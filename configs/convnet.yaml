@@ -1,6 +1,7 @@
 # The run behind SCSAConvNet(pretrained=True). For your own images, add --data.images FOLDER.
 model:
   layer: SCSAConvNet
+  settings: {repeats: 0}
   lr: 0.004
   anneal: true
 data:

@@ -36,11 +36,6 @@ def coil_maps(shape, count=4):
     return maps / torch.linalg.vector_norm(maps, dim=0)
 
 
-def blur(shape, width=1.2):
-    taps = (-(torch.arange(-3, 4) ** 2) / (2 * width**2)).softmax(0)
-    return ops.Convolution(torch.outer(taps, taps), shape)
-
-
 def measure(A, x, noise_std=0.0):
     clean = A(x)
     return clean + noise_std * draw(*clean.shape, dtype=clean.dtype, seed=1)
@@ -66,7 +61,7 @@ SHAPE = (24, 28)
 OPERATORS = {
     "inpainting": (lambda: ops.Mask(random_mask(SHAPE)), 0.0),
     "denoising": (lambda: ops.Mask(torch.ones(SHAPE) > 0), 0.05),
-    "blur": (lambda: blur(SHAPE), 0.005),
+    "blur": (lambda: ops.Convolution(torch.eye(5) / 5, SHAPE), 0.005),
     "fourier": (lambda: ops.Fourier(k_space_mask(SHAPE)), 0.0),
     "coils": (lambda: ops.Sense(coil_maps(SHAPE), k_space_mask(SHAPE, 0.15)), 0.02),
     "gaussian": (lambda: ops.as_operator(draw(300, 24 * 28), in_shape=SHAPE), 0.1),

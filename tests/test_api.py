@@ -31,7 +31,9 @@ API = {
             "(*, c=0.1, eps1=None, eps2=None, sigma0_factor=8.0, penalty='exponential', "
             "memory_limit=2147483648)"
         ),
-        "SCSAConvNet": "(A=None, *, shape=None, noise_std=None, stages=13, pretrained=False)",
+        "SCSAConvNet": (
+            "(A=None, *, shape=None, noise_std=None, stages=13, repeats=2, pretrained=False)"
+        ),
         "SCSANet": "(A, *, layers=16, noise_std=None, checkpoint=False)",
         "Solution": "(x, status, n_iter, lam, sigma, residual_norm)",
         "Status": None,

@@ -13,6 +13,7 @@ from tests.pictures import (
     SHAPE,
     assert_directional_derivatives,
     draw,
+    k_space_mask,
     measure,
     picture,
     problem,
@@ -58,6 +59,15 @@ def test_it_beats_the_untrained_solver(net):
     x = picture(96, 96)
     A = ops.Mask(random_mask(x.shape, 0.3))
     assert snr(net(A(x), A), x) > snr(ts.solve(A, A(x), transform=ops.LocalDCT(x.shape)).x, x)
+
+
+def test_repeats_gain_where_much_is_unseen_and_spare_a_denoiser(net):
+    once = ts.SCSAConvNet(repeats=0, pretrained=True)
+    A, b, *_ = problem("denoising")
+    torch.testing.assert_close(net(b, A), once(b, A))
+    x = picture(96, 96)
+    A = ops.Fourier(k_space_mask(x.shape))
+    assert snr(net(A(x), A), x) > snr(once(A(x), A), x)
 
 
 def test_a_call_may_replace_the_layers_operator_and_noise(net):
@@ -126,7 +136,7 @@ def test_gradients(monkeypatch, dtype, kept):
 def test_it_is_one_graph_that_reads_no_value_and_draws_nothing():
     A, b, *_ = problem("inpainting")
     state = torch.get_rng_state()
-    net = ts.SCSAConvNet(A, stages=1)
+    net = ts.SCSAConvNet(A, stages=1, repeats=0)
     with torch.autocast("cpu"):
         expected = net(b)
     assert torch.equal(torch.get_rng_state(), state)
@@ -141,6 +151,7 @@ def test_it_is_one_graph_that_reads_no_value_and_draws_nothing():
         (lambda: ts.SCSAConvNet(torch.eye(64)), r"pass shape=\(height, width\)"),
         (lambda: ts.SCSAConvNet(torch.eye(64), shape=(9, 9)), r"A takes inputs of shape \(64,\)"),
         (lambda: ts.SCSAConvNet(ops.DCT((20, 20, 3))), "20×3, is smaller than the 8×8 window"),
+        (lambda: ts.SCSAConvNet(repeats=-1), "repeats is -1"),
         (lambda: ts.SCSAConvNet(stages=4, pretrained=True), "shipped weights have 13 stages"),
         (lambda: ts.SCSAConvNet(shape=(8, 8))(torch.ones(64), torch.eye(64) / 0), "NaN"),
         (lambda: ts.SCSAConvNet(ops.DCT((8, 8)))(torch.eye(8), noise_std=-1), "noise_std holds"),

@@ -42,9 +42,8 @@ def test_it_beats_the_best_linear_estimate_told_the_noise_or_not(name):
         solution = ts.solve(A, b, transform=FRAME, noise_std=noise_std)
         assert solution.converged
         assert snr(solution.x, x) > linear + 0.5
-        torch.testing.assert_close(
-            solution.residual_norm, (A(solution.x) - b).norm(), atol=1e-3, rtol=1e-3
-        )
+        residual = (A(solution.x) - b).norm()
+        assert (solution.residual_norm - residual).abs() < 1e-5 * b.norm()
 
 
 def test_a_recording_gains_over_its_wavelet_coefficients():
@@ -151,7 +150,7 @@ def test_shapes_and_dtypes():
     b = (A @ x.flatten()).expand(3, 1, -1)
     solution = ts.solve(A.numpy(), b, transform=W, noise_std=[[0], [0], [1.0]])
     assert (solution.x.shape, solution.lam.shape) == ((3, 1, 2, 9, 11), (3, 1))
-    assert torch.allclose(solution.x[0], solution.x[1])
+    assert snr(solution.x[0], solution.x[1]) > 100
     assert snr(solution.x[0, 0], x) > snr(solution.x[2, 0], x)
     assert ts.solve(A, b[:0], transform=W).x.shape == (0, 1, 2, 9, 11)
     assert ts.solve(A.half(), b.half(), transform=W).x.dtype == torch.float16

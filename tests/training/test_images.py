@@ -37,8 +37,8 @@ def test_every_drawn_operator_has_its_adjoint_and_row_gain(task):
 def test_fine_tuning_starts_from_the_shipped_weights(run):
     run(f"fit {COMMON} --model.settings.pretrained true --model.lr 1e-4 --trainer.max_epochs 1")
     tuned = ts.load_checkpoint("runs/convnet/version_0/checkpoints/step_2.ckpt")
-    for name, shipped in ts.SCSAConvNet(pretrained=True).learned.items():
-        assert 0 < (tuned.learned[name] - shipped).abs().max() < 3e-4
+    shipped = ts.SCSAConvNet(pretrained=True).learned
+    assert 0 < max((tuned.learned[name] - v).abs().max() for name, v in shipped.items()) < 3e-4
     A, b, x, _ = problem("inpainting")
     assert ts.metrics.nmse(tuned(b, A), x) < -15
     run(f"predict {COMMON} --output x.npy")

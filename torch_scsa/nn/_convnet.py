@@ -38,6 +38,8 @@ from torch_scsa.solvers.batch import (
 from torch_scsa.solvers.frames import DataStep, check_values, recomputed, rms, smooth_start
 
 _STAGES = 13
+# How many of the last stages `repeats` runs again, chosen on photographs that were held out.
+_REPEATED = 4
 # The steps of conjugate gradients in a data step, where A's rows are not orthogonal.
 _STEPS = 4
 # ρ before training, over the mean of A's squared singular values, and the log of its range.
@@ -71,7 +73,9 @@ class SCSAConvNet(ComplexSafeModule):
         shape: The shape of x, where A takes it flattened by rows.
         noise_std: The standard deviation of the noise, one number or one per sample. Without it
             the stages judge the noise themselves.
-        stages: The depth.
+        stages: The number of stages that have weights of their own.
+        repeats: How many more times the last four run. That gains where A sees little of x, even
+            with weights that were trained without it.
         pretrained: Start from the weights in the package, and not from a DCT.
 
     Example:
@@ -92,10 +96,14 @@ class SCSAConvNet(ComplexSafeModule):
         shape: ShapeLike | None = None,
         noise_std: Any = None,
         stages: int = _STAGES,
+        repeats: int = 2,
         pretrained: bool = False,
     ) -> None:
         super().__init__()
         self._depth = check_count(stages, "stages")
+        if isinstance(repeats, bool) or not isinstance(repeats, int) or repeats < 0:
+            raise ValueError(f"repeats is {repeats!r}; pass a whole number, at least 0")
+        self._repeats = repeats
         self._shape = None if shape is None else as_shape(shape, "shape")
         A = None if A is None else check_sensing(A)
         if isinstance(A, Tensor | Operator):
@@ -156,7 +164,8 @@ class SCSAConvNet(ComplexSafeModule):
         A, count, m = step.map, len(b), math.prod(shape)
         basis = self.basis.like(b)
         learned = {name: value.to(basis) for name, value in self.learned.items()}
-        stages = zip(*(learned[name].unbind() for name in Weights._fields), strict=True)
+        names = (*Weights._fields, "control")
+        stages = list(zip(*(learned[name].unbind() for name in names), strict=True))
         one = basis.new_ones(count, 1)
 
         def planes(x: Tensor) -> Tensor:
@@ -177,8 +186,8 @@ class SCSAConvNet(ComplexSafeModule):
         z = smooth_start(A, b, shape, 2)
         residual = b - A.apply(z)
         d = step.correction(residual, _RHO * one, _STEPS)
-        y, context = z + d, None
-        for weights, control in zip(stages, learned["control"].unbind(), strict=True):
+        y, context, trained = z + d, None, z
+        for k, (*weights, control) in enumerate(stages + stages[-_REPEATED:] * self._repeats):
             misfit = rms(residual, step.rows)
             facts = (seen.log(), roughness.log(), (misfit * gain / rms(d)).log(), known)
             features = torch.cat([*facts, 2 * noise / (noise + misfit)], -1)
@@ -204,10 +213,12 @@ class SCSAConvNet(ComplexSafeModule):
             share = (trust.reshape(count, m) + length - math.log(_LONGEST - 1)).sigmoid()
             x: Tensor = z + _LONGEST * share * d
             y = x + (_MOMENTUM + inertia) * (z - previous) + echoed * before
-        return x
+            trained = x if k < self._depth else trained
+        # The repeats refine what A does not see. Where it sees everything, they only smooth.
+        return x + (trained - x) * seen.square().clamp(max=1)
 
     def extra_repr(self) -> str:
-        return f"stages={self._depth}"
+        return f"stages={self._depth}, repeats={self._repeats}"
 
 
 def _untrained(stages: int) -> dict[str, Tensor]:

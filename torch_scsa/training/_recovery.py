@@ -209,7 +209,10 @@ class Recovery(LightningModule):
             raise ValueError(f"the checkpoint holds another A, of shape {tuple(A.shape)}; {remedy}")
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:
-                group["lr"] = self._lr
+                # An annealed rate keeps its place on the cosine.
+                full = group.get("initial_lr") if self._anneal else None
+                group["lr"] = group["lr"] * (self._lr / full) if full else self._lr
+                group["initial_lr"] = self._lr
         for state in checkpoint.get("lr_schedulers", ()):
             state["base_lrs"] = [self._lr]
 

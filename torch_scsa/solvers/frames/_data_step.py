@@ -93,9 +93,14 @@ class DataStep(NamedTuple):
         echo = self.correction(self.probe, rho, steps)
         return rms(echo), rms(self.map.apply(echo), torch.full_like(rho, echo.shape[-1]))
 
-    def level(self, y: Tensor, power: int = 1) -> Tensor:
-        """The caller's measurements as `map` makes them, or with `power=-1` the way back."""
-        return self.map.rows(y, power) if isinstance(self.map, Levelled) else y
+    def level(self, y: Tensor) -> Tensor:
+        """The caller's measurements, as `map` makes them."""
+        return self.map.rows(y) if isinstance(self.map, Levelled) else y
+
+    def measure(self, x: Tensor) -> Tensor:
+        """A·x/scale, with no direction turned down."""
+        A = self.map
+        return A.A.apply(x) * A.gain if isinstance(A, Levelled) else A.apply(x)
 
     def take(self, index: Tensor) -> "DataStep":
         """The step for a subset of the samples."""

@@ -44,9 +44,9 @@ class Levelled(NamedTuple):
             gain=(norm(A.adjoint(probe)) + eps) / (norm(level.adjoint(probe)) + eps)
         )
 
-    def rows(self, y: Tensor, power: int = 1) -> Tensor:
-        """P·y, or with `power=-1` its inverse."""
-        return y + self.axis * (total(self.axis.conj() * y) * (self.share**power - 1))
+    def rows(self, y: Tensor) -> Tensor:
+        """P·y."""
+        return y + self.axis * (total(self.axis.conj() * y) * (self.share - 1))
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""

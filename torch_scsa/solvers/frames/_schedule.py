@@ -19,6 +19,9 @@ _LEAST_FREEDOM = 0.3
 # While x lags behind θ, its residual looks like noise. So θ waits before it gives up, until the
 # falls that it has passed over add up to this: two iterations if A sees all of x.
 _PATIENCE = 0.55
+# Dense detail looks like noise too. So θ goes on while the prediction error falls by this share of
+# what θ falls by.
+_PROGRESS = 0.2
 # The finite difference moves x by about this share of θ: past rounding, and short of most kinks.
 _NUDGE = 0.2
 # x has settled when an iteration moves it by this share of θ, in root mean square.
@@ -60,6 +63,7 @@ class State(NamedTuple):
         theta: The threshold of the next iteration.
         noisy: The share of θ that the noise calls for.
         waited: The falls of θ that have been passed over in a row.
+        error: The last estimate of the prediction error, by generalised cross-validation.
     """
 
     z: Tensor
@@ -69,6 +73,7 @@ class State(NamedTuple):
     theta: Tensor
     noisy: Tensor
     waited: Tensor
+    error: Tensor
     n_iter: Tensor
     done: Tensor
 
@@ -94,8 +99,9 @@ def _freedom(
 def _descend(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
     """One iteration, after which θ falls or the descent is over."""
     theta, lower = state.theta, state.theta * (1 - data.fall)
-    # σ follows θ, as far as the one that was given.
-    ratio = data.ratio if data.sigma is None else data.ratio.minimum(theta / data.sigma)
+    # As in the paper, the descent starts convex. σ then follows θ, as far as one that was given.
+    ratio = data.ratio * (1 - theta / data.first).clamp(min=data.fall)
+    ratio = ratio if data.sigma is None else ratio.minimum(theta / data.sigma)
     removed = frame.removed(state.y, theta, ratio)
     new, residual = _iterate(A, data, state, removed)
     if data.theta is not None:
@@ -105,6 +111,7 @@ def _descend(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
     with torch.no_grad():
         tangent, freedom = _freedom(frame, A, data, state, removed, ratio)
         noise_std = rms(residual, A.rows) / freedom.clamp(min=_LEAST_FREEDOM).sqrt()
+        error = noise_std / freedom.clamp(min=_LEAST_FREEDOM).sqrt()
         wanted = data.per_noise * noise_std / (theta * lower).sqrt()
     spent = ~(freedom > _LEAST_FREEDOM) | (theta <= data.lowest)
     new = new._replace(tangent=tangent)
@@ -113,11 +120,13 @@ def _descend(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
         end = data.per_noise * data.noise_std
         theta = torch.maximum(lower, end)
         return new._replace(theta=theta, noisy=end / theta, done=spent | (lower <= end))
-    waited = (state.waited + data.fall.detach()) * (wanted >= 1)
+    waiting = (wanted >= 1) & (error > state.error * (1 - _PROGRESS * data.fall))
+    waited = (state.waited + data.fall.detach()) * waiting
     return new._replace(
-        theta=torch.where(wanted >= 1, theta, lower),
+        theta=torch.where(waiting, theta, lower),
         noisy=power_of_two(wanted.clamp(max=1)),
         waited=waited,
+        error=error,
         done=spent | (waited >= _PATIENCE),
     )
 
@@ -162,8 +171,11 @@ def recover(
     data, zero = _Data(*fixed, *levels), torch.zeros_like(levels.first)
     if x0 is not None:
         now = Iterate(x0, torch.zeros_like(x0), x0)
-    tangent = torch.zeros_like(torch.stack(now, 1)) if fixed.theta is None else None
-    state = State(*now, tangent, levels.first, zero + 1, zero, zero.long(), zero > 0)
+    tangent, still = None, Iterate(*[torch.zeros_like(now.z)] * 3)
+    if fixed.theta is None:
+        with torch.no_grad():
+            tangent = torch.stack(advance(A, A.probe, still, still.z, zero + 1, 0)[0], 1)
+    state = State(*now, tangent, levels.first, zero + 1, zero, zero, zero.long(), zero > 0)
     if fixed.theta is not None and x0 is not None:
         state = state._replace(theta=fixed.theta)
     else:

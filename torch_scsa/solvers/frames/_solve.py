@@ -56,10 +56,10 @@ def _solve_chunk(
     A: DataStep, frame: Frame, b: Tensor, given: Given, tol: float | None, runner: Runner
 ) -> tuple[Tensor, ...]:
     """The fields of a `Solution`, in the caller's units and with a row for each sample."""
-    b = A.level(b)
-    units = Units.of(A, b)
+    levelled = A.level(b)
+    units = Units.of(A, levelled)
     fixed = Fixed(
-        b / units.b,
+        levelled / units.b,
         in_units(given.noise_std, units.b, positive=False),
         in_units(given.lam, units.lam),
         in_units(given.sigma_min, units.x),
@@ -69,7 +69,7 @@ def _solve_chunk(
     lam = end.theta * units.lam
     lam = lam if given.lam is None else torch.where(end.done, given.lam, lam)
     sigma = end.theta / levels.ratio * units.x if given.sigma_min is None else given.sigma_min
-    residual = norm(A.level(fixed.b - A.map.apply(x), -1)) * units.b
+    residual = norm(b / units.b - A.measure(x)) * units.b
     return x * units.x, status_of(end.done), end.n_iter, lam.detach(), sigma.detach(), residual
 
 
