@@ -119,8 +119,12 @@ def coils(folder: Path) -> Rows:
         return torch.tensor(np.fft.ifftshift(app(*centred, lam, show_pbar=False).run()))
 
     methods = {}
-    for name, app in (("wavelets", L1WaveletRecon), ("TV", TotalVariationRecon)):
-        runs = [partial(sigpy, app, float(level * share)) for share in np.geomspace(0.1, 0.8, 7)]
+    # At SigPy's default of 100 iterations, TV is far from its best.
+    for name, app in (
+        ("wavelets", L1WaveletRecon),
+        ("TV", partial(TotalVariationRecon, max_iter=300)),
+    ):
+        runs = [partial(sigpy, app, float(level * share)) for share in np.geomspace(0.1, 0.8, 6)]
         methods[f"SigPy, {name}, λ tuned on the truth"] = max(runs, key=lambda run: quality(run()))
     for name, method in zip(OURS, (untrained, trained), strict=True):
         methods[name] = partial(method, A, b)
@@ -163,7 +167,8 @@ def cost(folder: Path) -> Rows:
         for method in (untrained, trained):
             # A process of its own, so that the peak is this method's.
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                cells.append("{:.2f} s, {:.2f} GB".format(*pool.apply(_cost, (method, size, task))))
+                seconds, memory = pool.apply(_cost, (method, size, task))
+            cells.append(f"{seconds:.1f} s" + f", {memory:.1f} GB" * (size > 256))
         yield f"{task}, {size}²", *cells
 
 
