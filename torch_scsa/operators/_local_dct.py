@@ -152,7 +152,8 @@ class LocalDCT(Operator):
         c = _times(table, x.unfold(-1, self.size, 1).mT)
         if self.ndim == 1:
             return c
-        return _times(table, c.flatten(-2).unfold(-2, self.size, 1).mT).unflatten(-1, c.shape[-2:])
+        down = _times(table, c.flatten(-2).unfold(-2, self.size, 1).mT)
+        return torch.unflatten(down, -1, c.shape[-2:])
 
     def _synthesise(self, c: Tensor, weights: list[Tensor]) -> Tensor:
         """The adjoint of `_analyse`, with a weight on each position of each axis."""
