@@ -195,10 +195,11 @@ def test_what_it_says_about_itself_is_true(name):
 def test_structure_is_known_where_it_should_be():
     made = {name: make() for name, (make, _) in NATIVE.items()}
     orthogonal_rows = {name for name, A in made.items() if A.row_gain() == 1}
-    frames = {"dct", "dct long", "wavelet", "local dct", "local dct even", "local dct channels"}
+    local = {"local dct", "local dct even", "local dct channels"}
+    frames = {"dct", "dct long", "wavelet", *local}
     assert orthogonal_rows == {"mask", "fourier", "fourier @ wavelet", *frames}
     no_norms = {name for name, A in made.items() if A.column_norms() is None}
-    assert no_norms == {"fourier @ wavelet", "array @ dct", "adjoint"}
+    assert no_norms == {"fourier @ wavelet", "array @ dct", "adjoint", *local}
 
 
 @every

@@ -50,7 +50,7 @@ _LONGEST = 3.0
 _MOMENTUM = 0.5
 # How many numbers describe a problem to the stages, and how many a stage takes besides its bias.
 _FEATURES, _CONTROLS = 5, 4
-# A graph takes about 5 kB a pixel. Beyond this many pixels the backward pass computes it again.
+# A graph takes kilobytes a pixel. Beyond this many pixels the backward pass computes it again.
 _MOST_KEPT = 2**19
 
 
