@@ -9,7 +9,9 @@ from torch_scsa.operators._convolution import Convolution
 from torch_scsa.operators._dct import DCT
 from torch_scsa.operators._dense import Dense
 from torch_scsa.operators._function import FromFunction
+from torch_scsa.operators._local_dct import LocalDCT
 from torch_scsa.operators._sampling import Fourier, Mask
+from torch_scsa.operators._sense import Sense
 from torch_scsa.operators._sparse import Sparse
 from torch_scsa.operators._wavelet import Wavelet
 
@@ -21,8 +23,10 @@ __all__ = [
     "Dense",
     "Fourier",
     "FromFunction",
+    "LocalDCT",
     "Mask",
     "Operator",
+    "Sense",
     "Sparse",
     "Wavelet",
     "as_operator",

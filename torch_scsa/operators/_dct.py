@@ -2,13 +2,40 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torch_scsa.operators._base import Orthogonal
-from torch_scsa.operators._support import Constant, ShapeLike, by_parts, over_batch, transform_ndim
+from torch_scsa.operators._support import (
+    Constant,
+    Shape,
+    ShapeLike,
+    by_parts,
+    over_batch,
+    transform_ndim,
+)
 
 # Up to this length, a matrix product beats the FFT.
 _LONGEST_MATRIX = 128
+
+
+def _weights(n: int) -> NDArray[np.float64]:
+    return np.sqrt(np.where(np.arange(n) == 0, 1, 2) / n)
+
+
+def cosines(n: int) -> NDArray[np.float64]:
+    """The orthonormal DCT-II of length n, with one frequency in each column."""
+    # Reducing the angle in integers keeps the cosines exact.
+    quarter_turns = np.outer(2 * np.arange(n) + 1, np.arange(n)) % (4 * n) / n
+    table: NDArray[np.float64] = _weights(n) * np.cos(np.pi / 2 * quarter_turns)
+    return table
+
+
+def constant_band(shape: Shape, ndim: int, device: torch.device) -> Tensor:
+    """True at frequency 0, where the last `ndim` axes of `shape` are frequencies."""
+    mask = torch.zeros(shape, dtype=torch.bool, device=device)
+    mask.flatten(-ndim)[..., 0] = True
+    return mask
 
 
 class _Axis(nn.Module):
@@ -17,14 +44,10 @@ class _Axis(nn.Module):
     def __init__(self, n: int) -> None:
         super().__init__()
         self.n = n
-        frequency = np.arange(n)
-        weight = np.sqrt(np.where(frequency == 0, 1, 2) / n)
         if n <= _LONGEST_MATRIX:
-            # Reducing the angle in integers keeps the cosines exact.
-            quarter_turns = np.outer(2 * np.arange(n) + 1, frequency) % (4 * n) / n
-            self.table = Constant(weight * np.cos(np.pi / 2 * quarter_turns))
+            self.table = Constant(cosines(n))
         else:
-            angle = np.pi / 2 * frequency / n
+            weight, angle = _weights(n), np.pi / 2 * np.arange(n) / n
             self.table = Constant([weight * np.cos(angle), weight * np.sin(angle)])
 
     def forward(self, x: Tensor, synthesis: bool) -> Tensor:
@@ -68,6 +91,10 @@ class DCT(Orthogonal):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._map(y, synthesis=False)
+
+    def coarse_mask(self) -> Tensor:
+        """True on each channel's mean, which `transform=` leaves unpenalised."""
+        return constant_band(self.in_shape, self.ndim, self._device)
 
     def _map(self, x: Tensor, synthesis: bool) -> Tensor:
         def transform(batch: Tensor) -> Tensor:

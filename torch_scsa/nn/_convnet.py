@@ -1,0 +1,239 @@
+"""The iteration of `transform=`, unrolled, with learned filters and thresholds."""
+
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_scsa._tensors import is_traced
+from torch_scsa.nn._convstage import (
+    CONTEXT,
+    WINDOW,
+    Weights,
+    denoise,
+    initial_weights,
+    local_level,
+    zero_mean_basis,
+)
+from torch_scsa.nn._in_frame import run_normalised
+from torch_scsa.nn._layer import input_shape, keep
+from torch_scsa.operators import Operator
+from torch_scsa.operators._base import ComplexSafeModule
+from torch_scsa.operators._support import Constant, Shape, ShapeLike, as_shape
+from torch_scsa.solvers.batch import (
+    check_count,
+    check_pair,
+    check_sensing,
+    check_setting,
+    on_device_of,
+)
+from torch_scsa.solvers.frames import DataStep, check_values, recomputed, rms, smooth_start
+
+_STAGES = 13
+# How many of the last stages `repeats` runs again, chosen on photographs that were held out.
+_REPEATED = 4
+# The steps of conjugate gradients in a data step, where A's rows are not orthogonal.
+_STEPS = 4
+# ρ before training, over the mean of A's squared singular values, and the log of its range.
+_RHO, _RHO_RANGE = 0.5, 5.0
+# The longest data step. Beyond 1 it overshoots, which pays where A sees a small part of the error.
+_LONGEST = 3.0
+# The momentum before training.
+_MOMENTUM = 0.5
+# How many numbers describe a problem to the stages, and how many a stage takes besides its bias.
+_FEATURES, _CONTROLS = 5, 4
+# A graph takes kilobytes a pixel. Beyond this many pixels the backward pass computes it again.
+_MOST_KEPT = 2**19
+
+
+class SCSAConvNet(ComplexSafeModule):
+    """Recovers images `(..., *channels, height, width)` from b = Ax + noise, for any linear A.
+
+    It is the iteration of `solve` with a transform, unrolled. From a smooth fit, each stage takes
+
+        c = W·y                                          48 filters of 8×8, at a stride of 2
+        z = y − Vᵀ(c − scsa_threshold(c, θ, θ/0.6))      θ follows |c| and the error nearby
+        x = z + t·Aᴴ(AAᴴ + ρ)⁻¹(b − Az)                  t for each pixel, ρ for each sample
+        y = x + momentum
+
+    W, V and the small networks behind θ, t, ρ and the momentum are learned, 134,100 parameters in
+    all. They see only ratios, so one set of weights serves any A, size and units. Channels are
+    filtered apart, and a complex coefficient is thresholded by its modulus.
+
+    Args:
+        A: An operator, a matrix `(n, m)` or one per sample; or None, to give it in each call.
+        shape: The shape of x, where A takes it flattened by rows.
+        noise_std: The standard deviation of the noise, one number or one per sample. Without it
+            the stages judge the noise themselves.
+        stages: The number of stages that have weights of their own.
+        repeats: How many more times the last four run. That gains where A sees little of x, even
+            with weights that were trained without it.
+        pretrained: Start from the weights in the package, and not from a DCT.
+
+    Example:
+        >>> image = torch.outer(*[torch.linspace(0, 6, 32).sin()] * 2)
+        >>> A = ts.operators.Mask(torch.arange(32 * 32).view(32, 32) % 3 == 0)
+        >>> filled = SCSAConvNet(A, pretrained=True)(A(image))
+        >>> filled.shape, bool(ts.metrics.nmse(filled, image) < -25)
+        (torch.Size([32, 32]), True)
+    """
+
+    A: Any
+    noise_std: float | Tensor | None
+
+    def __init__(
+        self,
+        A: Any = None,
+        *,
+        shape: ShapeLike | None = None,
+        noise_std: Any = None,
+        stages: int = _STAGES,
+        repeats: int = 2,
+        pretrained: bool = False,
+    ) -> None:
+        super().__init__()
+        self._depth = check_count(stages, "stages")
+        if isinstance(repeats, bool) or not isinstance(repeats, int) or repeats < 0:
+            raise ValueError(f"repeats is {repeats!r}; pass a whole number, at least 0")
+        self._repeats = repeats
+        self._shape = None if shape is None else as_shape(shape, "shape")
+        A = None if A is None else check_sensing(A)
+        if isinstance(A, Tensor | Operator):
+            check_values(A)
+            self._image_shape(input_shape(A))
+        keep(self, "A", A)
+        keep(self, "noise_std", check_setting(noise_std, "noise_std"))
+        self.basis = Constant(zero_mean_basis())
+        with torch.inference_mode(False):
+            start = _shipped(self._depth) if pretrained else _untrained(self._depth)
+            self.learned = nn.ParameterDict({k: nn.Parameter(v) for k, v in start.items()})
+        if isinstance(A, Tensor | Operator):
+            self.to(A.device if isinstance(A, Tensor) else A._device)
+
+    def forward(self, b: Any, A: Any = None, *, noise_std: Any = None) -> Tensor:
+        """The images, `(..., *shape)`. `A` and `noise_std` replace the layer's for this call."""
+        if A is None and self.A is None:
+            raise ValueError("this SCSAConvNet holds no A; call it as net(b, A)")
+        own = A is None
+        A, rows, layout = check_pair(self.A if own else on_device_of(b, A), b)
+        if not is_traced():
+            noise_std = check_setting(noise_std, "noise_std")
+            check_values(None if own else A, layout)
+        shape = self._image_shape(layout.in_shape)
+
+        def recover(step: DataStep, b: Tensor, noise: Tensor | None, theta: None) -> Tensor:
+            if len(b) * math.prod(shape) <= _MOST_KEPT:
+                return self._recover(step, b, noise, shape, denoise)
+            return recomputed(self._recover, step, b, noise, shape, partial(recomputed, denoise))
+
+        noise_std = self.noise_std if noise_std is None else noise_std
+        return run_normalised(A, rows, layout._replace(in_shape=shape), recover, noise_std)
+
+    def _image_shape(self, taken: Shape) -> Shape:
+        shape = self._shape or taken
+        if shape != taken and taken != (math.prod(shape),):
+            raise ValueError(f"shape is {shape}, but A takes inputs of shape {taken}")
+        if len(shape) < 2:
+            raise ValueError(
+                f"SCSAConvNet recovers images, but x has shape {shape}; if it is an image "
+                "flattened by rows, pass shape=(height, width)"
+            )
+        if min(shape[-2:]) < WINDOW:
+            raise ValueError(
+                f"the image, {shape[-2]}×{shape[-1]}, is smaller than the {WINDOW}×{WINDOW} "
+                "window; channels come before the height and the width"
+            )
+        return shape
+
+    def _recover(
+        self,
+        step: DataStep,
+        b: Tensor,
+        noise: Tensor | None,
+        shape: Shape,
+        stage: Callable[..., Any],
+    ) -> Tensor:
+        A, count, m = step.map, len(b), math.prod(shape)
+        basis = self.basis.like(b)
+        learned = {name: value.to(basis) for name, value in self.learned.items()}
+        names = (*Weights._fields, "control")
+        stages = list(zip(*(learned[name].unbind() for name in names), strict=True))
+        one = basis.new_ones(count, 1)
+
+        def planes(x: Tensor) -> Tensor:
+            return x.reshape(-1, *shape[-2:])
+
+        def each_plane(values: Tensor) -> Tensor:
+            return values.repeat_interleave(math.prod(shape[:-2]), 0)[..., None, None]
+
+        # What a data step makes of white noise says how much of an image A sees, and which part.
+        gain, seen = step.response(_RHO * one, _STEPS)
+        back = A.adjoint(step.probe)
+        image = back.reshape(-1, *shape)
+        edges = torch.cat([image.diff(dim=axis).flatten(1) for axis in (-2, -1)], -1)
+        roughness = rms(edges) / (math.sqrt(2) * rms(back))
+        known = 0 * one if noise is None else one
+        noise = 0 * one if noise is None else noise
+
+        z = smooth_start(A, b, shape, 2)
+        residual = b - A.apply(z)
+        d = step.correction(residual, _RHO * one, _STEPS)
+        y, context, trained = z + d, None, z
+        for k, (*weights, control) in enumerate(stages + stages[-_REPEATED:] * self._repeats):
+            misfit = rms(residual, step.rows)
+            facts = (seen.log(), roughness.log(), (misfit * gain / rms(d)).log(), known)
+            features = torch.cat([*facts, 2 * noise / (noise + misfit)], -1)
+            summary = torch.cat([features, one], -1) @ learned["summary"]
+            controls = torch.cat([summary.tanh(), one], -1) @ control
+            bias, rho, length, inertia, echoed = controls.split([CONTEXT, *[1] * _CONTROLS], -1)
+            level, floor = local_level(planes(d)), each_plane(noise * gain)
+            if context is None:
+                context = torch.zeros_like(level)
+            previous, before = z, d
+            z, context, trust = stage(
+                Weights(*weights),
+                basis,
+                planes(y),
+                level / each_plane(seen),
+                floor / (floor + level),
+                context,
+                each_plane(bias),
+            )
+            z = z.reshape(count, m)
+            residual = b - A.apply(z)
+            d = step.correction(residual, _RHO * (_RHO_RANGE * (rho / 2).tanh()).exp(), _STEPS)
+            share = (trust.reshape(count, m) + length - math.log(_LONGEST - 1)).sigmoid()
+            x: Tensor = z + _LONGEST * share * d
+            y = x + (_MOMENTUM + inertia) * (z - previous) + echoed * before
+            trained = x if k < self._depth else trained
+        # The repeats refine what A does not see. Where it sees everything, they only smooth.
+        return x + (trained - x) * seen.square().clamp(max=1)
+
+    def extra_repr(self) -> str:
+        return f"stages={self._depth}, repeats={self._repeats}"
+
+
+def _untrained(stages: int) -> dict[str, Tensor]:
+    stage = initial_weights()._asdict()
+    summary = np.random.default_rng(0).standard_normal((_FEATURES + 1, CONTEXT)) / 2
+    return {
+        **{name: torch.stack([value] * stages) for name, value in stage.items()},
+        "summary": torch.tensor(summary, dtype=torch.float32),
+        "control": torch.zeros(stages, CONTEXT + 1, CONTEXT + _CONTROLS, dtype=torch.float32),
+    }
+
+
+def _shipped(stages: int) -> dict[str, Tensor]:
+    if stages != _STAGES:
+        raise ValueError(f"the shipped weights have {_STAGES} stages, but stages is {stages}")
+    with (files("torch_scsa.nn") / "convnet.pt").open("rb") as file:
+        stored = torch.load(file, map_location=torch.get_default_device(), weights_only=True)
+    return {name: value.float() for name, value in stored.items()}
