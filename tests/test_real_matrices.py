@@ -250,6 +250,14 @@ def test_a_small_operator_equals_its_matrix(name, wrap):
     torch.testing.assert_close(ts.solve(wrap(A), b).x, ts.solve(A, b).x)
 
 
+def test_a_complex_search_takes_in_no_noise():
+    positions = torch.randperm(96, generator=torch.Generator().manual_seed(2))[:32, None]
+    A = torch.exp(1j * torch.pi * positions * torch.arange(180) / 90)
+    x = make_signals(32, 180, 5, "rademacher", dtype=A.dtype)
+    found = ts.solve(A, measure(A, x, noise_std=0.1)).x
+    assert ((found != 0) == (x != 0)).all(1).float().mean() > 0.9
+
+
 def test_close_columns_under_orthogonal_rows():
     A = ops.Fourier(torch.arange(-16, 16), shape=256)
     x = make_signals(16, 256, 3, "rademacher", dtype=torch.complex128)

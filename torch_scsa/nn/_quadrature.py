@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._tensors import real_dtype
+from torch_scsa.operators._norms import hashed
 from torch_scsa.solvers.batch import inner, norm, total
 from torch_scsa.solvers.sensing import Map
 
@@ -20,10 +22,7 @@ class Quadrature(NamedTuple):
 
 def signs(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A few rows of ±1 from an integer hash, since a traced graph cannot hold a generator."""
-    bits = torch.arange(1, _PROBES * n + 1, device=device)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * 0x45D9F3B & 0xFFFFFFFF
-    return (2 * (bits >> 31) - 1).reshape(_PROBES, n).to(dtype)
+    return hashed(_PROBES * n, real_dtype(dtype), device).sign().reshape(_PROBES, n).to(dtype)
 
 
 def quadrature(A: Map, start: Tensor) -> Quadrature:

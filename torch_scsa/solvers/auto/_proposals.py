@@ -132,10 +132,11 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
 def _doubt(problem: Problem, found: Found, rival: Estimate) -> tuple[Tensor, Tensor]:
     """For each column, whether chance could have put it there, at the rival's noise level: 0 to 1.
 
-    Also returns the nats that it takes to name a column. Chance gains twice that many variances.
+    Also returns the nats that it takes to name a column, per real number of its value. Chance gains
+    twice that many noise variances.
     """
     k = total(found.x.abs().sign())
-    nats = log_supports(problem.sensing.m, k) / k.clamp(min=1)
+    nats = log_supports(problem.sensing.m, k) / k.clamp(min=1) / (2 if found.x.is_complex() else 1)
     variance = rival.residual_norm.square() / (problem.rows - rival.df).clamp(min=1)
     return (1 / (1 + (found.margins / (4 * nats * variance)).square())).nan_to_num(0), nats
 

@@ -47,12 +47,13 @@ def _score(data: _Data, rss: Tensor, size: Tensor, cost: Tensor) -> Tensor:
     m, k = data.cost.shape[-1] - free, (size - free).clamp(min=0)
     # A stated noise level is only a floor, since entries too small to find act as noise too.
     variance = torch.maximum(rss / n, data.variance)
-    fit = (n * variance.log() + rss / variance) * (2 if data.b.is_complex() else 1)
+    parts = 2 if data.b.is_complex() else 1
+    fit = parts * (n * variance.log() + rss / variance)
     # A value costs the digits by which it stands above the noise. Without them, the more precise
     # the data, the more columns of pure noise would get in.
     digits = (norm(data.b).square() / (k * variance)).clamp(max=_RANGE).maximum(torch.maximum(n, m))
     # The last term is for small n, where a few more columns fit anything.
-    penalty = k * digits.log() + 2 * log_supports(m, k) + size.square() / (n - size).clamp(min=1)
+    penalty = parts * k * digits.log() + 2 * log_supports(m, k) + size.square() / (n - size).clamp(min=1)
     return (fit + penalty * cost / k.clamp(min=1)).masked_fill(size > data.most, math.inf)
 
 
