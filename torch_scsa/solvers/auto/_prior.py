@@ -101,20 +101,21 @@ class Places(NamedTuple):
     @staticmethod
     def of(size: Tensor, tau: Tensor) -> "Places":
         """The places of u = size/τ."""
-        place = (size / (size + _MIDDLE * tau)).mul_(_CELLS).nan_to_num_(_CELLS)
-        node = place.floor().clamp_max_(_CELLS - 1)
-        return Places(node.long(), place.sub_(node))
+        place = size / torch.add(tau * (_MIDDLE / _CELLS), size, alpha=1 / _CELLS)
+        place = place.nan_to_num_(_CELLS, _CELLS).clamp_max_(_CELLS)
+        return Places(place.long(), place.frac_())
 
     def histogram(self) -> Tensor:
         """The share of the entries at each node. Splitting each in two keeps it continuous."""
         empty = self.offset.new_zeros(self.node.shape[0], _CELLS + 1)
         upper = empty.scatter_add(1, self.node, self.offset)
-        lower = empty.scatter_add(1, self.node, 1 - self.offset)
-        return (lower + upper.roll(1, -1)) / self.node.shape[-1]
+        whole = empty.scatter_add(1, self.node, empty.new_ones(()).expand_as(self.node))
+        return (whole - upper + upper.roll(1, -1)) / self.node.shape[-1]
 
     def read(self, table: Tensor) -> Tensor:
         """Each sample's function of u, `(B, nodes)`, at its places."""
-        return table.gather(1, self.node).lerp_(table[:, 1:].gather(1, self.node), self.offset)
+        rise = (table.roll(-1, -1) - table).gather(1, self.node)
+        return table.gather(1, self.node).addcmul_(rise, self.offset)
 
 
 def nearest_threshold(

@@ -37,7 +37,8 @@ from torch_scsa.solvers.sensing import at
 # A threshold moves the entries of r by about τ. By this many τ, message passing was mistaken.
 _DISAGREEMENT = 1.5
 # If splitting lowers τ by this factor, it has broken through where message passing had stalled.
-_BREAKTHROUGH = 0.75
+# A factor of up to √2 is only what message passing left for it to do.
+_BREAKTHROUGH = 0.6
 # The path goes on past its best point until it is clearly worse, and df has grown by this factor
 # and this count.
 _GROWTH, _EXTRA = 1.5, 8
@@ -210,7 +211,8 @@ def least_squares(problem: Problem, rival: Estimate) -> Estimate:
     variance = torch.where(df < n, rss / (n - df), variance.maximum(rounding / n))
     # As for a search, the share of x that is error counts too.
     wrong = (variance * spectrum.trace(inverse) / norm(x).square()).clamp(max=1)
-    value = torch.where(df < n, risk(problem, rss, df, wrong), n * variance * (1 + wrong))
+    spare = (n - df).clamp(min=1)
+    value = risk(problem, variance * spare, n - spare, wrong)
     # It takes in every column, which suits neither weights that bar some nor a low rank.
     plain = (largest(problem.weighted(problem.full(1))) <= _BARRING) & (2 * df >= problem.sensing.m)
     return now._replace(df=df, risk=value.where(plain, torch.inf))

@@ -53,7 +53,9 @@ def _score(data: _Data, rss: Tensor, size: Tensor, cost: Tensor) -> Tensor:
     # the data, the more columns of pure noise would get in.
     digits = (norm(data.b).square() / (k * variance)).clamp(max=_RANGE).maximum(torch.maximum(n, m))
     # The last term is for small n, where a few more columns fit anything.
-    penalty = parts * k * digits.log() + 2 * log_supports(m, k) + size.square() / (n - size).clamp(min=1)
+    penalty = (
+        parts * k * digits.log() + 2 * log_supports(m, k) + size.square() / (n - size).clamp(min=1)
+    )
     return (fit + penalty * cost / k.clamp(min=1)).masked_fill(size > data.most, math.inf)
 
 

@@ -13,6 +13,7 @@ from torch_scsa.solvers.auto._message_passing import reflect
 from torch_scsa.solvers.auto._stationary import Estimate, Inspection, inspect, local_threshold
 from torch_scsa.solvers.batch import largest
 from torch_scsa.solvers.driver import Problem
+from torch_scsa.solvers.paper import soft_threshold
 from torch_scsa.solvers.sensing import Resolvents
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
@@ -33,6 +34,7 @@ class _Data(NamedTuple):
     deadline: Tensor
     penalty: Penalty
     continuous: bool
+    convex: bool
 
 
 class _State(NamedTuple):
@@ -47,7 +49,9 @@ def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
     """One iteration of message passing with the SCSA threshold, and all but z held fixed."""
     rows = A.spectrum.rows
     r = state.z + rows.adjoint((data.y - rows.apply(state.z)) * data.gain)
-    if data.continuous:
+    if data.convex:
+        x = soft_threshold(r, data.theta, data.sigma)
+    elif data.continuous:
         x = threshold(r, data.theta, data.sigma, data.penalty, continuous=True)
     else:
         x = local_threshold(r, state.x, data.theta, data.sigma, data.penalty)
@@ -70,7 +74,8 @@ def split(
     lam = problem.weighted(now.lam)
     step = (1 / share - 1) / rho
     theta = lam * (step / 2)
-    continuous = bool((largest(theta) * problem.penalty.curvature <= now.sigma).all())
+    kinds = (largest(theta) * problem.penalty.curvature <= now.sigma, now.sigma.isinf())
+    continuous, convex = torch.cat(kinds, -1).all(0).tolist()
     data = _Data(
         A.spectrum.rotate(problem.b),
         1 / ((A.spectrum.eigenvalues + rho) * share),
@@ -82,10 +87,13 @@ def split(
         now.n_iter + ROUND,
         problem.penalty,
         continuous,
+        convex,
     )
     state = _State(z, z, now.x, now.n_iter, problem.full(0, torch.bool))
-    # A threshold that jumps is rare unless the settings ask for it, and not worth a compilation.
-    usual = continuous or problem.weights is not None or problem.sigma_min is not None
+    # The other two thresholds are rare unless the settings ask for them, and not worth compiling.
+    usual = (
+        (continuous and not convex) or problem.weights is not None or problem.sigma_min is not None
+    )
     runner = problem.runner if usual else problem.runner._replace(fused=False)
     end = runner.run(splitting_step, A, data, state, every=3)
     inspection = Inspection(problem.b, lam, now.sigma, end.x, problem.penalty)
