@@ -87,6 +87,10 @@ def solve(
     progress: bool = False,
     options: Options | None = None,
     transform: Any = None,
+    nonneg: bool = False,
+    groups: Any = None,
+    joint: bool = False,
+    row_weights: Any = None,
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
@@ -135,6 +139,7 @@ def solve(
         True
     """
     settings = Settings(
-        noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options, transform
+        *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
+        *(transform, nonneg, groups, joint, row_weights),
     )
     return solve_by_name(method, A, b, settings)

@@ -71,18 +71,14 @@ def threshold(
     *,
     continuous: bool = False,
 ) -> Tensor:
-    """`scsa_threshold` for any penalty, on checked tensors of one precision with σ > 0.
+    """`scsa_threshold` for any penalty and its structure, on checked tensors with σ > 0.
 
-    `continuous` promises lam·penalty.curvature ≤ σ, and is about twice as fast.
+    They have one precision, and lam and σ are equal within a group. `continuous` promises
+    lam·penalty.curvature ≤ σ, and is about twice as fast.
     """
     # A solver's inner loop cannot spare the overhead of an autograd Function.
     real = _signed if continuous and not torch.is_grad_enabled() else _differentiable
-    if not v.is_complex():
-        return real(v, lam, sigma, penalty, continuous)
-    zero = v == 0
-    u = torch.where(zero, 1, v).abs()
-    # At v = 0 the map is locally 0, or the identity if lam = 0.
-    return v * torch.where(zero, lam == 0, real(u, lam, sigma, penalty, continuous) / u)
+    return penalty.structure.shrink(v, lam, lambda u: real(u, lam, sigma, penalty, continuous))
 
 
 def _parameter(value: Any, name: str, v: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_scsa.threshold._horner import horner
 from torch_scsa.threshold._lambert import exp_lambertw
+from torch_scsa.threshold._structure import PLAIN, Structure
 
 
 class Penalty(ABC):
@@ -15,6 +16,17 @@ class Penalty(ABC):
 
     curvature: float
     """The largest −f''. The threshold is continuous where lam·curvature ≤ σ."""
+
+    structure: Structure = PLAIN
+    """The signs that x may have, and the groups whose norms stand for |x|."""
+
+    def over(self, structure: Structure) -> "Penalty":
+        """The same f on another structure."""
+        if structure.is_plain() and self.structure.is_plain():
+            return self
+        penalty = type(self)()
+        penalty.structure = structure
+        return penalty
 
     @abstractmethod
     def chord(self, a: Tensor) -> Tensor:

@@ -14,6 +14,14 @@ from torch_scsa.solvers.batch._checks import (
     on_device_of,
     refuse_forward_mode,
 )
+from torch_scsa.solvers.batch._known import (
+    check_flag,
+    check_groups,
+    check_structure,
+    refuse_complex,
+    weigh,
+    weights_by_entry,
+)
 from torch_scsa.solvers.batch._loop import Runner
 from torch_scsa.solvers.batch._rows import (
     close,
@@ -35,9 +43,12 @@ __all__ = [
     "Runner",
     "check_count",
     "check_finite",
+    "check_flag",
+    "check_groups",
     "check_pair",
     "check_sensing",
     "check_setting",
+    "check_structure",
     "check_tol",
     "close",
     "inner",
@@ -46,11 +57,14 @@ __all__ = [
     "on_device_of",
     "power_of_two",
     "put",
+    "refuse_complex",
     "refuse_forward_mode",
     "select",
     "squared",
     "take",
     "total",
+    "weigh",
+    "weights_by_entry",
     "write",
     "zero_nonfinite",
 ]

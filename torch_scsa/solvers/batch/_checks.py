@@ -64,7 +64,7 @@ def check_tol(tol: Any) -> None:
 
 
 def check_setting(value: Any, name: str) -> float | Tensor | None:
-    """`noise_std`, `lam`, `sigma_min`, `weights` or `x0`, with values in its range."""
+    """A setting that may be a tensor, such as `lam` or `row_weights`, with values in its range."""
     if value is None:
         return None
     checked = float(value) if isinstance(value, Real) else as_tensor(value, name)
@@ -115,6 +115,10 @@ class Layout(NamedTuple):
         dtype = self.dtype if name == "x0" else real_dtype(self.dtype)
         return self._spread(value, name, self.in_shape, dtype)
 
+    def per_measurement(self, value: float | Tensor | None, name: str) -> Tensor | None:
+        """A value for each entry of b, as `(B, n)`."""
+        return self._spread(value, name, self.out_shape, real_dtype(self.dtype), "b")
+
     def matrices(self, A: Tensor | Operator) -> Tensor:
         """Which of A's matrices, counted through its leading dimensions, each sample uses."""
         stack = tuple(A.shape[:-2]) if isinstance(A, Tensor) else ()
@@ -126,7 +130,12 @@ class Layout(NamedTuple):
         return x.reshape(x.shape[:-2] + self.batch + self.in_shape).to(self.result)
 
     def _spread(
-        self, value: float | Tensor | None, name: str, shape: Shape, dtype: torch.dtype
+        self,
+        value: float | Tensor | None,
+        name: str,
+        shape: Shape,
+        dtype: torch.dtype,
+        of: str = "x",
     ) -> Tensor | None:
         if value is None:
             return None
@@ -135,7 +144,9 @@ class Layout(NamedTuple):
         if value.is_complex() and not dtype.is_complex:
             raise ValueError(f"{name} is complex but A and b are real; pass its real part")
         if _broadcast(tuple(value.shape), self.batch + shape) != self.batch + shape:
-            wanted = f"one value per entry of x, {shape} or" if shape else "one value per sample,"
+            wanted = (
+                f"one value per entry of {of}, {shape} or" if shape else "one value per sample,"
+            )
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}; pass a number or {wanted} "
                 f"{self.batch + shape}"

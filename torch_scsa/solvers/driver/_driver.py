@@ -15,6 +15,7 @@ from torch_scsa.solvers.batch import (
     Layout,
     Runner,
     check_count,
+    check_flag,
     check_pair,
     check_setting,
     check_tol,
@@ -56,6 +57,10 @@ class Settings(NamedTuple):
     progress: bool = False
     options: Options | None = None
     transform: Any = None
+    nonneg: bool = False
+    groups: Any = None
+    joint: bool = False
+    row_weights: Any = None
 
     def checked_options(self) -> Options:
         """`options`, or the defaults."""
@@ -67,6 +72,8 @@ class Settings(NamedTuple):
         """Check what does not depend on A and b."""
         self.checked_options()
         check_tol(self.tol)
+        check_flag(self.nonneg, "nonneg")
+        check_flag(self.joint, "joint")
         if self.max_iter is not None:
             check_count(self.max_iter, "max_iter")
 
@@ -193,6 +200,10 @@ def solve_with(
 ) -> Solution:
     """Check the input and solve it by `method`. A layer passes a `prepare` that remembers."""
     settings.check()
+    if settings.nonneg or settings.joint or settings.groups is not None:
+        raise NotImplementedError("nonneg, groups and joint")
+    if settings.row_weights is not None:
+        raise NotImplementedError("row_weights")
     A, rows, layout = check_pair(on_device_of(b, A), b)
     with no_autocast(layout.device):
         sensing = prepare(A, layout, method.unit_columns, settings.checked_options().memory_limit)
