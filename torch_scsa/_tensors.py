@@ -1,12 +1,15 @@
 """Turning what users pass into tensors, and choosing the dtype to compute in."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_scsa._precision import exact_products
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -48,10 +51,33 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    """Keep products in the working dtype: half precision cannot resolve a small residual."""
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    """Keep products in the working dtype: half precision and TF32 cannot resolve a small residual.
+
+    A traced graph records the first, but runs under whatever TF32 setting its caller has.
+    """
+    if device.type == "meta":
+        return nullcontext()
+    autocast = torch.autocast(device.type, enabled=False)
+    return autocast if is_compiling() else _with_exact_products(autocast)
+
+
+@contextmanager
+def _with_exact_products(autocast: torch.autocast) -> Iterator[None]:
+    with autocast, exact_products():
+        yield
+
+
+def is_compiling() -> bool:
+    """Whether `torch.compile` or `torch.export` is tracing this thread.
+
+    `torch.compiler.is_compiling` is true in every thread while any of them compiles.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    # Every other tracer runs the code on fake tensors, under a mode that belongs to its thread.
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
 def is_traced() -> bool:
     """Whether `torch.compile`, `torch.export` or a `torch.func` transform is watching."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return is_compiling() or torch._C._are_functorch_transforms_active()

@@ -1,0 +1,24 @@
+"""Factorisations on any device."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+# These have every factorisation, in every dtype. Apple's GPUs lack `eigh` and `svd`, and which of
+# the others they have, and whether for complex numbers, changes with the version of torch.
+_COMPLETE = ("cpu", "cuda", "meta")
+
+
+def linalg(function: Callable[..., Any], *matrices: Tensor, **settings: Any) -> Any:
+    """Call a function of `torch.linalg`, on the host if the device may not have it.
+
+    The result is a tensor or a plain tuple of tensors, on the matrices' device.
+    """
+    device = matrices[0].device
+    if device.type not in _COMPLETE:
+        matrices = tuple(matrix.cpu() for matrix in matrices)
+    result = function(*matrices, **settings)
+    if isinstance(result, Tensor):
+        return result.to(device)
+    return tuple(part.to(device) for part in result)
