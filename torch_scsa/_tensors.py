@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_scsa._arrays import NUMERIC_KINDS, from_pandas
 from torch_scsa._precision import exact_products
 
 
@@ -18,13 +19,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return value
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         return torch.stack(list(value))
+    value = from_pandas(value, name)
     if isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.float32("nan"), value.data)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biufc":
+    if array.dtype.kind not in NUMERIC_KINDS:
         raise TypeError(
             f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}; "
             "pass a tensor, an array or a list of numbers"
