@@ -112,7 +112,7 @@ def _linear_image(apply: Map, batch: Tensor, shape: Shape, name: str, tol: float
         raise ValueError(
             f"{name} is not linear: it misses a linear combination by {error:.2g} of its size. "
             "Look for a bias, noise, clipping, a modulus, a real part or conjugate of the input, "
-            "or mixing between the samples of a batch"
+            "mixing between the samples of a batch, or precision lost to autocast or a half dtype"
         )
     return image
 
