@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_scsa.problems import make_problem, make_signals
-from torch_scsa.solvers.auto._prior import Places, mixture, nearest_threshold
+from torch_scsa.solvers.auto._prior import _VARIANCES, Places, mixture, nearest_threshold
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.sensing import MatrixMap
 from torch_scsa.threshold._function import threshold
@@ -43,14 +43,16 @@ def test_the_learned_denoiser_comes_near_the_true_posterior_mean(variance, dtype
     gain = variance / (1 + variance)
     odds = (r.abs() ** 2 * gain * power).exp() / (9 * (1 + variance) ** power)
     best = (x - r * gain / (1 + 1 / odds)).abs().square().mean()
-    tables, places = mixture(dtype, r.device), Places.of(r.abs(), torch.ones(1, 1))
+    tables, places = mixture(dtype, r.device), Places.of(r, torch.ones(1, 1))
     prior = tables.fit(places.histogram(), tables.flat, 32)
-    learned, slope = tables.posterior(prior)
+    learned, _, slope = tables.posterior(prior)
     error = (x - r * places.read(learned)).abs().square().mean()
     assert error < 1.1 * best
     # The slope of E[x | r], by central differences.
     u = tables.u[:, 1:40] + torch.tensor([[-1e-5], [0], [1e-5]]).double()
-    shrink = tables.gain[0, :, None, None]
+    variances = torch.tensor(_VARIANCES).double()
+    shrink = (variances / (1 + variances))[:, None, None]
+    shrink[-1] = 1
     weights = prior[0, :, None, None] * ((1 - shrink) * (u**2 * shrink).exp()) ** power
     weights[-1] = prior[0, -1] * (u**2).exp() ** power / (1 + 4.0**10) ** power
     gains = (weights * shrink).sum(0) / weights.sum(0)

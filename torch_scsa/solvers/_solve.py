@@ -5,9 +5,18 @@ from typing import Any
 
 import torch
 
+from torch_scsa._tensors import as_tensor
 from torch_scsa.solvers.auto import AUTO
-from torch_scsa.solvers.batch import check_pair, check_setting, largest, on_device_of, total
-from torch_scsa.solvers.driver import Method, Options, Prepare, Settings, Solution, solve_with
+from torch_scsa.solvers.batch import check_setting, largest, total
+from torch_scsa.solvers.driver import (
+    Method,
+    Options,
+    Prepare,
+    Settings,
+    Solution,
+    check_input,
+    solve_with,
+)
 from torch_scsa.solvers.frames import check_settings, solve_in_frame
 from torch_scsa.solvers.lp import LP
 from torch_scsa.solvers.paper import FIT, IT
@@ -27,6 +36,9 @@ def find_method(name: str, settings: Settings) -> Method:
             f"method='lp' solves Ax = b exactly and has no λ, but lam is {settings.lam}; "
             "leave it out, or use method='auto'"
         )
+    for setting in ("nonneg", "groups", "joint", "row_weights") if name == "lp" else ():
+        if (value := getattr(settings, setting)) is not None and value is not False:
+            raise ValueError(f"method='lp' does not support {setting}; use method='auto' or 'fit'")
     return _METHODS[name]
 
 
@@ -36,13 +48,15 @@ def _with_noise_level(A: Any, b: Any, settings: Settings, prepare: Prepare) -> S
     if settings.lam is not None or (noise_std is not None and torch.as_tensor(noise_std).all()):
         return settings
     with torch.no_grad():
-        first = Settings(noise_std, weights=settings.weights, options=settings.options)
-        _, rows, layout = check_pair(on_device_of(b, A), b)
-        rough = solve_with(
-            AUTO, A, rows.reshape(layout.batch + layout.out_shape), first, prepare, warn=False
+        first = settings._replace(
+            sigma_min=None, x0=None, tol=None, max_iter=None, fused=False, progress=False
         )
+        data = check_input(A, b, first)
+        rows, layout = data.b, data.layout
+        b = as_tensor(b, "b").to(layout.device, layout.dtype)
+        rough = solve_with(AUTO, data.A, b, first, prepare, warn=False)
         x = layout.rows(rough.x, layout.in_shape).nan_to_num(0, 0, 0)
-        free = (rows.shape[-1] - total(x != 0)).clamp(min=1)
+        free = (data.measurements() - total(x != 0)).clamp(min=1)
         level = rough.residual_norm.reshape(-1, 1) / free.to(rough.lam.dtype).sqrt()
         rounding = torch.finfo(level.dtype).eps * largest(rows)
         level = torch.maximum(level, rounding).nan_to_num(0, 0)

@@ -56,6 +56,10 @@ class Penalty(ABC):
         """σ·f(u/σ)."""
         return u * self.chord(u / sigma)
 
+    def gradient(self, x: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
+        """That of lam·σ·Σ f(‖x_g‖/σ), or 0 in a group that is zero."""
+        return lam * self.slope(self.structure.size(x) / sigma) * self.structure.direction(x)
+
     def shrink(self, u: Tensor, lam: Tensor, sigma: Tensor, continuous: bool) -> Tensor:
         """argmin over x ≥ 0 of ½(x − u)² + lam·σ·f(x/σ). Not for autograd.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -48,6 +49,14 @@ class Structure:
     def members(self, dtype: torch.dtype) -> Tensor | int:
         """The number of entries in each entry's group, `(m,)`."""
         return 1 if self.groups is None else self.sum(torch.ones_like(self.groups, dtype=dtype))
+
+    @cached_property
+    def kinds(self) -> tuple[tuple[int, ...], Tensor | None]:
+        """The distinct sizes of the groups, rising, and which of them each entry's group has."""
+        if not isinstance(members := self.members(torch.long), Tensor):
+            return (1,), None
+        sizes, kind = members.unique(return_inverse=True)
+        return tuple(sizes.tolist()), kind
 
     def size(self, x: Tensor) -> Tensor:
         """‖x_g‖, with a gradient of 0 where it is 0."""

@@ -41,12 +41,17 @@ _CONVEX = 1e6
 
 
 def _suits_messages(problem: Problem) -> Tensor:
-    size = problem.rows.clamp(max=problem.sensing.m)
+    size = problem.rows.clamp(max=problem.sensing.m) / problem.sensing.signals
     return (problem.sensing.survey.coherence <= _COHERENT) & (size >= _ENOUGH)
 
 
-def _is_wide(problem: Problem) -> bool:
-    return problem.sensing.m > problem.sensing.n
+def _measured(problem: Problem) -> Tensor:
+    """Each sample's number of rows. 0 = 0 is none."""
+    return problem.sensing.n - total(problem.sensing.survey.void & (problem.b == 0))
+
+
+def _is_wide(problem: Problem) -> Tensor:
+    return _measured(problem) < problem.sensing.m
 
 
 def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
@@ -61,11 +66,12 @@ def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
     found = select(second.score < first.score, second, first)._replace(n_iter=second.n_iter)
     settled = smooth._replace(risk=smooth.risk.where(is_stationary(problem, smooth), torch.inf))
     best = better(searched(problem, found, smooth), settled)
-    if problem.noise_std is None or problem.lam is not None or not _is_wide(problem):
+    if problem.noise_std is None or problem.lam is not None:
         return best
     # With few rows the judge is less to be believed than a stated noise level, which must be met.
     allowed = 2 * problem.noise_std * problem.rows.sqrt()
     misfit = (problem.rows < _ENOUGH) & (best.residual_norm > allowed) & ~found.exact
+    misfit = misfit & _is_wide(problem)
     best = select(misfit, lasso._replace(n_iter=best.n_iter), best)
     return on_subset(misfit, fitted, problem, best, allowed)
 
@@ -74,7 +80,7 @@ def _by_search(problem: Problem, now: Estimate) -> Estimate:
     found = search(problem, problem.start(), _BUILT, now.n_iter)
     now = unshrunk(problem, found.x, found.n_iter)
     now = now._replace(risk=now.risk.masked_fill(found.exact, 0))
-    sure = found.exact | is_clear(problem, found, now) & (now.df < _BUILT)
+    sure = found.exact | is_clear(problem, found, now) & (now.df < _BUILT * problem.sensing.signals)
     return on_subset(~sure, _contest, problem, now, *found)
 
 
@@ -90,19 +96,18 @@ def _convex(problem: Problem, now: Estimate) -> Estimate:
 
 
 def _independent_rows(problem: Problem) -> Tensor:
-    """Each sample's number of measurements. 0 = 0 is none, nor is a row copied with its noise."""
-    A = problem.sensing.resolvents
-    rows = problem.rows - total(problem.sensing.survey.void & (problem.b == 0))
+    """Each sample's number of measurements. A row copied with its noise is none."""
+    A, rows = problem.sensing.resolvents, _measured(problem).to(problem.rows)
     if A is None or (live := A.spectrum.eigenvalues > 0).all():
         return rows
     y = A.spectrum.rotate(problem.b)
     unexplained = A.spectrum.outside(problem.b, y) + norm(y * ~live).square()
     copied = (unexplained.sqrt() <= 100 * problem.eps * norm(problem.b)) & (total(~live) > 0)
     rank = total(live).clamp(min=1)
-    if not _is_wide(problem):
-        # Here an exact b and a redundant column look the same, but a copy repeats its entry of b.
-        sizes = problem.b.abs().sort().values
-        rank = rank.maximum(total(sizes.diff(prepend=problem.full(0)) > 0))
+    # Unless A is wide, an exact b and a redundant column look the same, but a copy repeats its
+    # entry of b.
+    distinct = total(problem.b.abs().sort().values.diff(prepend=problem.full(0)) > 0)
+    rank = torch.where(_is_wide(problem), rank, rank.maximum(distinct))
     return torch.where(copied, rank, rows)
 
 
@@ -118,8 +123,9 @@ def _run(problem: Problem) -> Outcome:
         now = on_subset(now.risk.isinf() & convex, _convex, problem, now)
     if (open_ := now.risk.isinf() & ~convex).any():
         now = on_subset(open_, _by_search if problem.sensing.dense else _by_path, problem, now)
-    if problem.sensing.resolvents is not None and not _is_wide(problem):
-        now = on_subset(~convex, lambda p, e: better(e, least_squares(p, e)), problem, now)
+    if problem.sensing.resolvents is not None and problem.sensing.n >= problem.sensing.m:
+        tall = ~convex & ~_is_wide(problem)
+        now = on_subset(tall, lambda p, e: better(e, least_squares(p, e)), problem, now)
     now, converged = finish(problem, now)
     n_iter = now.n_iter.clamp(max=problem.runner.max_iter)
     return Outcome(now.x, status_of(converged), n_iter, now.lam, now.sigma, now.residual_norm)

@@ -16,13 +16,16 @@ _CAUTION = 4.0
 
 def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
     """The trace of ∂Ax/∂b, taken as the sum of the slopes of the threshold at this step."""
-    size, theta = now.x.abs(), problem.weighted(now.lam) * (step / 2)
-    a = size / now.sigma
-    along = size.sign() / (1 - theta / now.sigma * problem.penalty.bend(a)).clamp(min=1 / _STEEPEST)
-    if not now.x.is_complex():
+    structure = problem.structure
+    size, theta = structure.size(now.x), problem.weighted(now.lam) * (step / 2)
+    a, moving = size / now.sigma, now.x.abs().sign()
+    along = moving / (1 - theta / now.sigma * problem.penalty.bend(a)).clamp(min=1 / _STEEPEST)
+    if not now.x.is_complex() and structure.groups is None:
         return total(along)
-    # The phase of a strongly shrunk entry barely follows the data.
-    return total(along + (size / (size + theta * problem.penalty.slope(a))).nan_to_num(0)) / 2
+    # The direction, or phase, of a strongly shrunk group barely follows the data.
+    across = moving * (size / (size + theta * problem.penalty.slope(a))).nan_to_num(0)
+    dimensions = structure.sum(moving).clamp(min=1) * (2 if now.x.is_complex() else 1)
+    return total(across + (along - across) / dimensions)
 
 
 def risk(problem: Problem, rss: Tensor, df: Tensor, wrong: Tensor | float = 0.0) -> Tensor:

@@ -13,6 +13,7 @@ from torch_scsa.solvers.auto._prior import Mixture, Places, mixture
 from torch_scsa.solvers.batch import norm, total
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.sensing import Map, Resolvents
+from torch_scsa.threshold._structure import Structure
 
 # A little of the old z stops the oscillation that a finite size brings.
 _DAMPING = 0.05
@@ -66,6 +67,7 @@ class _Data(NamedTuple):
     outside: Tensor
     weights: Tensor | None
     n: Tensor
+    structure: Structure
 
 
 class Messages(NamedTuple):
@@ -98,15 +100,15 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
     belief = A.belief(deviance)
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
-    places = Places.of(r.abs(), tau)
+    places = Places.of(r, tau, data.structure)
     histogram = places.histogram()
     prior = tables.fit(histogram, state.prior, _WARM_STEPS)
-    gain, slope = tables.posterior(prior)
+    posterior = tables.posterior(prior)
     if data.weights is not None:
-        places = Places.of(r.abs(), tau * data.weights)
+        places = Places.of(r, tau * data.weights, data.structure)
         histogram = places.histogram()
-    a = total(histogram * slope).clamp(eps, _STEEPEST)
-    z = reflect(state.z, r, r * places.read(gain), a, _DAMPING)
+    a = total(histogram * posterior.slope).clamp(eps, _STEEPEST)
+    z = reflect(state.z, r, places.denoise(r, tau, posterior), a, _DAMPING)
 
     better, floor = tau < PROGRESS * state.best, total(belief * variance) / tau.square()
     stalled, best = torch.where(better, 0, state.stalled + 1), tau.where(better, state.best)
@@ -124,11 +126,11 @@ def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
     noise, weights, y = problem.noise_std, problem.weights, A.spectrum.rotate(problem.b)
     if weights is not None:
         # Their common size is a matter for λ. Here they only say which entries are likelier.
-        typical = weights.where(weights > 0, torch.nan).nanmedian(-1, keepdim=True).values
-        weights = (weights / typical).nan_to_num(0)
+        weights = weights / problem.typical_weight()
     variance = None if noise is None else noise.clamp(min=problem.eps).square()
-    data = _Data(y, variance, A.spectrum.outside(problem.b, y), weights, problem.rows)
-    tables = mixture(y.dtype, y.device)
+    outside = A.spectrum.outside(problem.b, y)
+    data = _Data(y, variance, outside, weights, problem.rows, problem.structure)
+    tables = mixture(y.dtype, y.device, problem.structure)
     z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
     # Until there is a denoiser to ask, b is taken as half signal and half noise.
     v = norm(problem.b).square() / (2 * problem.sensing.m)

@@ -1,10 +1,13 @@
 """The distribution of the signal, learned from u = |r|/τ, where r is the signal plus noise τ.
 
-The prior is a point mass at 0 plus zero-mean Gaussians. Their variances are fixed multiples of τ²,
-so only the weights are learned, and every function of u is a table that all samples share.
+The prior is a point mass at 0 plus zero-mean Gaussians, or their positive halves. Their variances
+are fixed multiples of τ², so only the weights are learned, and every function of u is a table that
+all samples share. In a group, |r| is the root mean square. Each kind of entry, by the size of its
+group and under x ≥ 0 by the sign of r, has its own stretch of every table.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +15,7 @@ from torch import Tensor
 
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
+from torch_scsa.threshold._structure import PLAIN, Structure
 
 # The nodes are evenly spaced in u/(u + _MIDDLE): dense where thresholds act, and the last at ∞.
 _CELLS, _MIDDLE = 64, 6.0
@@ -27,69 +31,123 @@ _COLD_STEPS = 32
 # θ/τ and θ/σ of the thresholds to choose from. At θ/σ = 1 the slope would be infinite.
 _ALPHAS = tuple(0.2 * 1.08**k for k in range(45))
 _RATIOS = (0.0, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 0.95)
+# Beyond the first u, a posterior variance is only rounding, which u² must not magnify. Beyond the
+# second, a Gaussian's tail is.
+_FAR, _TAIL = 32.0, 8.0
+
+
+class Posterior(NamedTuple):
+    """At each node, E[x | r] = gain·r + offset·τ, and its slope, the posterior variance over τ²."""
+
+    gain: Tensor
+    offset: Tensor | None
+    slope: Tensor
 
 
 class Mixture(NamedTuple):
     """K components, at the nodes `u`, `(1, nodes)`.
 
     Attributes:
-        likelihood: The density of u, up to a factor for each node, `(K, nodes)`.
-        gain: E[x | r]/r, which is also the posterior variance over τ², `(1, K)`.
+        likelihood: The density of r, up to a factor for each node, `(K, nodes)`.
+        moments: Side by side, the likelihood times: 1, the gain, the mean and the mean square of
+            x/τ, and the offset if there is one.
         flat: Weights under which an entry is as likely to be zero as not, `(1, K)`.
+        bonus: Which component is the point mass, times its bonus, `(1, K)`.
     """
 
     u: Tensor
     likelihood: Tensor
-    gain: Tensor
+    moments: Tensor
     flat: Tensor
+    bonus: Tensor
 
     def fit(self, histogram: Tensor, prior: Tensor, steps: int) -> Tensor:
         """Steps of expectation–maximisation on the weights, `(B, K)`."""
-        prior, bonus = prior + _SEED, (self.gain == 0).to(prior) * _BONUS
+        prior = prior + _SEED
         for _ in range(steps):
             prior = prior * ((histogram / (prior @ self.likelihood)) @ self.likelihood.mT)
             # The bounds keep denormals out.
-            prior = torch.addcmul(prior, prior[:, :1].clamp(min=0.01) ** _ONSET, bonus).clamp(1e-7)
+            sparse = prior[:, :1].clamp(min=0.01) ** _ONSET
+            prior = torch.addcmul(prior, sparse, self.bonus).clamp(1e-7)
         return prior
 
-    def posterior(self, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """E[x | r]/r at each node, and the slope of E[x | r]: the posterior variance over τ²."""
-        evidence, first, second = ((prior * self.gain**k) @ self.likelihood for k in range(3))
-        gain = first / evidence
-        # Far out, the difference is only rounding, which u² must not magnify.
-        return gain, gain + (second / evidence - gain**2).relu() * self.u.clamp(max=32) ** 2
+    def posterior(self, prior: Tensor) -> Posterior:
+        """The tables `(B, nodes)` under each sample's weights."""
+        sums = (prior @ self.moments).unflatten(-1, (-1, self.u.shape[-1]))
+        gain, mean, square, *offset = (sums[:, 1:] / sums[:, :1]).unbind(1)
+        return Posterior(gain, offset[0] if offset else None, (square - mean * mean).relu())
 
 
-def _nodes(like: Tensor, shift: float = 0.0) -> Tensor:
-    place = (torch.arange(_CELLS + 1, device=like.device).to(like) + shift).clamp(0, _CELLS - 0.01)
-    return (_MIDDLE * place / (_CELLS - place))[None]
+class _Kinds(NamedTuple):
+    """The sizes of the groups, and whether x ≥ 0."""
+
+    sizes: tuple[int, ...]
+    nonneg: bool
+
+    @staticmethod
+    def of(structure: Structure) -> "_Kinds":
+        return _Kinds(structure.kinds[0], structure.nonneg)
+
+    def nodes(self, like: Tensor, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+        """u, the size of the group, and whether r is negative under x ≥ 0: each `(1, nodes)`."""
+        place = torch.arange(_CELLS + 1, device=like.device).to(like) + shift
+        place = place.clamp(0, _CELLS - 0.01)
+        axes = (like.new_tensor(self.sizes), like.new_tensor([0, 1][: 1 + self.nonneg]), place)
+        size, below, place = torch.cartesian_prod(*axes).mT.contiguous().split(1)
+        return _MIDDLE * place / (_CELLS - place), size, below > 0
 
 
 @functools.cache
-def mixture(dtype: torch.dtype, device: torch.device) -> Mixture:
-    """The tables for real or complex data."""
-    variance = torch.tensor([_VARIANCES], dtype=dtype.to_real(), device=device)
-    u, spread = _nodes(variance), 1 + variance.mT
-    log_density = -(u**2 / spread + spread.log()) * (1 if dtype.is_complex else 0.5)
-    likelihood = (log_density - log_density.amax(0)).clamp(min=-30).exp()
+def _mixture(dtype: torch.dtype, device: torch.device, kinds: _Kinds) -> Mixture:
+    variance = torch.tensor(_VARIANCES, dtype=dtype.to_real(), device=device)[:, None]
+    (u, size, below), spread = kinds.nodes(variance), 1 + variance
     # The widest component stands for all that is wider still, and is not shrunk.
-    gain = (variance / (1 + variance)).masked_fill(variance == _VARIANCES[-1], 1)
-    flat = torch.full_like(gain, 0.5 / (len(_VARIANCES) - 1)).masked_fill(gain == 0, 0.5)
-    return Mixture(u, likelihood, gain, flat)
+    gain = (variance / spread).masked_fill(variance == _VARIANCES[-1], 1)
+    halves = kinds.nonneg and kinds.sizes == (1,)
+    r = torch.where(below, -u.clamp(max=_TAIL), u) if halves else u
+    log_density = -(r**2 / spread + spread.log()) * size * (1 if dtype.is_complex else 0.5)
+    mean, uncertainty, offsets = gain * r.clamp(max=_FAR), gain, []
+    if halves:
+        # Each posterior is a Gaussian that is cut off at 0, t standard deviations below its mean.
+        t = (r * gain.sqrt()).clamp(max=_TAIL)
+        kept = torch.erfc(-t / math.sqrt(2))
+        hazard = math.sqrt(2 / math.pi) * (-t * t / 2).exp() / kept
+        log_density, mean = log_density + kept.log(), mean + gain.sqrt() * hazard
+        uncertainty = gain * (1 - hazard * (t + hazard))
+        offsets = [torch.where(below, mean, gain.sqrt() * hazard)]
+    elif kinds.nonneg:
+        # In a group, the sign only clips what the symmetric prior gives.
+        mean, uncertainty = mean * ~below, uncertainty * ~below
+    likelihood = (log_density - log_density.amax(0)).clamp(min=-30).exp()
+    factors = (torch.ones_like(u), gain * ~below, mean, mean * mean + uncertainty, *offsets)
+    zero = variance.mT == 0
+    flat = torch.full_like(variance.mT, 0.5 / (len(_VARIANCES) - 1)).masked_fill(zero, 0.5)
+    moments = torch.cat([likelihood * factor for factor in factors], -1)
+    return Mixture(u, likelihood, moments, flat, zero.to(flat) * _BONUS)
+
+
+def mixture(dtype: torch.dtype, device: torch.device, structure: Structure = PLAIN) -> Mixture:
+    """The tables for real or complex data."""
+    return _mixture(dtype, device, _Kinds.of(structure))
 
 
 @functools.cache
-def _thresholds(dtype: torch.dtype, device: torch.device, penalty: Penalty) -> tuple[Tensor, ...]:
+def _thresholds(
+    dtype: torch.dtype, device: torch.device, kind: type[Penalty], kinds: _Kinds
+) -> tuple[Tensor, ...]:
     """For T thresholds: θ/τ and θ/σ, `(T, 1)`, and |r − x|/τ and ∂x/∂r, `(T, nodes)`."""
     axes = (torch.tensor(a, dtype=dtype.to_real(), device=device) for a in (_ALPHAS, _RATIOS))
     alpha, ratio = torch.cartesian_prod(*axes).split(1, -1)
-    low, u, high = (_nodes(alpha, shift) for shift in (-0.5, 0, 0.5))
-    sigma = alpha * penalty.curvature / ratio
-    below, x, above = (threshold(v, alpha, sigma, penalty, continuous=True) for v in (low, u, high))
-    slope = (above - below) / (high - low)
-    if dtype.is_complex:
-        slope = (slope + x / u.clamp(min=_ALPHAS[0])) / 2
-    return alpha, ratio, torch.where(x > 0, alpha * penalty.slope(x / sigma), u), slope
+    (low, *_), (u, size, below), (high, *_) = (kinds.nodes(alpha, s) for s in (-0.5, 0, 0.5))
+    # θ acts on the norm of a group, and has to hold back the noise of the largest.
+    alpha, penalty = alpha * math.sqrt(kinds.sizes[-1]), kind()
+    theta = alpha / size.sqrt()
+    sigma = theta * penalty.curvature / ratio
+    under, x, over = (threshold(v, theta, sigma, penalty, continuous=True) for v in (low, u, high))
+    along, across = (over - under) / (high - low), x / u.clamp(min=_ALPHAS[0])
+    slope = torch.lerp(across, along, 1 / (size * (2 if dtype.is_complex else 1)))
+    shrinkage = torch.where(x > 0, theta * penalty.slope(x / sigma), u)
+    return alpha, ratio, shrinkage * ~below, slope * ~below
 
 
 class Places(NamedTuple):
@@ -97,17 +155,25 @@ class Places(NamedTuple):
 
     node: Tensor
     offset: Tensor
+    nodes: int
 
     @staticmethod
-    def of(size: Tensor, tau: Tensor) -> "Places":
-        """The places of u = size/τ."""
+    def of(r: Tensor, tau: Tensor, structure: Structure = PLAIN) -> "Places":
+        """The places of the entries of r."""
+        (sizes, kind), signs = structure.kinds, 1 + structure.nonneg
+        size = r.abs() if kind is None else structure.mean(r.abs().square()).sqrt()
         place = size / torch.add(tau * (_MIDDLE / _CELLS), size, alpha=1 / _CELLS)
         place = place.nan_to_num_(_CELLS, _CELLS).clamp_max_(_CELLS)
-        return Places(place.long(), place.frac_())
+        node, stretch = place.long(), _CELLS + 1
+        if kind is not None:
+            node = node + kind * (signs * stretch)
+        if structure.nonneg:
+            node = node + (r < 0) * stretch
+        return Places(node, place.frac_(), len(sizes) * signs * stretch)
 
     def histogram(self) -> Tensor:
         """The share of the entries at each node. Splitting each in two keeps it continuous."""
-        empty = self.offset.new_zeros(self.node.shape[0], _CELLS + 1)
+        empty = self.offset.new_zeros(self.node.shape[0], self.nodes)
         upper = empty.scatter_add(1, self.node, self.offset)
         whole = empty.scatter_add(1, self.node, empty.new_ones(()).expand_as(self.node))
         return (whole - upper + upper.roll(1, -1)) / self.node.shape[-1]
@@ -117,6 +183,11 @@ class Places(NamedTuple):
         rise = (table.roll(-1, -1) - table).gather(1, self.node)
         return table.gather(1, self.node).addcmul_(rise, self.offset)
 
+    def denoise(self, r: Tensor, tau: Tensor, posterior: Posterior) -> Tensor:
+        """E[x | r]."""
+        x = r * self.read(posterior.gain)
+        return x if posterior.offset is None else x.addcmul_(self.read(posterior.offset), tau)
+
 
 def nearest_threshold(
     r: Tensor, tau: Tensor, most: Tensor, penalty: Penalty
@@ -125,10 +196,13 @@ def nearest_threshold(
 
     Only thresholds whose mean slope is at most `most` are considered; failing those, the flattest.
     """
-    tables, histogram = mixture(r.dtype, r.device), Places.of(r.abs(), tau).histogram()
-    alpha, ratio, shrinkage, slope = _thresholds(r.dtype, r.device, penalty)
-    gain, _ = tables.posterior(tables.fit(histogram, tables.flat, _COLD_STEPS))
-    terms = torch.cat([histogram, histogram * (gain - 1) * (2 * tables.u)], -1)
+    kinds = _Kinds.of(penalty.structure)
+    histogram = Places.of(r, tau, penalty.structure).histogram()
+    tables = _mixture(r.dtype, r.device, kinds)
+    alpha, ratio, shrinkage, slope = _thresholds(r.dtype, r.device, type(penalty), kinds)
+    gain, offset, _ = tables.posterior(tables.fit(histogram, tables.flat, _COLD_STEPS))
+    moved = (gain - 1) * tables.u + (0 if offset is None else offset)
+    terms = torch.cat([histogram, 2 * histogram * moved], -1)
     distance, slope = terms @ torch.cat([shrinkage**2, shrinkage], -1).mT, histogram @ slope.mT
     allowed = slope <= torch.maximum(most, slope.amin(-1, keepdim=True))
     best = distance.where(allowed, torch.inf).argmin(-1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_scsa.solvers.batch import norm, squared, total
-from torch_scsa.solvers.sensing import MatrixMap
+from torch_scsa.solvers.sensing import Dense, JointMap, MatrixMap
 
 
 class Projection(NamedTuple):
@@ -33,13 +33,18 @@ class Projection(NamedTuple):
     change: Tensor
 
 
-def project(A: MatrixMap, b: Tensor, support: Tensor, lengths: Tensor | float = 1.0) -> Projection:
-    """Factor the support's columns afresh, so that no error carries over. `lengths` is ‖aⱼ‖²."""
+def project(
+    A: Dense, b: Tensor, support: Tensor, lengths: Tensor | float = 1.0, nonneg: bool = False
+) -> Projection:
+    """Factor the support's columns afresh, so that no error carries over. `lengths` is ‖aⱼ‖².
+
+    With `nonneg`, a column that would enter with a negative value gains nothing.
+    """
+    if isinstance(A, JointMap):
+        return _jointly(A, b, support, lengths, nonneg)
     eps = torch.finfo(b.dtype).eps
     used, index = support.to(b.real.dtype).topk(max(int(total(support).max()), 1))
-    samples = torch.arange(len(b), device=b.device)[:, None]
-    columns = A.matrix.mT[index] if A.is_shared() else A.matrix.mT[samples, index]
-    columns = (columns * used[..., None]).mT
+    columns = (A.columns(index) * used[..., None]).mT
     Q, R = torch.linalg.qr(columns)
     dependent = (R.diagonal(0, 1, 2).abs() <= 16 * eps) & (used > 0)
     live = used * ~dependent
@@ -52,14 +57,17 @@ def project(A: MatrixMap, b: Tensor, support: Tensor, lengths: Tensor | float = 
     inside = basis.adjoint(residual)
     x, residual = x + dual.apply(inside), residual - basis.apply(inside)
 
-    T, g = Q.mH.contiguous() @ A.matrix, A.adjoint(residual)[:, None]
+    T, g = A.after(Q.mH.contiguous()), A.adjoint(residual)[:, None]
     outside = (lengths - squared(T).sum(1)).clamp(min=4 * eps)[:, None]
     # Taking out column i frees one unit vector. U and c hold its products with A and b.
     length = norm(inverse).clamp(min=eps)
     U, c = pad(inverse / length, (0, 0, 0, 1)) @ T, pad(x[..., None] / length, (0, 0, 0, 1))
     # This is |c|² − |g + Ūc|²/(outside + |U|²), in a form that a large c cannot spoil.
     change = torch.addcmul(-squared(g), squared(c), outside) - 2 * (U * g * c.conj()).real
-    change = change.div_(squared(U).add_(outside)).masked_fill_(support[:, None], math.inf)
+    change = change.div_(squared(U).add_(outside))
+    if nonneg:
+        change = change.where(torch.addcmul(g, U, c) > 0, squared(c))
+    change = change.masked_fill_(support[:, None], math.inf)
     return Projection(
         index,
         used > 0,
@@ -70,3 +78,24 @@ def project(A: MatrixMap, b: Tensor, support: Tensor, lengths: Tensor | float = 
         outside[:, 0],
         torch.cat([change, squared(c)], -1),
     )
+
+
+def _jointly(
+    A: JointMap, b: Tensor, support: Tensor, lengths: Tensor | float, nonneg: bool
+) -> Projection:
+    """Fit each signal of a sample on the one support. Their residuals add up."""
+    lengths = A.apart(lengths) if isinstance(lengths, Tensor) else lengths
+    each = project(A.inner, A.apart(b), support.repeat_interleave(A.signals, 0), lengths, nonneg)
+    columns, used, dependent, x, *sums = (f.unflatten(0, (-1, A.signals)) for f in each)
+    rss, rounding, outside, change = (value.sum(1) for value in sums)
+    first = (columns[:, 0], used[:, 0], dependent.all(1), x.flatten(1))
+    return Projection(*first, rss, rounding, outside / A.signals, change)
+
+
+def positive_fit(A: Dense, b: Tensor, x: Tensor, lengths: Tensor) -> Tensor:
+    """Fit again without the entries of x that are negative, until none is."""
+    if isinstance(A, JointMap):
+        return A.together(positive_fit(A.inner, *map(A.apart, (b, x, lengths))))
+    while (x < 0).any():
+        x = project(A, b, x > 0, lengths).x
+    return x

@@ -27,10 +27,10 @@ from torch_scsa.solvers.auto._rounds import (
     step_for,
     target,
 )
-from torch_scsa.solvers.auto._search import Found, log_supports
+from torch_scsa.solvers.auto._search import Found, chance_gain, log_supports
 from torch_scsa.solvers.auto._splitting import split
-from torch_scsa.solvers.auto._stationary import Estimate, evaluate, violation
-from torch_scsa.solvers.batch import largest, norm, select, squared, total
+from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
+from torch_scsa.solvers.batch import largest, norm, select, squared, strongest, total
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.sensing import at
 
@@ -82,9 +82,8 @@ def lasso_path(problem: Problem, now: Estimate) -> Estimate:
 
     It starts a little above the λ at which another column would enter `now`.
     """
-    entering = largest(
-        (2 * now.correlation.abs() / problem.weighted(problem.full(1))).nan_to_num(0, 0)
-    )
+    pull = problem.structure.size(problem.structure.allowed(now.correlation))
+    entering = largest((2 * pull / problem.weighted(problem.full(1))).nan_to_num(0, 0))
     unknown, active = problem.full(torch.inf), problem.full(True, torch.bool)
     best = now = now._replace(lam=4 * entering, sigma=unknown, risk=unknown)
     for _ in range(ROUNDS):
@@ -105,9 +104,11 @@ def lasso_path(problem: Problem, now: Estimate) -> Estimate:
 def unshrunk(problem: Problem, x: Tensor, n_iter: Tensor) -> Estimate:
     """Least squares on a support, with a λ and σ at which it is stationary."""
     correlation, residual_norm = evaluate(problem.sensing.map, problem.b, x)
-    size, df = x.abs(), total(x.abs().sign())
+    size, df = problem.structure.size(x), total(x.abs().sign())
+    pull = correlation - balance(x, correlation, problem.full(0), problem.full(1), problem.penalty)
     room = torch.where(size > 0, ACCURACY / 2, problem.weighted(problem.full(1 - ACCURACY)))
-    lam = largest((2 * correlation.abs() / room).nan_to_num(0, 0)).maximum(least_lam(problem, x))
+    lam = largest((2 * problem.structure.size(pull) / room).nan_to_num(0, 0))
+    lam = lam.maximum(least_lam(problem, x))
     # Forty times beyond σ, the penalty has no slope left.
     sigma = size.where(size > 0, torch.inf).amin(-1, keepdim=True).clamp(problem.eps**3) / 40
     if problem.lam is not None:
@@ -122,10 +123,11 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
     """The Lasso at a λ that leaves at most the `allowed` residual, or its limit, basis pursuit."""
     now = settle(problem, lower(problem, lasso, allowed.maximum(_PURSUIT * norm(problem.b))))
     A = problem.sensing.dense
-    assert A is not None
+    if A is None or not problem.structure.is_plain():
+        return now
     # The limit is a fit by n columns: those in use, and those that would enter next.
     priority = now.x.abs() + now.correlation.abs()
-    basis = priority.argsort(descending=True).argsort() < problem.rows
+    basis = strongest(priority, problem.rows)
     pursuit = unshrunk(problem, project(A, problem.b, basis).x, now.n_iter)
     return select((now.residual_norm <= allowed) & is_stationary(problem, now), now, pursuit)
 
@@ -133,13 +135,15 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
 def _doubt(problem: Problem, found: Found, rival: Estimate) -> tuple[Tensor, Tensor]:
     """For each column, whether chance could have put it there, at the rival's noise level: 0 to 1.
 
-    Also returns the nats that it takes to name a column, per real number of its value. Chance gains
-    twice that many noise variances.
+    Also returns the noise variances that chance gains by picking it, beyond those of any column.
     """
-    k = total(found.x.abs().sign())
-    nats = log_supports(problem.sensing.m, k) / k.clamp(min=1) / (2 if found.x.is_complex() else 1)
+    structure, members = problem.structure, problem.structure.members(problem.rows.dtype)
+    k = total(structure.size(found.x).sign() / members)
+    nats = log_supports(structure.count or problem.sensing.m, k) / k.clamp(min=1)
+    chance = chance_gain(nats / (2 if found.x.is_complex() else 1), members)
     variance = rival.residual_norm.square() / (problem.rows - rival.df).clamp(min=1)
-    return (1 / (1 + (found.margins / (4 * nats * variance)).square())).nan_to_num(0), nats
+    doubt = (1 / (1 + (found.margins / (2 * chance * variance)).square())).nan_to_num(0)
+    return doubt, (chance + 1) / members - 1
 
 
 def _energies(problem: Problem, found: Found) -> Tensor:
@@ -152,12 +156,18 @@ def _energies(problem: Problem, found: Found) -> Tensor:
 def searched(problem: Problem, found: Found, rival: Estimate) -> Estimate:
     """The search's answer, with a risk that allows for its having been picked among many."""
     now = unshrunk(problem, found.x, found.n_iter)
-    (doubt, nats), energies = _doubt(problem, found, rival), _energies(problem, found)
-    flattery = (2 * nats * total(doubt) / (problem.rows - now.df)).exp()
+    (doubt, gain), energies = _doubt(problem, found, rival), _energies(problem, found)
+    flattery = (total(gain * doubt) / (problem.rows - now.df)).exp()
     # A near twin of the right column predicts as well, and is all wrong as x.
     wrong = (total(doubt * energies) / total(energies)).nan_to_num(0)
     value = risk(problem, now.residual_norm.square(), now.df, wrong) * flattery
     return now._replace(risk=value.masked_fill(found.exact, 0))
+
+
+def _middle(values: Tensor, rows: Tensor) -> Tensor:
+    """The median eigenvalue, leaving out the zeros of rows that are void."""
+    place = rows.clamp(max=values.shape[-1]).long() // 2
+    return at(values.sort(descending=True).values, place)
 
 
 def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
@@ -170,13 +180,14 @@ def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
     else:
         # Missed signal shuns the directions in which A is weak, and noise does not.
         residual, values = problem.b - problem.sensing.map.apply(now.x), A.spectrum.eigenvalues
-        e, weak = A.spectrum.rotate(residual), values <= values.median(-1, keepdim=True).values
+        e, weak = A.spectrum.rotate(residual), values <= _middle(values, n)
         strong = A.spectrum.trace(~weak)
         variance = (now.residual_norm.square() - total(squared(e) * ~weak)) / (n - strong)
-        if (beyond := problem.sensing.n - problem.sensing.m) > 0:
+        if problem.sensing.n > problem.sensing.m:
             # What a tall A cannot reach at all is noise for certain.
-            most = A.spectrum.outside(residual, e) * (1 + _DEVIATIONS * (2 / beyond) ** 0.5)
-            variance = variance.minimum(most / (n - problem.sensing.m).clamp(min=1))
+            beyond = (n - problem.sensing.m).clamp(min=1)
+            most = A.spectrum.outside(residual, e) * (1 + _DEVIATIONS * (2 / beyond).sqrt())
+            variance = variance.minimum((most / beyond).where(n > problem.sensing.m, torch.inf))
     spare = n - now.df
     white = now.residual_norm.square() <= variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
     energies = _energies(problem, found)
@@ -215,4 +226,5 @@ def least_squares(problem: Problem, rival: Estimate) -> Estimate:
     value = risk(problem, variance * spare, n - spare, wrong)
     # It takes in every column, which suits neither weights that bar some nor a low rank.
     plain = (largest(problem.weighted(problem.full(1))) <= _BARRING) & (2 * df >= problem.sensing.m)
-    return now._replace(df=df, risk=value.where(plain, torch.inf))
+    allowed = (problem.structure.allowed(x) == x).all(-1, keepdim=True)
+    return now._replace(df=df, risk=value.where(plain & allowed, torch.inf))

@@ -92,8 +92,9 @@ def aim(problem: Problem, now: Estimate, r: Tensor, tau: Tensor) -> Estimate:
     most = torch.where(problem.rows < m, FULL * problem.rows / m, 1)
     alpha, ratio, slope = nearest_threshold(r, tau, most, problem.penalty)
     step = step_for(problem, slope * m)
-    lam = (2 * alpha * tau / step).maximum(now.lam / _FALL).maximum(least_lam(problem, r))
-    sigma = lam * step * problem.penalty.curvature / (2 * ratio)
+    unit = problem.chosen(problem.full(1))
+    lam = (2 * alpha * tau / step * unit).maximum(now.lam / _FALL).maximum(least_lam(problem, r))
+    sigma = lam / unit * step * problem.penalty.curvature / (2 * ratio)
     return now._replace(lam=lam, sigma=sigma, df=slope * m)
 
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_scsa.solvers.auto._projection import Projection, project
-from torch_scsa.solvers.batch import norm, total
+from torch_scsa.solvers.auto._projection import Projection, positive_fit, project
+from torch_scsa.solvers.batch import norm, strongest, total
 from torch_scsa.solvers.driver import Problem
-from torch_scsa.solvers.sensing import MatrixMap
+from torch_scsa.solvers.sensing import Dense
 
 # Moves without a new best after which the search ends.
 _PATIENCE = 6
@@ -22,6 +22,8 @@ _PATIENCE = 6
 _ENTRIES = 2**23
 # Values that stand further above the noise than this, in energy, come in all sizes down to it.
 _RANGE = 1e4
+# The search moves single columns. Completing their groups may multiply their number by this.
+_COMPLETED = 4
 _PRIME = 2**31 - 1
 
 
@@ -30,8 +32,10 @@ class _Data(NamedTuple):
     lengths: Tensor
     cost: Tensor  # wⱼ², since a weight scales a threshold
     variance: Tensor
-    n: Tensor
+    n: Tensor  # of one signal
     most: Tensor
+    signals: int
+    nonneg: bool
 
 
 def log_supports(m: Tensor | int, k: Tensor) -> Tensor:
@@ -41,21 +45,28 @@ def log_supports(m: Tensor | int, k: Tensor) -> Tensor:
     return (whole + 1).lgamma() - (k + 1).lgamma() - (whole - k + 1).lgamma()
 
 
+def chance_gain(nats: Tensor, values: Tensor | int) -> Tensor:
+    """The noise variances that chance gains, by the best of e^nats groups of so many values."""
+    gain: Tensor = ((values - 1) ** 0.5 + (2 * nats).sqrt()).square()
+    return gain
+
+
 def _score(data: _Data, rss: Tensor, size: Tensor, cost: Tensor) -> Tensor:
     """The extended Bayesian information criterion of a support; inf if it is too large."""
     n, free = data.n, total(data.cost == 0)
     m, k = data.cost.shape[-1] - free, (size - free).clamp(min=0)
     # A stated noise level is only a floor, since entries too small to find act as noise too.
-    variance = torch.maximum(rss / n, data.variance)
+    signals = data.signals
+    variance = torch.maximum(rss / (n * signals), data.variance)
     parts = 2 if data.b.is_complex() else 1
-    fit = parts * (n * variance.log() + rss / variance)
+    fit = parts * (n * signals * variance.log() + rss / variance)
     # A value costs the digits by which it stands above the noise. Without them, the more precise
     # the data, the more columns of pure noise would get in.
-    digits = (norm(data.b).square() / (k * variance)).clamp(max=_RANGE).maximum(torch.maximum(n, m))
+    digits = (norm(data.b).square() / (k * signals * variance)).clamp(max=_RANGE)
+    nats = torch.maximum(signals * digits.log(), torch.maximum(n, m).log())
     # The last term is for small n, where a few more columns fit anything.
-    penalty = (
-        parts * k * digits.log() + 2 * log_supports(m, k) + size.square() / (n - size).clamp(min=1)
-    )
+    crowding = signals * size.square() / (n - size).clamp(min=1)
+    penalty = parts * k * nats + 2 * log_supports(m, k) + crowding
     return (fit + penalty * cost / k.clamp(min=1)).masked_fill(size > data.most, math.inf)
 
 
@@ -90,14 +101,14 @@ class _State(NamedTuple):
     done: Tensor
 
 
-def search_move(A: MatrixMap, data: _Data, state: _State) -> _State:
+def search_move(A: Dense, data: _Data, state: _State) -> _State:
     """Score the support, and go to its best neighbour that has not been visited."""
     support, m = state.support, state.support.shape[-1]
-    fit = project(A, data.b, support, data.lengths)
+    fit = project(A, data.b, support, data.lengths, data.nonneg)
     # About what the best of m columns of pure chance would take off the residual.
-    price = torch.maximum(torch.maximum(fit.rss, fit.rounding) / data.n, data.variance) * (
-        2 * math.log(2 * m)
-    )
+    variance = torch.maximum(fit.rss, fit.rounding) / (data.n * data.signals)
+    chance = chance_gain(torch.full_like(variance, math.log(2 * m)), data.signals)
+    price = torch.maximum(variance, data.variance) * chance
     leaving, entering, scores = _neighbours(data, support, fit, price)
 
     # A support is known by the sum of a scrambled number for each of its columns.
@@ -117,14 +128,20 @@ def search_move(A: MatrixMap, data: _Data, state: _State) -> _State:
 
     # A start with many needless columns sheds the weaker half of them at once.
     loss = (fit.change[:, :-1, m] / data.cost.gather(1, fit.columns)).where(fit.used, math.inf)
-    shed = loss.argsort().argsort() < total(loss < price) // 2
+    shed = strongest(-loss, total(loss < price) // 2)
     shed = shed & (total(shed) > 1) & state.best_score.isinf() | fit.dependent
-    pruning = shed.any(-1, keepdim=True)
+    pruning = gaining = shed.any(-1, keepdim=True)
+    if data.nonneg:
+        values = fit.x.unflatten(1, (data.signals, m)).amax(1).gather(1, fit.columns)
+        wrong = loss.where(fit.used & (values <= 0), -1)
+        shed = shed | (wrong >= 0) & (wrong == wrong.amax(-1, keepdim=True))
+        pruning = shed.any(-1, keepdim=True)
+        gaining = gaining | pruning & state.best_score.isinf()
     moved = torch.where(pruning, support.scatter(1, fit.columns, fit.used & ~shed), moved)
 
     now = scores[:, -1:]
     better = (now < state.best_score) & ~pruning
-    stalled = torch.where(better | pruning, 0, state.stalled + 1)
+    stalled = torch.where(better | gaining, 0, state.stalled + ~pruning)
     exact = (fit.rss <= fit.rounding) & ~(score < now)
     done = ((stalled >= _PATIENCE) | exact | score.isinf()) & ~pruning
     best = torch.where(better | state.best_score.isinf(), support, state.best)
@@ -161,35 +178,45 @@ def search(problem: Problem, start: Tensor, most: int, n_iter: Tensor) -> Found:
     return Found(*map(torch.cat, zip(*parts, strict=True)))
 
 
+def _whole_groups(problem: Problem, support: Tensor, most: Tensor) -> Tensor:
+    """The support with all of each group that it touches, or none if that is too much."""
+    signals = problem.sensing.signals
+    touched = problem.structure.sum(support.repeat(1, signals).long())[:, : support.shape[-1]] > 0
+    return touched & (total(touched) <= most)
+
+
 def _search(problem: Problem, start: Tensor, most: int, n_iter: Tensor) -> Found:
-    A, n, m = problem.sensing.dense, problem.rows, problem.sensing.m
+    A, signals, nonneg = problem.sensing.dense, problem.sensing.signals, problem.structure.nonneg
     assert A is not None
-    # Unless A is tall, two supports of more than n/2 columns can explain the same b.
-    limit = torch.where(n > m, m, (n / 2).ceil()).clamp(max=most)
+    n, m = problem.rows / signals, problem.sensing.m // signals
+    # Unless A is tall, two supports of more than n/2 columns can explain the same b. Each further
+    # signal on the support tells more of them apart.
+    unique = torch.minimum((n + signals - 1) / 2, n - 1).maximum(n / 2).ceil()
+    limit = torch.where(n > m, m, unique).clamp(max=most)
     ones = torch.ones_like(start.real)
-    cost = ones if problem.weights is None else problem.weights.square()
+    cost = problem.chosen(problem.weighted(ones))[:, :m].square()
     variance = problem.full(0) if problem.noise_std is None else problem.noise_std.square()
-    lengths = norm(A.matrix.mT)[..., 0].square() * ones
-    data = _Data(problem.b, lengths, cost, variance, n, limit)
-    size = start.abs().nan_to_num(0).masked_fill(cost == 0, math.inf)
-    support = (size > 0) & (size.argsort(descending=True).argsort() < limit)
+    lengths = A.lengths() * ones
+    data = _Data(problem.b, lengths, cost, variance, n, limit, signals, nonneg)
+    size = start.abs().nan_to_num(0).unflatten(1, (signals, m)).sum(1)
+    size = size.masked_fill(cost == 0, math.inf)
+    support = (size > 0) & strongest(size, limit)
     count = problem.full(0, torch.long)
     # A support that was left before the last new best scores worse than it, and is no danger.
     visited = count.expand(-1, 2 * _PATIENCE) - 1
     state = _State(support, visited, support, problem.full(math.inf), count, n_iter - 1, count > 0)
     end = problem.runner._replace(fused=False).run(search_move, A, data, state, every=1)
-    fit = project(A, problem.b, end.best, lengths)
+    best = end.best
+    if 0 < problem.structure.count < m:
+        best = _whole_groups(problem, best, (n - 1).clamp(max=_COMPLETED * most))
+    fit = project(A, problem.b, best, lengths, nonneg)
     least = fit.change[:, :-1].amin(-1).clamp(min=0).where(fit.used, math.inf)
-    margins = (ones * math.inf).scatter(1, fit.columns, least) / cost
-    size = total(end.best)
-    hidden = fit.rss * n / (n - size) * (m - size) / total(fit.outside)
+    margins = torch.full_like(cost, math.inf).scatter(1, fit.columns, least) / cost
+    x = positive_fit(A, problem.b, fit.x, lengths) if nonneg else fit.x
+    rss = norm(problem.b - A.apply(x)).square() if nonneg else fit.rss
+    size = total(best)
+    hidden = rss * n / (n - size) * (m - size) / total(fit.outside)
     # b itself was rounded, perhaps several times.
-    exact = fit.rss <= 16 * fit.rounding
-    return Found(
-        fit.x,
-        end.best_score,
-        margins.nan_to_num(math.inf, math.inf),
-        hidden,
-        exact,
-        end.n_iter + ~end.done,
-    )
+    exact = rss <= 16 * fit.rounding
+    margins = problem.structure.sum(margins.nan_to_num(math.inf, math.inf).repeat(1, signals))
+    return Found(x, end.best_score, margins / signals, hidden, exact, end.n_iter + ~end.done)

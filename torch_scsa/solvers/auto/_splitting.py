@@ -13,7 +13,7 @@ from torch_scsa.solvers.auto._message_passing import reflect
 from torch_scsa.solvers.auto._stationary import Estimate, Inspection, inspect, local_threshold
 from torch_scsa.solvers.batch import largest
 from torch_scsa.solvers.driver import Problem
-from torch_scsa.solvers.paper import soft_threshold
+from torch_scsa.solvers.paper import ConvexProx
 from torch_scsa.solvers.sensing import Resolvents
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
@@ -50,7 +50,7 @@ def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
     rows = A.spectrum.rows
     r = state.z + rows.adjoint((data.y - rows.apply(state.z)) * data.gain)
     if data.convex:
-        x = soft_threshold(r, data.theta, data.sigma)
+        x = ConvexProx(data.penalty)(r, data.theta, data.sigma)
     elif data.continuous:
         x = threshold(r, data.theta, data.sigma, data.penalty, continuous=True)
     else:

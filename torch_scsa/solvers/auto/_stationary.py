@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.batch import close, inner, largest, norm, select, total
+from torch_scsa.solvers.batch import close, inner, norm, select, total
 from torch_scsa.solvers.driver import Problem, invert_hessian
 from torch_scsa.solvers.paper import extrapolate, nesterov, safe_step
 from torch_scsa.solvers.sensing import Map
@@ -48,26 +48,29 @@ def evaluate(A: Map, b: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def cost(x: Tensor, residual_norm: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty) -> Tensor:
     """The objective. Here and below, `lam` includes the weights."""
-    return residual_norm.square() + total(lam * penalty.value(x.abs(), sigma))
+    values = lam * penalty.value(penalty.structure.size(x), sigma)
+    return residual_norm.square() + total(values / penalty.structure.members(values.dtype))
 
 
 def balance(x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty) -> Tensor:
     """The subgradient of half the penalty at x that is nearest to `correlation`."""
-    half = lam / 2
-    size = x.abs()
-    held = half * penalty.slope(size / sigma) * x.sgn()
-    if x.is_complex():
-        return torch.where(
-            size > 0, held, correlation * (half / correlation.abs()).nan_to_num(0).clamp(max=1)
-        )
-    return torch.where(size > 0, held, correlation.clamp(-half, half))
+    half, structure = lam / 2, penalty.structure
+    pulling = structure.allowed(correlation)
+    if x.is_complex() or structure.groups is not None:
+        resisted = pulling * (half / structure.size(pulling)).nan_to_num(0).clamp(max=1)
+    else:
+        resisted = pulling.clamp(-half, half)
+    held = torch.where(structure.size(x) > 0, penalty.gradient(x, half, sigma), resisted)
+    # At 0, the constraint bears any push below it.
+    return held + (correlation - pulling) * (x == 0) if structure.nonneg else held
 
 
 def violation(
     x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty
 ) -> Tensor:
     """0 exactly where x is stationary."""
-    return 2 * largest(correlation - balance(x, correlation, lam, sigma, penalty))
+    excess = correlation - balance(x, correlation, lam, sigma, penalty)
+    return 2 * penalty.structure.size(excess).amax(-1, keepdim=True)
 
 
 def local_threshold(
@@ -77,7 +80,9 @@ def local_threshold(
 
     At a tiny σ the global minimum would take in noise, which continuation is there to keep out.
     """
-    return threshold(v, lam, sigma, penalty).masked_fill((previous == 0) & (v.abs() <= lam), 0)
+    size = penalty.structure.size
+    stays = (size(previous) == 0) & (size(penalty.structure.allowed(v)) <= lam)
+    return threshold(v, lam, sigma, penalty).masked_fill(stays, 0)
 
 
 class Inspection(NamedTuple):
@@ -109,8 +114,9 @@ def newton(problem: Problem, now: Estimate) -> Estimate:
     A, terms = problem.sensing.map, (problem.weighted(now.lam), now.sigma, problem.penalty)
     excess = now.correlation - balance(now.x, now.correlation, *terms)
     x = now.x + invert_hessian(A, now.x, *terms, excess, _NEWTON_STEPS)
-    # An entry that would change its sign stops at 0.
-    x = x.masked_fill(((x * now.x.conj()).real < 0) & (terms[0] > 0), 0)
+    # A group that would turn round stops at 0.
+    turned = problem.structure.sum((x * now.x.conj()).real) < 0
+    x = problem.structure.allowed(x.masked_fill(turned & (terms[0] > 0), 0))
     measures = inspect(A, Inspection(problem.b, *terms[:2], x, problem.penalty))
     end = Estimate(x, *measures, *now[4:])
     return select(end.violation < now.violation, end, now)._replace(

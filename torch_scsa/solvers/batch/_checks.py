@@ -100,6 +100,18 @@ class Layout(NamedTuple):
         """The number of samples."""
         return math.prod(self.batch)
 
+    def joined(self) -> "Layout":
+        """The layout in which the signals along the last batch dimension are one sample."""
+        if not self.batch or self.batch[-1] == 0:
+            raise ValueError(
+                f"joint=True needs b of shape (..., L, {', '.join(map(str, self.out_shape))}) with "
+                f"L ≥ 1 signals that share a support, but b has shape {self.batch + self.out_shape}"
+            )
+        batch, signals = self.batch[:-1], self.batch[-1:]
+        return self._replace(
+            batch=batch, in_shape=signals + self.in_shape, out_shape=signals + self.out_shape
+        )
+
     def rows(self, values: Tensor, shape: Shape) -> Tensor:
         """`(..., *shape)` to `(B, prod(shape))`."""
         return values.expand(self.batch + shape).reshape(self.size, math.prod(shape))
@@ -144,11 +156,9 @@ class Layout(NamedTuple):
         if value.is_complex() and not dtype.is_complex:
             raise ValueError(f"{name} is complex but A and b are real; pass its real part")
         if _broadcast(tuple(value.shape), self.batch + shape) != self.batch + shape:
-            wanted = (
-                f"one value per entry of {of}, {shape} or" if shape else "one value per sample,"
-            )
+            wanted = f"entry of {of}, {shape} or" if shape else "sample,"
             raise ValueError(
-                f"{name} has shape {tuple(value.shape)}; pass a number or {wanted} "
+                f"{name} has shape {tuple(value.shape)}; pass a number or one value per {wanted} "
                 f"{self.batch + shape}"
             )
         return self.rows(value.to(dtype).to(self.device), shape)

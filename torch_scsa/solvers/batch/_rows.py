@@ -37,6 +37,11 @@ def largest(x: Tensor) -> Tensor:
     return x.abs().amax(-1, keepdim=True)
 
 
+def strongest(x: Tensor, count: Tensor) -> Tensor:
+    """Which entries are among the `count` largest of their row."""
+    return x.argsort(descending=True).argsort() < count
+
+
 def zero_nonfinite(x: Tensor) -> tuple[Tensor, Tensor]:
     """x with zeros for each row that holds NaN or inf, and which rows are finite.
 

@@ -3,10 +3,18 @@
 A method is a function from a `Problem` to an `Outcome`.
 """
 
-from torch_scsa.solvers.driver._driver import Given, Prepare, Settings, flatten_settings, solve_with
+from torch_scsa.solvers.driver._driver import Prepare, solve_with
 from torch_scsa.solvers.driver._implicit import invert_hessian
+from torch_scsa.solvers.driver._input import Given, Settings, check_input, flatten_settings
 from torch_scsa.solvers.driver._options import Options
-from torch_scsa.solvers.driver._problem import Method, Outcome, Problem, lam_per_noise, status_of
+from torch_scsa.solvers.driver._problem import (
+    Method,
+    Outcome,
+    Problem,
+    group_lam_per_noise,
+    lam_per_noise,
+    status_of,
+)
 from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged
 from torch_scsa.solvers.driver._solution import ConvergenceWarning, Solution, Status
 
@@ -22,7 +30,9 @@ __all__ = [
     "Settings",
     "Solution",
     "Status",
+    "check_input",
     "flatten_settings",
+    "group_lam_per_noise",
     "invert_hessian",
     "lam_per_noise",
     "solve_with",

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,21 +14,14 @@ from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import (
     Layout,
     Runner,
-    check_count,
-    check_flag,
-    check_pair,
-    check_setting,
-    check_tol,
     largest,
     norm,
-    on_device_of,
     power_of_two,
-    refuse_forward_mode,
     write,
     zero_nonfinite,
 )
 from torch_scsa.solvers.driver._implicit import attach
-from torch_scsa.solvers.driver._options import Options
+from torch_scsa.solvers.driver._input import Input, Settings, check_input
 from torch_scsa.solvers.driver._problem import Method, Outcome, Problem
 from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged
 from torch_scsa.solvers.driver._solution import Solution, Status
@@ -40,76 +33,20 @@ _CPU_CHUNK = 2**18
 _DEVICE_CHUNK = 2**25
 # With fewer rows a matrix product waits for memory.
 _PRODUCT_ROWS = 256
-_DEFAULTS = Options()
-
-
-class Settings(NamedTuple):
-    """`solve`'s keyword arguments, as the caller gave them."""
-
-    noise_std: Any = None
-    lam: Any = None
-    sigma_min: Any = None
-    weights: Any = None
-    x0: Any = None
-    tol: float | None = None
-    max_iter: int | None = None
-    fused: bool = False
-    progress: bool = False
-    options: Options | None = None
-    transform: Any = None
-    nonneg: bool = False
-    groups: Any = None
-    joint: bool = False
-    row_weights: Any = None
-
-    def checked_options(self) -> Options:
-        """`options`, or the defaults."""
-        if self.options is not None and not isinstance(self.options, Options):
-            raise TypeError(f"options is {self.options!r}; pass a torch_scsa.Options")
-        return self.options or _DEFAULTS
-
-    def check(self) -> None:
-        """Check what does not depend on A and b."""
-        self.checked_options()
-        check_tol(self.tol)
-        check_flag(self.nonneg, "nonneg")
-        check_flag(self.joint, "joint")
-        if self.max_iter is not None:
-            check_count(self.max_iter, "max_iter")
-
-
-class Given(NamedTuple):
-    """The tensor settings, flat, in the caller's units and with the caller's graph."""
-
-    noise_std: Tensor | None
-    lam: Tensor | None
-    sigma_min: Tensor | None
-    weights: Tensor | None
-    x0: Tensor | None
-
-
-def flatten_settings(settings: Settings, layout: Layout) -> Given:
-    """Check the tensor settings, and give each a row for every sample."""
-
-    def flat(name: str) -> Tensor | None:
-        spread = layout.per_entry if name in ("weights", "x0") else layout.per_sample
-        return spread(check_setting(getattr(settings, name), name), name)
-
-    return Given(*map(flat, Given._fields))
 
 
 def _normalised(
-    method: Method, sensing: Sensing, b: Tensor, scale: Tensor, given: Given, settings: Settings
+    method: Method, sensing: Sensing, data: Input, scale: Tensor, settings: Settings
 ) -> Problem:
     limit = method.max_iter if settings.max_iter is None else settings.max_iter
-    unit = power_of_two(largest(b))
-    gain = 1 if method.unit_columns else scale
+    unit = power_of_two(largest(data.b))
+    gain = 1 if method.unit_columns else scale[:, :1]
     # Far beyond these bounds the answer no longer changes, and squares would overflow.
     big = torch.finfo(unit.dtype).max ** 0.3
-    noise_std, lam, sigma_min, weights, x0 = given
+    noise_std, lam, sigma_min, weights, x0 = data.given
     return Problem(
         sensing,
-        b / unit,
+        data.b / unit,
         None if noise_std is None else (noise_std / unit).clamp(max=big),
         None if lam is None else (lam / unit / gain).clamp(max=big),
         None
@@ -123,6 +60,7 @@ def _normalised(
         None if settings.tol is None else float(settings.tol),
         settings.checked_options(),
         Runner(int(limit), bool(settings.fused)),
+        data.structure,
     )
 
 
@@ -130,14 +68,14 @@ def _chunk_size(method: Method, problem: Problem) -> int:
     sensing, on_cpu = problem.sensing, problem.b.device.type == "cpu"
     numbers = method.sample_size(sensing.n, sensing.m)
     size = (_CPU_CHUNK if on_cpu else _DEVICE_CHUNK) // numbers
-    if sensing.is_matrix:
+    if (own := sensing.own_entries) or sensing.is_matrix:
         # About 16 working tensors are alive at once, and each sample may bring its own matrix.
-        numbers = 16 * numbers + (0 if sensing.shared else 12 * sensing.n * sensing.m)
+        numbers = 16 * numbers + 12 * own
         room = max(problem.options.memory_limit, 2**26) // (numbers * problem.b.element_size())
-        if sensing.shared:
-            size = max(size, _PRODUCT_ROWS)
+        if not own:
+            size = max(size, _PRODUCT_ROWS // sensing.signals)
         elif on_cpu:
-            size = min(size, max(16 * _CPU_CHUNK // (sensing.n * sensing.m), 8))
+            size = min(size, max(16 * _CPU_CHUNK // own, 8 // sensing.signals))
         size = min(size, room)
     return max(size, 1)
 
@@ -199,31 +137,27 @@ def solve_with(
     warn: bool = True,
 ) -> Solution:
     """Check the input and solve it by `method`. A layer passes a `prepare` that remembers."""
-    settings.check()
-    if settings.nonneg or settings.joint or settings.groups is not None:
-        raise NotImplementedError("nonneg, groups and joint")
-    if settings.row_weights is not None:
-        raise NotImplementedError("row_weights")
-    A, rows, layout = check_pair(on_device_of(b, A), b)
+    data = check_input(A, b, settings)
+    rows, finite = zero_nonfinite(data.b)
+    data, A, layout, given = data._replace(b=rows), data.A, data.layout, data.given
+    unit_columns, memory_limit = method.unit_columns, settings.checked_options().memory_limit
     with no_autocast(layout.device):
-        sensing = prepare(A, layout, method.unit_columns, settings.checked_options().memory_limit)
-        given = flatten_settings(settings, layout)
-        refuse_forward_mode(A, rows, *given)
-        rows, finite = zero_nonfinite(rows)
-        matrices = layout.matrices(A)
-        scale = sensing.scale if sensing.shared else sensing.scale[matrices]
+        base = prepare(A, data.single, unit_columns, memory_limit)
         with torch.no_grad():
-            problem = _normalised(method, sensing, rows, scale, given, settings)
+            sensing, matrices = data.sensing(base, unit_columns)
+            scale = sensing.scale if sensing.shared else sensing.scale[matrices]
+            problem = _normalised(method, sensing, data, scale, settings)
             outcome, residual = _run_chunks(method, problem, matrices, finite, settings.progress)
         x = outcome.x
         inputs = (rows, given.lam, given.sigma_min, given.weights)
         if method.differentiable and torch.is_grad_enabled():
-            trained = needs_grad(A, layout)
+            trained = needs_grad(A, data.single)
             if trained or any(t is not None and t.requires_grad for t in inputs):
-                live = sensing.attached(A, layout, method.unit_columns) if trained else sensing
-                live, constant = live.take(matrices), sensing.take(matrices)
-                problem = _normalised(method, sensing, rows, scale, given, settings)
-                x, residual = _differentiable(live.map, constant.map, problem, outcome)
+                base = base.attached(A, data.single, unit_columns) if trained else base
+                live = data.sensing(base, unit_columns)[0].take(matrices)
+                problem = _normalised(method, sensing, data, scale, settings)
+                constant = sensing.map.take(matrices)
+                x, residual = _differentiable(live.map, constant, problem, outcome)
                 scale = live.scale
         unit, x_unit = problem.b_unit, problem.x_unit
         x = torch.where(finite, x * unit / scale, math.nan)

@@ -11,19 +11,23 @@ from torch_scsa._tensors import no_autocast
 from torch_scsa.solvers.driver._cg import conjugate_gradients
 from torch_scsa.solvers.sensing import Map
 from torch_scsa.threshold._penalty import Penalty
+from torch_scsa.threshold._structure import Structure
 
 
 class _Curvature(NamedTuple):
-    """The support, and the penalty's Hessian along and across each entry's phase."""
+    """The support, and the penalty's Hessian along and across each group's direction."""
 
     support: Tensor
-    phase: Tensor
+    direction: Tensor
     along: Tensor
     across: Tensor
+    structure: Structure
 
 
 def _hessian(A: Map, data: _Curvature, u: Tensor) -> Tensor:
-    radial = data.phase * (data.phase.conj() * u).real if u.is_complex() else u
+    radial = u
+    if u.is_complex() or data.structure.groups is not None:
+        radial = data.direction * data.structure.sum((data.direction.conj() * u).real)
     return data.support * (A.adjoint(A.apply(u)) + data.along * radial + data.across * (u - radial))
 
 
@@ -76,12 +80,16 @@ def invert_hessian(
     steps: int | None = None,
 ) -> Tensor:
     """H⁻¹v, for half the objective's Hessian on the support of x. `lam` includes the weights."""
-    size = x.abs()
+    structure = penalty.structure
+    size = structure.size(x)
     a = size / sigma
     # An unpenalised entry moves with the data even where it happens to be 0.
     support = (size > 0) | ((lam == 0) & (lam != 0).any(-1, keepdim=True))
+    # The constraint holds an entry at 0, whatever its group does.
+    support = x > 0 if structure.nonneg else support
     along, across = -lam / 2 * penalty.bend(a) / sigma, lam / 2 * penalty.slope(a) / size
-    curvature = _Curvature(support, x.sgn(), along, torch.where(size > 0, across, 0))
+    across = torch.where(size > 0, across, 0)
+    curvature = _Curvature(support, structure.direction(x), along, across, structure)
     return conjugate_gradients(_hessian, A, curvature, v * support, steps)
 
 
@@ -92,7 +100,7 @@ def attach(
 
     The graph holds one application of A and Aᴴ, however long the solve took.
     """
-    gradient = A.adjoint(A.apply(x) - b) + lam / 2 * penalty.slope(x.abs() / sigma) * x.sgn()
+    gradient = A.adjoint(A.apply(x) - b) + penalty.gradient(x, lam / 2, sigma)
     invert = partial(invert_hessian, constant_A, x, lam.detach().clone(), sigma.detach(), penalty)
     root: Tensor = _Root.apply(gradient, x, invert)  # type: ignore[no-untyped-call]
     return root

@@ -1,5 +1,6 @@
 """What a method receives and returns: a checked, normalised chunk of samples."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
@@ -13,6 +14,10 @@ from torch_scsa.solvers.driver._options import Options
 from torch_scsa.solvers.driver._solution import Status
 from torch_scsa.solvers.sensing import Sensing
 from torch_scsa.threshold._penalty import PENALTIES, Penalty
+from torch_scsa.threshold._structure import PLAIN, Structure
+
+# The paper sets λ this far above what noise alone is likely to reach.
+_MARGIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -42,11 +47,12 @@ class Problem:
     tol: float | None
     options: Options
     runner: Runner
+    structure: Structure = PLAIN
 
     @property
     def penalty(self) -> Penalty:
-        """The penalty that the options name."""
-        return PENALTIES[self.options.penalty]
+        """The penalty that the options name, on the structure of x."""
+        return PENALTIES[self.options.penalty].over(self.structure)
 
     @property
     def eps(self) -> float:
@@ -64,6 +70,19 @@ class Problem:
     def weighted(self, lam: Tensor) -> Tensor:
         """λ·wᵢ."""
         return lam if self.weights is None else lam * self.weights
+
+    def typical_weight(self) -> Tensor:
+        """The median of the weights above 0."""
+        weights = self.weighted(self.full(1))
+        positive = weights.where(weights > 0, torch.nan)
+        return positive.nanmedian(-1, keepdim=True).values.nan_to_num(1)
+
+    def chosen(self, lam: Tensor) -> Tensor:
+        """The λ to use, given one that was chosen for weights of 1.
+
+        Weights of groups often carry their √size, which such a λ allows for already.
+        """
+        return lam if self.structure.groups is None else lam / self.typical_weight()
 
     def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
         """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
@@ -93,7 +112,16 @@ def status_of(converged: Tensor) -> Tensor:
 
 def lam_per_noise(m: int) -> float:
     """The paper's λ for unit noise and unit columns: 2·1.05·Φ⁻¹(1 − 0.5/(2m))."""
-    return 2 * 1.05 * NormalDist().inv_cdf(1 - 0.25 / m)
+    return 2 * _MARGIN * NormalDist().inv_cdf(1 - 0.25 / m)
+
+
+def group_lam_per_noise(size: int, count: int) -> float:
+    """The paper's rule for the norms of `count` groups, by Wilson and Hilferty's χ² quantile."""
+    if size == 1:
+        return lam_per_noise(count)
+    spread = 2 / (9 * size)
+    root = 1 - spread + NormalDist().inv_cdf(1 - 0.5 / count) * math.sqrt(spread)
+    return 2 * _MARGIN * math.sqrt(size * root**3)
 
 
 class Method(NamedTuple):

@@ -7,6 +7,7 @@ from torch_scsa.solvers.paper._continuation import Progress, continuation
 from torch_scsa.solvers.paper._paper import FIT, IT, paper_lam, paper_tolerance
 from torch_scsa.solvers.paper._proximal import (
     ConcaveProx,
+    ConvexProx,
     Descent,
     Iterate,
     Prox,
@@ -22,6 +23,7 @@ __all__ = [
     "FIT",
     "IT",
     "ConcaveProx",
+    "ConvexProx",
     "Descent",
     "Iterate",
     "Progress",

@@ -37,7 +37,7 @@ def continuation(
     without, after one update.
     """
     options, floor = problem.options, problem.sigma_min
-    peak = largest(start.x)
+    peak = largest(problem.structure.size(start.x))
     # From x = 0 there is no scale to take, and 0 is stationary at every σ.
     peak = torch.where(peak > 0, peak, 1)
     sigma = options.sigma0_factor * peak

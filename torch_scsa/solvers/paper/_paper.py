@@ -7,20 +7,29 @@ import torch
 from torch import Tensor
 
 from torch_scsa.solvers.batch import largest
-from torch_scsa.solvers.driver import Method, Outcome, Problem, Status, lam_per_noise, status_of
+from torch_scsa.solvers.driver import (
+    Method,
+    Outcome,
+    Problem,
+    Status,
+    group_lam_per_noise,
+    status_of,
+)
 from torch_scsa.solvers.paper._continuation import Progress, continuation
 from torch_scsa.solvers.paper._proximal import (
     ConcaveProx,
+    ConvexProx,
     Descent,
     descend,
     safe_step,
-    soft_threshold,
 )
 
 
 def paper_lam(problem: Problem, noise_std: Tensor) -> Tensor:
     """The paper's λ. Its formula assumes unit columns, and is applied to A as given."""
-    return lam_per_noise(problem.sensing.m) * noise_std * (problem.x_unit / problem.b_unit)
+    structure = problem.structure
+    factor = group_lam_per_noise(structure.kinds[0][-1], structure.count or problem.sensing.m)
+    return problem.chosen(factor * noise_std * (problem.x_unit / problem.b_unit))
 
 
 def paper_tolerance(problem: Problem, lam: Tensor, factor: float = 1.0) -> Tensor:
@@ -49,7 +58,8 @@ def _run(problem: Problem, accelerate: bool) -> Outcome:
         return Progress(end.x, end.n_iter, torch.where(skip, now.status, status_of(end.done)))
 
     infinite = problem.full(math.inf)
-    data = Descent(b, safe_step(squared_norm), weighted, infinite, eta, soft_threshold, True)
+    prox = ConvexProx(problem.penalty)
+    data = Descent(b, safe_step(squared_norm), weighted, infinite, eta, prox, True)
     lasso = descend(problem, data, problem.start())
     start = Progress(lasso.x, lasso.n_iter, status_of(lasso.done))
     end, sigma = continuation(problem, start, update, eps1, eps2, repeat=accelerate)

@@ -23,6 +23,19 @@ def soft_threshold(v: Tensor, lam: Tensor, shape: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
+class ConvexProx:
+    """The prox of an SCSA penalty at σ = ∞."""
+
+    penalty: Penalty
+
+    def __call__(self, v: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
+        structure = self.penalty.structure
+        if structure.is_plain():
+            return soft_threshold(v, lam, sigma)
+        return structure.shrink(v, lam, lambda size: (size - lam).relu())
+
+
+@dataclass(frozen=True)
 class ConcaveProx:
     """The prox of an SCSA penalty, for steps short enough that it is continuous."""
 

@@ -3,7 +3,15 @@
 Everything here depends on A alone, so layers keep it between calls.
 """
 
-from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
+from torch_scsa.solvers.sensing._joint import joint
+from torch_scsa.solvers.sensing._maps import (
+    Dense,
+    JointMap,
+    Map,
+    MatrixMap,
+    OperatorMap,
+    WeightedMap,
+)
 from torch_scsa.solvers.sensing._resolvents import Resolvents, at
 from torch_scsa.solvers.sensing._scaling import matrix_scale, safe_norm
 from torch_scsa.solvers.sensing._sensing import Sensing, needs_grad
@@ -14,20 +22,26 @@ from torch_scsa.solvers.sensing._spectrum import (
     factorise_by_svd,
     gram,
 )
+from torch_scsa.solvers.sensing._weighted import weighted
 
 __all__ = [
+    "Dense",
+    "JointMap",
     "Map",
     "MatrixMap",
     "OperatorMap",
     "Resolvents",
     "Sensing",
     "Spectrum",
+    "WeightedMap",
     "at",
     "factor_bytes",
     "factorise",
     "factorise_by_svd",
     "gram",
+    "joint",
     "matrix_scale",
     "needs_grad",
     "safe_norm",
+    "weighted",
 ]

@@ -1,12 +1,13 @@
 """A as the iterations see it: a linear map on batches of flat vectors."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_scsa.operators import Operator
+from torch_scsa.solvers.batch import norm, squared
 
 # The most entries that one call of an operator is given while it is formed.
 _BLOCK = 2**20
@@ -33,6 +34,21 @@ class MatrixMap(NamedTuple):
     def take(self, index: Tensor) -> "MatrixMap":
         """The map for a subset of the samples."""
         return self if self.is_shared() else MatrixMap(self.matrix[index])
+
+    def columns(self, index: Tensor) -> Tensor:
+        """Each sample's columns `index`, `(B, k)`, as rows: `(B, k, n)`."""
+        samples = torch.arange(len(index), device=index.device)[:, None]
+        return self.matrix.mT[index] if self.is_shared() else self.matrix.mT[samples, index]
+
+    def after(self, rows: Tensor) -> Tensor:
+        """Each sample's `rows` times A: `(B, k, n)` to `(B, k, m)`."""
+        return rows @ self.matrix
+
+    def lengths(self, weights: Tensor | None = None) -> Tensor:
+        """‖aⱼ‖², `(K, m)`, with the squares of the rows counted by their `weights`."""
+        if weights is not None:
+            return MatrixMap(squared(self.matrix)).adjoint(weights)
+        return norm(self.matrix.mT).square().reshape(-1, self.matrix.shape[-1])
 
 
 def _rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -68,7 +84,97 @@ class OperatorMap(NamedTuple):
         return self
 
 
-Map = MatrixMap | OperatorMap
+class WeightedMap(NamedTuple):
+    """The map `inner` with its rows times `rows`, `(K, n)`, and its columns over `scale`.
+
+    `scale` is `(K, m)` or `(K, 1)`. K is 1 only if all samples share the weights and `inner`, or
+    there is a single sample. Where `inner` is a `MatrixMap`, this has that class's methods too.
+    """
+
+    inner: Any
+    rows: Tensor
+    scale: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        """`(B, m)` to `(B, n)`."""
+        y: Tensor = self.inner.apply(x / self.scale)
+        return y * self.rows
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`(B, n)` to `(B, m)`."""
+        x: Tensor = self.inner.adjoint(y * self.rows)
+        return x / self.scale
+
+    def is_shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return self.rows.shape[0] == 1 and self.inner.is_shared()
+
+    def take(self, index: Tensor) -> "WeightedMap":
+        """The map for a subset of the samples."""
+        if self.is_shared():
+            return self
+        return WeightedMap(self.inner.take(index), self.rows[index], self.scale[index])
+
+    def columns(self, index: Tensor) -> Tensor:
+        columns: Tensor = self.inner.columns(index)
+        scale = self.scale.expand(len(index), self.inner.matrix.shape[-1]).gather(1, index)
+        return columns * self.rows[:, None] / scale[..., None]
+
+    def after(self, rows: Tensor) -> Tensor:
+        product: Tensor = self.inner.after(rows * self.rows[:, None])
+        return product / self.scale[:, None]
+
+    def lengths(self) -> Tensor:
+        lengths: Tensor = self.inner.lengths(self.rows.square())
+        return lengths / self.scale.square()
+
+
+class JointMap(NamedTuple):
+    """`inner` on each of several `signals`, which are laid end to end in one sample."""
+
+    inner: Any
+    signals: int
+
+    def apart(self, values: Tensor) -> Tensor:
+        """`(B, signals·size)` to `(B·signals, size)`."""
+        return values.reshape(-1, values.shape[-1] // self.signals)
+
+    def together(self, values: Tensor) -> Tensor:
+        """The inverse of `apart`."""
+        return values.reshape(-1, values.shape[-1] * self.signals)
+
+    def members(self, index: Tensor) -> Tensor:
+        """The numbers of the signals of these samples."""
+        offsets = torch.arange(self.signals, device=index.device)
+        return (index[:, None] * self.signals + offsets).flatten()
+
+    def apply(self, x: Tensor) -> Tensor:
+        """`(B, m)` to `(B, n)`."""
+        return self.together(self.inner.apply(self.apart(x)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`(B, n)` to `(B, m)`."""
+        return self.together(self.inner.adjoint(self.apart(y)))
+
+    def lengths(self) -> Tensor:
+        """‖aⱼ‖², `(K, m)`, if `inner` knows its own."""
+        lengths = self.inner.lengths()
+        return lengths.repeat(1, self.signals) if self.is_shared() else self.together(lengths)
+
+    def is_shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return bool(self.inner.is_shared())
+
+    def take(self, index: Tensor) -> "JointMap":
+        """The map for a subset of the samples."""
+        if self.is_shared():
+            return self
+        return JointMap(self.inner.take(self.members(index)), self.signals)
+
+
+Map = MatrixMap | OperatorMap | WeightedMap | JointMap
+# The maps whose columns can be read.
+Dense = MatrixMap | WeightedMap | JointMap
 
 
 def unit_vectors(

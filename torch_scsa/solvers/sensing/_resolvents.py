@@ -82,8 +82,8 @@ class Resolvents(NamedTuple):
 
         eᵢ has the variance s²·(1 + Sᵢ²/ρ). An unknown s² is taken at its likeliest for each ρ.
         """
-        energy = squared(e)
-        misfit = self.fit.apply(energy if self.spectrum.multiplicity == 1 else total(energy))
+        energy, alike = squared(e), self.spectrum.eigenvalues.shape[-1] == 1
+        misfit = self.fit.apply(total(energy) if alike else energy)
         if variance is not None:
             return torch.addcdiv(self.volume, misfit, variance), variance
         misfit = misfit + outside + torch.finfo(outside.dtype).eps ** 4

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.solvers.batch import Layout, check_finite, take
-from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap, form
+from torch_scsa.solvers.sensing._maps import Dense, Map, MatrixMap, OperatorMap, form
 from torch_scsa.solvers.sensing._resolvents import Resolvents
 from torch_scsa.solvers.sensing._scaling import (
     lanczos_squared_norm,
@@ -19,11 +19,19 @@ from torch_scsa.solvers.sensing._scaling import (
     operator_scale,
     scaled_squared_norm,
 )
-from torch_scsa.solvers.sensing._spectrum import factor_bytes, factorise, gram, matrix_bytes
+from torch_scsa.solvers.sensing._spectrum import (
+    Spectrum,
+    factor_bytes,
+    factorise,
+    gram,
+    matrix_bytes,
+)
 from torch_scsa.solvers.sensing._survey import Survey, survey
 
 # The values of ρ that `auto` weighs: six a decade.
-_GRID = (-8, 4, 73)
+GRID = (-8, 4, 73)
+# So many tables over ρ and the eigenvalues are alive while `Resolvents` are made.
+_TABLES = 6
 # With more rows and columns than this, factoring an operator takes many times as long as solving
 # with its own quick products.
 _LARGEST_FORMED = 2048
@@ -101,6 +109,16 @@ class Sensing:
         return isinstance(self.map, MatrixMap)
 
     @property
+    def signals(self) -> int:
+        """How many signals one sample holds."""
+        return 1
+
+    @property
+    def own_entries(self) -> int:
+        """The size of the matrix, or the tables, that each sample has to itself."""
+        return 0 if self.shared else self.n * self.m
+
+    @property
     def shared(self) -> bool:
         """Whether all samples have the same A."""
         return self.map.is_shared()
@@ -114,15 +132,17 @@ class Sensing:
         """The matrices `index`, with what has been computed for them already."""
         if self.shared:
             return self
-        part = replace(self, map=self.map.take(index), scale=self.scale[index])
-        known = vars(self)
+        part, known = self._part(index), vars(self)
         if "squared_norm" in known:
             part.squared_norm = self.squared_norm[index]
         if "survey" in known:
             part.survey = take(self.survey, index)
-        if (resolvents := known.get("resolvents")) is not None:
-            part.resolvents = resolvents.take(index)
+        if "resolvents" in known:
+            part.resolvents = None if self.resolvents is None else self.resolvents.take(index)
         return part
+
+    def _part(self, index: Tensor) -> "Sensing":
+        return replace(self, map=self.map.take(index), scale=self.scale[index])
 
     def prepare_all(self, unit_columns: bool) -> None:
         """Derive now, for a whole stack of matrices, what each chunk would derive for its own."""
@@ -130,19 +150,20 @@ class Sensing:
             _ = (self.resolvents, self.survey) if unit_columns else self.squared_norm
 
     @cached_property
-    def dense(self) -> MatrixMap | None:
+    def dense(self) -> Dense | None:
         """A as a matrix; None if factoring one of this size would pass the memory limit."""
         if isinstance(self.map, MatrixMap):
             return self.map if self.fits else None
         if matrix_bytes(self.n, self.m, self.dtype) > self.memory_limit:
             return None
+        assert isinstance(self.map, OperatorMap)
         with _reusable():
             return MatrixMap(form(self.map, self.n, self.m, self.dtype, self.scale.device))
 
     @property
     def formed(self) -> "Sensing":
         """The same A, as a matrix if that is what it takes to factor it."""
-        if isinstance(self.map, MatrixMap) or self.map.row_gain is not None:
+        if not isinstance(self.map, OperatorMap) or self.map.row_gain is not None:
             return self
         return self._as_matrix or self
 
@@ -158,30 +179,40 @@ class Sensing:
     def squared_norm(self) -> Tensor:
         """‖A‖² of `map`, `(K, 1)`: exact for a matrix that fits, otherwise an upper bound."""
         with _reusable():
-            if (resolvents := vars(self).get("resolvents")) is not None:
-                value = resolvents.spectrum.eigenvalues.amax(-1)
-            elif isinstance(self.map, OperatorMap):
-                value = self.scale.new_full((), scaled_squared_norm(self.map, self.dtype))
-            elif self.fits:
-                value = torch.linalg.eigvalsh(gram(self.map.matrix))[..., -1]
-            else:
-                matrices = map(MatrixMap, self.map.matrix.reshape(-1, self.n, self.m))
-                bounds = [
-                    lanczos_squared_norm(A, self.m, self.dtype, self.scale.device) for A in matrices
-                ]
-                value = self.scale.new_tensor(bounds)
+            known = vars(self).get("resolvents")
+            value = self._squared_norm() if known is None else known.spectrum.eigenvalues.amax(-1)
             # Any step is safe for A = 0.
             return torch.where(value > 0, value, 1).reshape(-1, 1)
+
+    def _squared_norm(self) -> Tensor:
+        if isinstance(self.map, OperatorMap):
+            return self.scale.new_full((), scaled_squared_norm(self.map, self.dtype))
+        assert isinstance(self.map, MatrixMap)
+        if self.fits:
+            values: Tensor = torch.linalg.eigvalsh(gram(self.map.matrix))
+            return values[..., -1]
+        matrices = map(MatrixMap, self.map.matrix.reshape(-1, self.n, self.m))
+        bounds = [lanczos_squared_norm(A, self.m, self.dtype, self.scale.device) for A in matrices]
+        return self.scale.new_tensor(bounds)
 
     @cached_property
     def resolvents(self) -> Resolvents | None:
         """A's factorisation and its tables; None if A has none, or it would pass the limit."""
         with _reusable():
-            spectrum = factorise(self.map, self.n) if self.fits else None
-            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, _GRID)
+            spectrum = self._spectrum()
+            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, GRID)
+
+    def _spectrum(self) -> Spectrum | None:
+        return factorise(self.map, self.n) if self.fits else None
+
+    def _can_tabulate(self, eigenvalues: int) -> bool:
+        return _TABLES * GRID[2] * eigenvalues * self.scale.element_size() <= self.memory_limit
 
     @cached_property
     def survey(self) -> Survey:
         """What a few applications of A, with unit columns, say about it."""
         with _reusable():
-            return survey(self.map, self.n, self.m, self.dtype, self.scale.device)
+            return self._survey()
+
+    def _survey(self) -> Survey:
+        return survey(self.map, self.n, self.m, self.dtype, self.scale.device)

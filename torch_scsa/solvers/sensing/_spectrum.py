@@ -15,14 +15,14 @@ class Spectrum(NamedTuple):
     Attributes:
         basis: U, or None if A's rows are orthogonal as they are.
         rows: UᴴA = diag(S)·Vᴴ.
-        eigenvalues: S², `(K, k)`; or `(1, 1)` if all are equal.
-        multiplicity: How many rows share each entry of `eigenvalues`.
+        eigenvalues: S², `(K, k)`; or `(K, 1)` if all are equal.
+        multiplicity: How many rows share each entry of `eigenvalues`: a number or `(K, 1)`.
     """
 
-    basis: MatrixMap | None
+    basis: Map | None
     rows: Map
     eigenvalues: Tensor
-    multiplicity: int = 1
+    multiplicity: Tensor | int = 1
 
     def rotate(self, b: Tensor) -> Tensor:
         """Uᴴb."""
@@ -30,11 +30,16 @@ class Spectrum(NamedTuple):
 
     def trace(self, values: Tensor) -> Tensor:
         """The sum over all rows of a function of `eigenvalues`."""
-        return total(values) if self.multiplicity == 1 else total(values) * self.multiplicity
+        return total(values) if values.shape[-1] > 1 else values * self._count(values)
+
+    def _count(self, values: Tensor) -> Tensor | int:
+        """`multiplicity`, for values `(K, k)` or `(K, G, k)`."""
+        count = self.multiplicity
+        return count[:, None] if isinstance(count, Tensor) and values.ndim == 3 else count
 
     def complement(self, fit: Tensor, m: int) -> Tensor:
         """1 − Σ S²/(S² + ρ) / m without cancellation, from fit = ρ/(S² + ρ)."""
-        return (self.trace(fit) + (m - fit.shape[-1] * self.multiplicity)) / m
+        return (self.trace(fit) + (m - fit.shape[-1] * self._count(fit))) / m
 
     def is_shared(self) -> bool:
         """Whether all samples have the same A."""
@@ -48,9 +53,11 @@ class Spectrum(NamedTuple):
 
     def take(self, index: Tensor) -> "Spectrum":
         """The factorisations for a subset of the samples."""
-        if self.basis is None or self.is_shared():
+        if self.is_shared():
             return self
-        return Spectrum(self.basis.take(index), self.rows.take(index), self.eigenvalues[index])
+        basis, count = None if self.basis is None else self.basis.take(index), self.multiplicity
+        count = count[index] if isinstance(count, Tensor) else count
+        return Spectrum(basis, self.rows.take(index), self.eigenvalues[index], count)
 
 
 def gram(matrix: Tensor) -> Tensor:
@@ -65,7 +72,7 @@ def matrix_bytes(n: int, m: int, dtype: torch.dtype) -> int:
 
 def factor_bytes(A: Map) -> int:
     """The peak memory of `factorise`."""
-    if isinstance(A, OperatorMap):
+    if not isinstance(A, MatrixMap):
         return 0
     n, m = A.matrix.shape[-2:]
     return A.matrix.numel() // (n * m) * matrix_bytes(n, m, A.matrix.dtype)
@@ -110,6 +117,7 @@ def factorise(A: Map, n: int) -> Spectrum | None:
     """Factor A the cheapest accurate way. Only an operator with orthogonal rows can be."""
     if isinstance(A, OperatorMap):
         return None if A.row_gain is None else Spectrum(None, A, A.row_gain, n)
+    assert isinstance(A, MatrixMap)
     matrix = A.matrix
     if n < matrix.shape[-1] and not matrix.is_meta:
         # The Gram matrix is several times quicker, but squares the condition number.

@@ -35,6 +35,6 @@ def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> 
         gram = (matrix[..., chosen].mH @ matrix).abs()
     else:
         void = A.apply(probes((1, m), dtype, device)) == 0
-        gram = torch.cat([A.adjoint(A.apply(e.to(dtype))).abs() for e in diagonal.split(4)])[None]
+        gram = torch.stack([A.adjoint(A.apply(e.to(dtype))).abs() for e in diagonal.split(1)], 1)
     coherence = gram.masked_fill_(diagonal, 0).amax((1, 2))[:, None]
     return Survey(void, coherence)
