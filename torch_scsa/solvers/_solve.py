@@ -1,11 +1,11 @@
 """The functional interface."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from torch_scsa._tensors import as_tensor
+from torch_scsa._tensors import as_tensor, is_compiling
+from torch_scsa.solvers._untraced import outside_the_graph
 from torch_scsa.solvers.auto import AUTO
 from torch_scsa.solvers.batch import check_setting, largest, total
 from torch_scsa.solvers.driver import (
@@ -73,10 +73,9 @@ def solve_by_name(
     name: str, A: Any, b: Any, settings: Settings, prepare: Prepare = Sensing.prepare
 ) -> Solution:
     """`solve`, for a layer too."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         # Loops that stop on the data would break the caller's graph at every turn.
-        untraced: Callable[..., Solution] = torch.compiler.disable(solve_by_name)
-        return untraced(name, A, b, settings, prepare)
+        return outside_the_graph(solve_by_name, name, A, b, settings, prepare)
     method = find_method(name, settings)
     if settings.transform is not None:
         return solve_in_frame(A, b, settings)

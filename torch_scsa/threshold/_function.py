@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor, real_dtype, result_dtype, working_dtype
+from torch_scsa._tensors import as_tensor, is_compiling, real_dtype, result_dtype, working_dtype
 from torch_scsa.threshold._penalty import EXPONENTIAL, Penalty
 
 
@@ -58,7 +58,7 @@ class _ThresholdWithJvp(_Threshold):
 
 
 def _differentiable(*arguments: Any) -> Tensor:
-    function = _Threshold if torch.compiler.is_compiling() else _ThresholdWithJvp
+    function = _Threshold if is_compiling() else _ThresholdWithJvp
     x: Tensor = function.apply(*arguments)  # type: ignore[no-untyped-call]
     return x
 

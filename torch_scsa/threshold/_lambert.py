@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor, result_dtype, working_dtype
+from torch_scsa._tensors import as_tensor, is_compiling, result_dtype, working_dtype
 from torch_scsa.threshold._horner import horner
 
 # On [−1/e, 0], exp(W₀(z)) = z/W₀(z) is analytic in y = 1 − √(1 + e·z). These are Chebyshev
@@ -109,6 +109,6 @@ def lambertw(z: Any) -> Tensor:
             f"lambertw is the real branch, but z is {values.dtype}; pass real values, "
             "or use scipy.special.lambertw for complex ones"
         )
-    function = _LambertW if torch.compiler.is_compiling() else _LambertWWithJvp
+    function = _LambertW if is_compiling() else _LambertWWithJvp
     w: Tensor = function.apply(values.to(working_dtype(values.dtype)))  # type: ignore[no-untyped-call]
     return w.to(result_dtype(values.dtype))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_scsa._linalg import linalg
 from torch_scsa.solvers.batch import norm, squared, total
 from torch_scsa.solvers.sensing import Dense, JointMap, MatrixMap
 
@@ -45,11 +46,13 @@ def project(
     eps = torch.finfo(b.dtype).eps
     used, index = support.to(b.real.dtype).topk(max(int(total(support).max()), 1))
     columns = (A.columns(index) * used[..., None]).mT
-    Q, R = torch.linalg.qr(columns)
+    Q, R = linalg(torch.linalg.qr, columns)
     dependent = (R.diagonal(0, 1, 2).abs() <= 16 * eps) & (used > 0)
     live = used * ~dependent
     Q, R = Q * live[:, None], R * (live[:, None] * live[..., None]) + torch.diag_embed(1 - live)
-    inverse = torch.linalg.solve_triangular(R, torch.diag_embed(live).to(R.dtype), upper=True)
+    inverse = linalg(
+        torch.linalg.solve_triangular, R, torch.diag_embed(live).to(R.dtype), upper=True
+    )
     basis, dual = MatrixMap(Q), MatrixMap(inverse)
     x = dual.apply(basis.adjoint(b))
     # A second pass removes the rounding errors of the first.

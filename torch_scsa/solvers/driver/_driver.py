@@ -24,6 +24,7 @@ from torch_scsa.solvers.driver._implicit import attach
 from torch_scsa.solvers.driver._input import Input, Settings, check_input
 from torch_scsa.solvers.driver._problem import Method, Outcome, Problem
 from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged
+from torch_scsa.solvers.driver._rounding import allow_for_rounding
 from torch_scsa.solvers.driver._solution import Solution, Status
 from torch_scsa.solvers.sensing import Map, Sensing, needs_grad
 
@@ -143,6 +144,7 @@ def solve_with(
     unit_columns, memory_limit = method.unit_columns, settings.checked_options().memory_limit
     with no_autocast(layout.device):
         base = prepare(A, data.single, unit_columns, memory_limit)
+        method, cause = allow_for_rounding(method, base)
         with torch.no_grad():
             sensing, matrices = data.sensing(base, unit_columns)
             scale = sensing.scale if sensing.shared else sensing.scale[matrices]
@@ -178,5 +180,5 @@ def solve_with(
         )
     if warn:
         describe = partial(method.tolerance, problem)
-        warn_unconverged(method.name, problem.runner.max_iter, describe, solution)
+        warn_unconverged(method.name, problem.runner.max_iter, describe, solution, cause)
     return solution

@@ -53,7 +53,7 @@ def _callers_level() -> int:
 
 
 def warn_unconverged(
-    name: str, max_iter: int, describe: Callable[[float], str], solution: Solution
+    name: str, max_iter: int, describe: Callable[[float], str], solution: Solution, cause: str = ""
 ) -> None:
     """Give one warning for all the samples that did not converge.
 
@@ -73,5 +73,5 @@ def warn_unconverged(
     counts = {status: int((solution.status == status).sum()) for status in reasons}
     total = solution.status.numel()
     found = [f"{count} of {total} samples {reasons[s]}" for s, count in counts.items() if count]
-    message = f"{name}: {'; '.join(found)}. See Solution.status."
+    message = f"{name}: {'; '.join(found)}. See Solution.status.{cause}"
     warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())

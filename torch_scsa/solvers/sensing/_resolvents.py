@@ -39,7 +39,8 @@ class Resolvents(NamedTuple):
         `grid` is the first and last power of ten of ρ over the mean S², and the number of values.
         """
         values = spectrum.eigenvalues[:, None]
-        rho = torch.logspace(*grid, dtype=values.dtype, device=values.device)[None]
+        # Apple's GPUs have no `logspace`.
+        rho = 10 ** torch.linspace(*grid, dtype=values.dtype, device=values.device)[None]
         rho = rho * (m / min(n, m))
         inverse = 1 / (values + rho[..., None])
         fit = inverse * rho[..., None]

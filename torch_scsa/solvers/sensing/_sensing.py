@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_scsa._linalg import linalg
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.solvers.batch import Layout, check_finite, take
 from torch_scsa.solvers.sensing._maps import Dense, Map, MatrixMap, OperatorMap, form
@@ -189,7 +190,7 @@ class Sensing:
             return self.scale.new_full((), scaled_squared_norm(self.map, self.dtype))
         assert isinstance(self.map, MatrixMap)
         if self.fits:
-            values: Tensor = torch.linalg.eigvalsh(gram(self.map.matrix))
+            values: Tensor = linalg(torch.linalg.eigvalsh, gram(self.map.matrix))
             return values[..., -1]
         matrices = map(MatrixMap, self.map.matrix.reshape(-1, self.n, self.m))
         bounds = [lanczos_squared_norm(A, self.m, self.dtype, self.scale.device) for A in matrices]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._linalg import linalg
 from torch_scsa.solvers.batch import norm, squared, total
 from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
 
@@ -92,9 +93,9 @@ def factorise_by_svd(matrix: Tensor) -> Spectrum:
     constant = matrix.detach()
     # LAPACK is quicker on the tall orientation.
     if matrix.shape[-2] < matrix.shape[-1]:
-        basis = torch.linalg.svd(constant.mH, full_matrices=False).Vh.mH.resolve_conj()
+        basis = linalg(torch.linalg.svd, constant.mH, full_matrices=False)[2].mH.resolve_conj()
     else:
-        basis = torch.linalg.svd(constant, full_matrices=False).U
+        basis = linalg(torch.linalg.svd, constant, full_matrices=False)[0]
     return _from_basis(basis + _turn(basis, matrix) if matrix.requires_grad else basis, matrix)
 
 
@@ -121,7 +122,7 @@ def factorise(A: Map, n: int) -> Spectrum | None:
     matrix = A.matrix
     if n < matrix.shape[-1] and not matrix.is_meta:
         # The Gram matrix is several times quicker, but squares the condition number.
-        values, basis = torch.linalg.eigh(gram(matrix))
+        values, basis = linalg(torch.linalg.eigh, gram(matrix))
         if (values[..., 0] > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1]).all():
             return _from_basis(basis, matrix)
     return factorise_by_svd(matrix)
