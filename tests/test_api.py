@@ -19,12 +19,13 @@ API = {
         "SCSA": (
             "(A, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
-            "transform=None)"
+            "transform=None, nonneg=False, groups=None, joint=False, row_weights=None)"
         ),
         "SCSAFIT": (
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
             "checkpoint=False, weights=None, sigma_min=None, x0=None, tol=None, max_iter=None, "
-            "fused=False, progress=False, options=None, transform=None)"
+            "fused=False, progress=False, options=None, transform=None, "
+            "nonneg=False, groups=None, joint=False, row_weights=None)"
         ),
         "ConvergenceWarning": None,
         "Options": (
@@ -47,19 +48,19 @@ API = {
         "solve": (
             "(A, b, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
-            "transform=None)"
+            "transform=None, nonneg=False, groups=None, joint=False, row_weights=None)"
         ),
     },
     "torch_scsa.operators": {
         "DCT": "(shape, *, ndim=None)",
         "Convolution": "(kernels, shape, *, mode='same')",
         "Dense": "(matrix)",
-        "Fourier": "(keep, shape=None)",
+        "Fourier": "(keep=None, shape=None, *, ndim=None)",
         "FromFunction": "(forward, in_shape, *, adjoint=None, row_gain=None, device=None)",
         "LocalDCT": "(shape, *, size=None, ndim=None)",
-        "Mask": "(keep, shape=None)",
+        "Mask": "(keep=None, shape=None)",
         "Operator": "(in_shape, out_shape)",
-        "Sense": "(maps, keep)",
+        "Sense": "(maps, keep=None)",
         "Sparse": "(matrix)",
         "Wavelet": "(shape, wavelet='db4', *, levels=None, ndim=None)",
         "as_operator": "(A, *, in_shape=None, like=None)",
@@ -120,10 +121,14 @@ API = {
     },
 }
 METHODS = {
-    ts.SCSA: {"forward": "(self, b)", "solve": "(self, b)"},
-    ts.SCSAFIT: {"forward": "(self, b)", "solve": "(self, b)", "iterates": "(self, b)"},
-    ts.SCSAConvNet: {"forward": "(self, b, A=None, *, noise_std=None)"},
-    ts.SCSANet: {"forward": "(self, b)", "iterates": "(self, b)"},
+    ts.SCSA: {"forward": "(self, b, **settings)", "solve": "(self, b, **settings)"},
+    ts.SCSAFIT: {
+        "forward": "(self, b, **settings)",
+        "solve": "(self, b, **settings)",
+        "iterates": "(self, b, **settings)",
+    },
+    ts.SCSAConvNet: {"forward": "(self, b, A=None, *, noise_std=None, **settings)"},
+    ts.SCSANet: {"forward": "(self, b, **settings)", "iterates": "(self, b, **settings)"},
     ts.operators.Operator: {
         "forward": "(self, x)",
         "adjoint": "(self, y)",

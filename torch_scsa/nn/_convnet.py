@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_scsa._tensors import is_traced
+from torch_scsa.nn._configured import Configured, keep
 from torch_scsa.nn._convstage import (
     CONTEXT,
     WINDOW,
@@ -24,17 +25,16 @@ from torch_scsa.nn._convstage import (
     zero_mean_basis,
 )
 from torch_scsa.nn._in_frame import run_normalised
-from torch_scsa.nn._layer import input_shape, keep
+from torch_scsa.nn._layer import input_shape
 from torch_scsa.operators import Operator
-from torch_scsa.operators._base import ComplexSafeModule
 from torch_scsa.operators._support import Constant, Shape, ShapeLike, as_shape
 from torch_scsa.solvers.batch import (
     check_count,
     check_pair,
     check_sensing,
-    check_setting,
     on_device_of,
 )
+from torch_scsa.solvers.driver import Settings
 from torch_scsa.solvers.frames import DataStep, check_values, recomputed, rms, smooth_start
 
 _STAGES = 13
@@ -54,7 +54,7 @@ _FEATURES, _CONTROLS = 5, 4
 _MOST_KEPT = 2**19
 
 
-class SCSAConvNet(ComplexSafeModule):
+class SCSAConvNet(Configured):
     """Recovers images `(..., *channels, height, width)` from b = Ax + noise, for any linear A.
 
     It is the iteration of `solve` with a transform, unrolled. From a smooth fit, each stage takes
@@ -110,7 +110,7 @@ class SCSAConvNet(ComplexSafeModule):
             check_values(A)
             self._image_shape(input_shape(A))
         keep(self, "A", A)
-        keep(self, "noise_std", check_setting(noise_std, "noise_std"))
+        self._hold(Settings(noise_std), None)
         self.basis = Constant(zero_mean_basis())
         with torch.inference_mode(False):
             start = _shipped(self._depth) if pretrained else _untrained(self._depth)
@@ -118,14 +118,13 @@ class SCSAConvNet(ComplexSafeModule):
         if isinstance(A, Tensor | Operator):
             self.to(A.device if isinstance(A, Tensor) else A._device)
 
-    def forward(self, b: Any, A: Any = None, *, noise_std: Any = None) -> Tensor:
-        """The images, `(..., *shape)`. `A` and `noise_std` replace the layer's for this call."""
+    def forward(self, b: Any, A: Any = None, *, noise_std: Any = None, **settings: Any) -> Tensor:
+        """The images, `(..., *shape)`. `A` and the settings replace the layer's for this call."""
         if A is None and self.A is None:
             raise ValueError("this SCSAConvNet holds no A; call it as net(b, A)")
-        own = A is None
+        own, given = A is None, self._checked_settings_for({"noise_std": noise_std, **settings})
         A, rows, layout = check_pair(self.A if own else on_device_of(b, A), b)
         if not is_traced():
-            noise_std = check_setting(noise_std, "noise_std")
             check_values(None if own else A, layout)
         shape = self._image_shape(layout.in_shape)
 
@@ -134,8 +133,10 @@ class SCSAConvNet(ComplexSafeModule):
                 return self._recover(step, b, noise, shape, denoise)
             return recomputed(self._recover, step, b, noise, shape, partial(recomputed, denoise))
 
-        noise_std = self.noise_std if noise_std is None else noise_std
-        return run_normalised(A, rows, layout._replace(in_shape=shape), recover, noise_std)
+        return run_normalised(A, rows, layout._replace(in_shape=shape), recover, given)
+
+    def _usable(self) -> tuple[str, tuple[str, ...]]:
+        return "SCSAConvNet", ("noise_std",)
 
     def _image_shape(self, taken: Shape) -> Shape:
         shape = self._shape or taken

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_scsa._tensors import no_autocast
 from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import Layout, zero_nonfinite
+from torch_scsa.solvers.driver import Settings
 from torch_scsa.solvers.frames import (
     MOMENTUM,
     DataStep,
@@ -37,11 +38,11 @@ def run_normalised(
     rows: Tensor,
     layout: Layout,
     recover: Callable[..., Tensor],
-    noise_std: float | Tensor | None,
-    lam: float | Tensor | None = None,
+    settings: Settings,
 ) -> Tensor:
     """The caller's x, from `recover(step, b, noise level, θ)` in the units of the iteration."""
-    noise, slope = layout.per_sample(noise_std, "noise_std"), layout.per_sample(lam, "lam")
+    noise = layout.per_sample(settings.noise_std, "noise_std")
+    slope = layout.per_sample(settings.lam, "lam")
     matrices = layout.matrices(A)
     if layout.size == 0:
         # FFT libraries refuse an empty batch. One sample of zeros keeps the graph connected.

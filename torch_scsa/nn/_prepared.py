@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._linalg import linalg
 from torch_scsa._tensors import real_dtype
 from torch_scsa.nn._quadrature import Quadrature, quadrature, signs
 from torch_scsa.operators import Operator
@@ -65,7 +66,7 @@ def _prepare_matrix(A: Tensor, dtype: torch.dtype, factor: bool) -> Prepared:
         scale = _positive(safe_norm(matrix.reshape(-1, n * m)) / math.sqrt(m))
     matrix = matrix / (scale if A.ndim == 2 else scale[:, None])
     if not factor:
-        squared_norm = torch.linalg.eigvalsh(gram(matrix))[..., -1].reshape(-1, 1)
+        squared_norm = linalg(torch.linalg.eigvalsh, gram(matrix))[..., -1].reshape(-1, 1)
         return Prepared(MatrixMap(matrix), scale, _positive(squared_norm), None)
     spectrum = factorise_by_svd(matrix)
     resolvents = Resolvents.of(spectrum, n, m, _GRID)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._linalg import linalg
 from torch_scsa._tensors import real_dtype
 from torch_scsa.operators._norms import hashed
 from torch_scsa.solvers.batch import inner, norm, total
@@ -39,7 +40,7 @@ def quadrature(A: Map, start: Tensor) -> Quadrature:
         beside.append(length)
         previous, current = current, torch.where(length > 0, image / length, 0)
     lower = torch.diag_embed(torch.cat(beside, -1)[:, :-1], -1)
-    nodes, vectors = torch.linalg.eigh(torch.diag_embed(torch.cat(diagonal, -1)) + lower)
+    nodes, vectors = linalg(torch.linalg.eigh, torch.diag_embed(torch.cat(diagonal, -1)) + lower)
     return Quadrature(
         nodes.clamp(min=0).reshape(1, -1), vectors[:, 0].square().reshape(1, -1) / _PROBES
     )

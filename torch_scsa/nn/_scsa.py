@@ -15,6 +15,11 @@ class SCSA(Layer):
     values have changed. A, `lam`, `sigma_min` and `weights` train if given as `nn.Parameter`s;
     other tensors are copied into buffers. With `transform`, x is the signal itself.
 
+    A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0` and `row_weights`, as in
+    `layer(b, lam=predicted)`, with the gradients that `solve` gives. Each call checks the values,
+    so a parameter that training takes out of range raises an error. To keep one in range, register
+    `nn.Softplus()` on it with `torch.nn.utils.parametrize`.
+
     Example:
         >>> A, b, _ = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)
         >>> layer = SCSA(torch.nn.Parameter(A), noise_std=0.01)
@@ -39,29 +44,24 @@ class SCSA(Layer):
         progress: bool = False,
         options: Options | None = None,
         transform: Any = None,
+        nonneg: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        row_weights: Any = None,
     ) -> None:
         settings = Settings(
-            noise_std,
-            lam,
-            sigma_min,
-            weights,
-            x0,
-            tol,
-            max_iter,
-            fused,
-            progress,
-            options,
-            transform,
+            *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
+            *(transform, nonneg, groups, joint, row_weights),
         )
         super().__init__(A, method, settings)
 
-    def forward(self, b: Any) -> Tensor:
+    def forward(self, b: Any, **settings: Any) -> Tensor:
         """x, `(..., m)`."""
-        return self.solve(b).x
+        return self.solve(b, **settings).x
 
-    def solve(self, b: Any) -> Solution:
+    def solve(self, b: Any, **settings: Any) -> Solution:
         """x with its status, λ, σ and the rest."""
-        return self._solve(b)
+        return self._solve(b, settings)
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, [super().extra_repr(), f"method={self._method!r}"]))

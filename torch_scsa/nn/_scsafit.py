@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa.nn._bounded import Bounded
+from torch_scsa.nn._configured import is_set
 from torch_scsa.nn._in_frame import Stages, run_normalised
 from torch_scsa.nn._unrolled import Batch, Unrolled
 from torch_scsa.solvers.batch import check_count, check_pair, largest, norm
@@ -20,6 +21,8 @@ from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, proxima
 from torch_scsa.threshold._penalty import PENALTIES
 
 _LEARNABLE = ("lam", "step", "sigma", "momentum")
+_UNROLLED = ("noise_std", "lam", "weights", "options")
+_IN_FRAME = ("noise_std", "lam", "options", "transform")
 _EXACT_ONLY = ("sigma_min", "x0", "tol", "max_iter", "fused", "progress")
 # No useful x is this many times longer than b. The bound keeps any learned steps finite.
 _RADIUS = 1e3
@@ -81,19 +84,14 @@ class SCSAFIT(Unrolled):
         progress: bool = False,
         options: Options | None = None,
         transform: Any = None,
+        nonneg: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        row_weights: Any = None,
     ) -> None:
         settings = Settings(
-            noise_std,
-            lam,
-            sigma_min,
-            weights,
-            x0,
-            tol,
-            max_iter,
-            fused,
-            progress,
-            options,
-            transform,
+            *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
+            *(transform, nonneg, groups, joint, row_weights),
         )
         super().__init__(A, "fit", settings)
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
@@ -109,33 +107,40 @@ class SCSAFIT(Unrolled):
         if stages is None or iters is None:
             raise ValueError(f"stages={stages} and iters={iters}; pass both, or neither")
         for name in _EXACT_ONLY:
-            if (value := getattr(settings, name)) is not None and value is not False:
+            if is_set(getattr(settings, name)):
                 raise ValueError(f"{name} is for exact mode; leave it out, or stages and iters")
         ones = [1.0] * check_count(stages, "stages")
         self._iters = check_count(iters, "iters")
-        self._prox = ConcaveProx(PENALTIES[settings.checked_options().penalty])
         self.lam_factor = Bounded(ones, 0.01, 100, "lam" in learn)
         self.step_factor = Bounded(ones, 0.25, 4, "step" in learn)
         self.sigma_factor = Bounded(ones, 0.01, 100, "sigma" in learn)
         self.momentum_factor = Bounded(ones, 0.5, 2, "momentum" in learn)
         self._unroll(len(ones), checkpoint)
 
-    def forward(self, b: Any) -> Tensor:
+    def forward(self, b: Any, **settings: Any) -> Tensor:
         """x, `(..., m)`."""
-        return self._run(b, every_stage=False) if self._depth else self._solve(b).x
+        return self._run(b, settings, False) if self._depth else self._solve(b, settings).x
 
-    def solve(self, b: Any) -> Solution:
+    def solve(self, b: Any, **settings: Any) -> Solution:
         """In exact mode, x with its status, λ, σ and the rest."""
         if self._depth:
             raise ValueError("an unrolled SCSAFIT has no stopping test, so no Solution; call it")
-        return self._solve(b)
+        return self._solve(b, settings)
 
-    def _run(self, b: Any, every_stage: bool) -> Tensor:
+    def _usable(self) -> tuple[str, tuple[str, ...]]:
+        if not self._depth:
+            return super()._usable()
         if self.transform is None:
-            return super()._run(b, every_stage)
+            return "an unrolled SCSAFIT", _UNROLLED
+        return "an unrolled SCSAFIT with a transform", _IN_FRAME
+
+    def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
+        if self.transform is None:
+            return super()._run(b, call, every_stage)
+        settings = self._checked_settings_for(call)
         A, rows, layout = check_pair(self.A, b)
         shape = signal_shape(layout.in_shape, self.transform)
-        frame = Frame(self.transform, shape, self._prox.penalty)
+        frame = Frame(self.transform, shape, PENALTIES[settings.checked_options().penalty])
         factors = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
         lam, step, sigma, momentum = (factor(rows.real) for factor in factors)
         stages = Stages(frame, self._iters, lam, step, sigma, momentum, self._stage)
@@ -145,19 +150,19 @@ class SCSAFIT(Unrolled):
             return torch.stack(iterates) if every_stage else iterates[-1]
 
         layout = layout._replace(in_shape=shape)
-        return run_normalised(A, rows, layout, recover, self.noise_std, self.lam)
+        return run_normalised(A, rows, layout, recover, settings)
 
     def _lam_schedule(self, batch: Batch) -> Tensor:
         """λₖ before learning, `(B, stages)`."""
-        prepared, b, unit, layout = batch
+        prepared, b, unit, layout, settings = batch
         eps = torch.finfo(b.dtype).eps
         top = (2 * largest(prepared.map.adjoint(b))).clamp(min=eps)
-        if (lam := layout.per_sample(self.lam, "lam")) is not None:
+        if (lam := layout.per_sample(settings.lam, "lam")) is not None:
             end = lam / unit / prepared.scale
         else:
             # FISTA follows λ down by a fixed factor per step, less so at first.
             end = top * max(math.exp(-1.6 * (self._depth * self._iters) ** 0.3), 1000 * eps)
-            if (noise := layout.per_sample(self.noise_std, "noise_std")) is not None:
+            if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
                 end = torch.maximum(end, lam_per_noise(math.prod(layout.in_shape)) * noise / unit)
         end = end.clamp(eps, 1 / eps)
         progress = (
@@ -166,13 +171,14 @@ class SCSAFIT(Unrolled):
         return torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp()
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout = batch
-        weights = layout.per_entry(self.weights, "weights")
+        prepared, b, unit, layout, settings = batch
+        weights = layout.per_entry(settings.weights, "weights")
+        prox = ConcaveProx(PENALTIES[settings.checked_options().penalty])
         lams = self._lam_schedule(batch) * self.lam_factor(unit)
         safe, size = safe_step(prepared.squared_norm), norm(b.detach())
         steps = safe * self.step_factor(unit)
         # No σ is so small that the threshold jumps: a jump has no gradient to learn from.
-        least = steps * lams * self._prox.penalty.curvature * 1.01
+        least = steps * lams * prox.penalty.curvature * 1.01
         least = least if weights is None else least * largest(weights)
         sigmas = torch.maximum(lams * self.sigma_factor(unit), least)
         factors, radius = self.momentum_factor(unit), _RADIUS * (size + 1)
@@ -189,7 +195,7 @@ class SCSAFIT(Unrolled):
                 )
                 previous, x = (
                     x,
-                    proximal_step(prepared.map, residual, y, taken, lam, sigma, self._prox),
+                    proximal_step(prepared.map, residual, y, taken, lam, sigma, prox),
                 )
                 x = x * (radius / torch.maximum(norm(x.detach()), radius))
                 t, momentum = nesterov(t)

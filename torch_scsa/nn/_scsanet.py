@@ -88,18 +88,21 @@ class SCSANet(Unrolled):
         self.rho_factor = Bounded([1.0] * layers, 0.01, 100)
         self._unroll(layers, checkpoint)
 
-    def forward(self, b: Any) -> Tensor:
+    def forward(self, b: Any, **settings: Any) -> Tensor:
         """x, `(..., m)`."""
-        return self._run(b, every_stage=False)
+        return self._run(b, settings, every_stage=False)
+
+    def _usable(self) -> tuple[str, tuple[str, ...]]:
+        return "SCSANet", ("noise_std",)
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout = batch
+        prepared, b, unit, layout, settings = batch
         A, n, m = prepared.resolvents, b.shape[-1], math.prod(layout.in_shape)
         assert A is not None
         spectrum, eps = A.spectrum, torch.finfo(b.dtype).eps
         y = spectrum.rotate(b)
         outside = spectrum.outside(b, y)
-        noise = layout.per_sample(self.noise_std, "noise_std")
+        noise = layout.per_sample(settings.noise_std, "noise_std")
         variance = None if noise is None else (noise / unit).clamp(eps, 1 / eps).square()
         # The parameter is α at n/m = 1/2.
         shift = _base_alpha(unit.new_full((), n / m)) - _base_alpha(unit.new_full((), 0.5))

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable
-from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_scsa._tensors import no_autocast, working_dtype
+from torch_scsa._tensors import is_compiling, is_traced, no_autocast, working_dtype
+from torch_scsa.nn._kept import Kept, is_transformed, tensors_of
 from torch_scsa.nn._layer import Layer
 from torch_scsa.nn._prepared import Prepared, prepare
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.solvers.batch import Layout, check_pair, largest, power_of_two, zero_nonfinite
+from torch_scsa.solvers.driver import Settings
 
 Result = TypeVar("Result")
 _Self = TypeVar("_Self", bound="Unrolled")
-_CACHES = ("_ahead", "_ahead_key", "_compiled_call_impl")
+_CACHES = ("_kept", "_compiled_call_impl")
 
 
 class Batch(NamedTuple):
@@ -27,6 +28,7 @@ class Batch(NamedTuple):
     b: Tensor
     unit: Tensor
     layout: Layout
+    settings: Settings
 
 
 def _after_load(layer: "Unrolled", incompatible_keys: Any) -> None:
@@ -36,17 +38,17 @@ def _after_load(layer: "Unrolled", incompatible_keys: Any) -> None:
 class Unrolled(Layer):
     """A layer of fixed depth. Subclasses give `_iterates`, and call `_unroll` when built.
 
-    An A that may change is prepared inside every `forward`, because a compiled graph could not
-    tell whether it has. Any other A is prepared ahead.
+    An A that is trained is prepared inside every call. Any other is prepared ahead, and again
+    whenever its values have changed.
     """
 
     _factor: bool
     _depth = 0
-    _ahead: Prepared | None = None
-    _ahead_key: tuple[Any, ...] = ()
+    _kept: Kept | None = None
 
     def _unroll(self, depth: int, checkpointed: bool) -> None:
         self._depth, self._checkpointed = depth, checkpointed
+        self._settings_for({})
         if isinstance(self.A, Operator) and not self.A.trusted:
             check_adjoint(self.A)
         if isinstance(self.A, Tensor):
@@ -75,60 +77,68 @@ class Unrolled(Layer):
             return result
         return function(*arguments)
 
-    def _data(self) -> list[Tensor]:
-        if isinstance(self.A, Tensor):
-            return [self.A]
-        return list(chain(self.A.parameters(), self.A.buffers()))
-
-    def _may_change(self) -> bool:
+    def _is_worth_keeping(self) -> bool:
+        A = self.A
         # Code that is not ours may read values that are no part of the layer.
-        if not isinstance(self.A, Tensor) and not getattr(self.A, "trusted", False):
-            return True
-        return any(t.requires_grad or isinstance(t, nn.Parameter) for t in self._data())
+        if not isinstance(A, Tensor) and not getattr(A, "trusted", False):
+            return False
+        if not isinstance(A, Tensor) and A.row_gain() is not None:
+            return False
+        return not any(t.requires_grad or isinstance(t, nn.Parameter) for t in tensors_of(A))
 
     def _refresh(self) -> None:
-        self._ahead, self._ahead_key = None, ()
-        if self._depth and self.transform is None and not self._may_change():
+        """Prepare A now, since a compiled call cannot keep what it prepares."""
+        self._kept = None
+        if self._depth and self.transform is None and self._is_worth_keeping():
             device = self.A.device if isinstance(self.A, Tensor) else self.A._device
-            self._remember(self.A, working_dtype(self.A.dtype or torch.float32), device)
+            self._prepared_for(self.A, working_dtype(self.A.dtype or torch.float32), device)
 
-    def _remember(self, A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Prepared:
-        versions = [(id(t), 0 if t.is_inference() else t._version) for t in self._data()]
-        key = (dtype, device, id(self.A), *versions)
-        if self._ahead is None or key != self._ahead_key:
-            with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
-                self._ahead, self._ahead_key = prepare(A, dtype, device, self._factor), key
-        return self._ahead
+    def _prepared_for(
+        self, A: Tensor | Operator, dtype: torch.dtype, device: torch.device
+    ) -> Prepared:
+        def anew() -> Prepared:
+            return prepare(A, dtype, device, self._factor)
 
-    def _prepared_for(self, A: Tensor | Operator, layout: Layout) -> Prepared:
-        wanted = layout.dtype, layout.device
-        if self._may_change():
-            return prepare(A, *wanted, self._factor)
-        if torch.compiler.is_compiling():
-            if self._ahead is not None and self._ahead_key[:2] == wanted:
-                return self._ahead
-            return prepare(A, *wanted, self._factor)
-        return self._remember(A, *wanted)
+        if not self._is_worth_keeping():
+            return anew()
+        kept = self._kept if self._kept is not None and self._kept.fits(A, dtype, device) else None
+        if is_compiling():
+            # Not every operator's code can be traced inside a branch.
+            return kept.or_else(A, anew) if kept is not None and isinstance(A, Tensor) else anew()
+        if any(map(is_transformed, tensors_of(A))):
+            return anew()
+        if kept is not None and kept.is_current(A):
+            return kept.prepared
+        if is_traced():
+            return anew()
+        with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
+            self._kept = kept = Kept(A, anew(), dtype)
+        return kept.prepared
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
-        before = [(t.dtype, t.device) for t in self._data()]
+        def kinds() -> list[tuple[torch.dtype, torch.device]]:
+            held = isinstance(self.A, Tensor | Operator)
+            return [(t.dtype, t.device) for t in tensors_of(self.A)] if held else []
+
+        before = kinds()
         super()._apply(fn, recurse)
-        if before != [(t.dtype, t.device) for t in self._data()]:
+        if before != kinds():
             self._refresh()
         return self
 
-    def _run(self, b: Any, every_stage: bool) -> Tensor:
+    def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
+        settings = self._checked_settings_for(call)
         A, rows, layout = check_pair(self.A, b)
         with no_autocast(layout.device):
-            prepared = self._prepared_for(A, layout).take(layout.matrices(A))
+            prepared = self._prepared_for(A, layout.dtype, layout.device).take(layout.matrices(A))
             rows, finite = zero_nonfinite(rows)
             unit = power_of_two(largest(rows))
-            iterates = self._iterates(Batch(prepared, rows / unit, unit, layout))
+            iterates = self._iterates(Batch(prepared, rows / unit, unit, layout, settings))
             x = torch.stack(iterates) if every_stage else iterates[-1]
             return layout.signals(torch.where(finite, x * unit / prepared.scale, math.nan))
 
-    def iterates(self, b: Any) -> Tensor:
+    def iterates(self, b: Any, **settings: Any) -> Tensor:
         """x after each stage or layer, `(depth, ..., m)`, for deep supervision."""
         if not self._depth:
             raise ValueError("exact mode has no fixed stages; pass stages and iters to SCSAFIT")
-        return self._run(b, every_stage=True)
+        return self._run(b, settings, every_stage=True)

@@ -1,6 +1,7 @@
 """Keeping some entries of a signal, or of its Fourier transform."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -40,27 +41,39 @@ def _from_indices(indices: Tensor, shape: Shape) -> Tensor:
     return torch.as_tensor(flat, device=indices.device)
 
 
+def _kept_indices(keep: Any, shape: ShapeLike | None) -> tuple[Tensor, Shape]:
+    """The flat indices that `keep` names, and the shape of the signal."""
+    keep = as_tensor(keep, "keep")
+    if keep.numel() == 0:
+        raise ValueError("keep is empty; at least one sample must be kept")
+    in_shape = tuple(keep.shape) if shape is None else as_shape(shape, "shape")
+    if shape is None or keep.dtype == torch.bool:
+        if keep.shape != in_shape:
+            raise ValueError(f"the mask has shape {tuple(keep.shape)} but shape is {in_shape}")
+        indices = _from_mask(keep)
+    else:
+        indices = _from_indices(keep, in_shape)
+    if len(indices) == 0:
+        raise ValueError("the mask is false everywhere; at least one sample must be kept")
+    return indices, in_shape
+
+
 class _Sampling(Operator):
-    """Some rows of a unitary matrix."""
+    """Some rows of a unitary matrix, or all of them in the shape of the signal."""
 
     trusted = True
-    indices: Tensor
+    indices: Tensor | None
 
-    def __init__(self, keep: Any, shape: ShapeLike | None = None) -> None:
-        keep = as_tensor(keep, "keep")
-        if keep.numel() == 0:
-            raise ValueError("keep is empty; at least one sample must be kept")
-        in_shape = tuple(keep.shape) if shape is None else as_shape(shape, "shape")
-        if shape is None or keep.dtype == torch.bool:
-            if keep.shape != in_shape:
-                raise ValueError(f"the mask has shape {tuple(keep.shape)} but shape is {in_shape}")
-            indices = _from_mask(keep)
+    def __init__(self, keep: Any = None, shape: ShapeLike | None = None) -> None:
+        if keep is not None:
+            indices, in_shape = _kept_indices(keep, shape)
+            super().__init__(in_shape, len(indices))
+            store(self, "indices", indices)
+        elif shape is not None:
+            super().__init__(shape, shape)
+            self.indices = None
         else:
-            indices = _from_indices(keep, in_shape)
-        if len(indices) == 0:
-            raise ValueError("the mask is false everywhere; at least one sample must be kept")
-        super().__init__(in_shape, len(indices))
-        store(self, "indices", indices)
+            raise ValueError("pass keep, the samples to keep, or shape alone to keep them all")
 
     def forward(self, x: Tensor) -> Tensor:
         return over_batch(self._take, x, self.in_shape, self.out_shape, self.dtype)
@@ -72,17 +85,27 @@ class _Sampling(Operator):
         return 1.0
 
     def _column_gain(self) -> float | None:
-        return 1.0 if self.out_shape[0] == math.prod(self.in_shape) else None
-
-    def _positions(self, batch: Tensor) -> Tensor:
-        return self.indices.to(batch.device).expand(batch.shape[0], -1)
+        return 1.0 if math.prod(self.out_shape) == math.prod(self.in_shape) else None
 
     def _take(self, batch: Tensor) -> Tensor:
-        return batch.flatten(1).gather(1, self._positions(batch))
+        if self.indices is None:
+            return batch
+        return batch.flatten(1).gather(1, _each(self.indices, batch))
 
     def _put(self, batch: Tensor) -> Tensor:
+        if self.indices is None:
+            return batch
         zeros = batch.new_zeros(batch.shape[0], math.prod(self.in_shape))
-        return zeros.scatter_(1, self._positions(batch), batch).reshape(-1, *self.in_shape)
+        return zeros.scatter_(1, _each(self.indices, batch), batch).reshape(-1, *self.in_shape)
+
+    def _kept(self) -> Tensor:
+        """1 at the samples that are kept and 0 elsewhere, shaped `in_shape`."""
+        ones = torch.ones(1, *self.out_shape, dtype=torch.float32, device=self._device)
+        return _Sampling._put(self, ones)[0]
+
+
+def _each(indices: Tensor, batch: Tensor) -> Tensor:
+    return indices.to(batch.device).expand(batch.shape[0], -1)
 
 
 class Mask(_Sampling):
@@ -91,7 +114,8 @@ class Mask(_Sampling):
     Args:
         keep: A boolean mask, whose entries come out in the order of `x[keep]`. With `shape`,
             distinct indices in the order wanted: flat, `(k,)`, or coordinates, `(k, len(shape))`.
-        shape: The shape of the signal, when `keep` holds indices.
+        shape: The shape of the signal, when `keep` holds indices. Given alone, it makes the
+            identity, for denoising or for a mask per sample in `row_weights`.
 
     Example:
         >>> Mask([True, False, True])(torch.tensor([4.0, 5.0, 6.0]))
@@ -99,7 +123,7 @@ class Mask(_Sampling):
     """
 
     def column_norms(self) -> Tensor:
-        return self._put(torch.ones_like(self.indices, dtype=torch.float32)[None])[0]
+        return self._kept()
 
     @property
     def dtype(self) -> None:
@@ -107,34 +131,65 @@ class Mask(_Sampling):
 
 
 class Fourier(_Sampling):
-    """k samples of the orthonormal DFT over every axis: `(..., *shape)` to complex `(..., k)`.
+    """k samples of the orthonormal DFT: `(..., *shape)` to complex `(..., k)`.
 
     In one dimension, (Ax)ⱼ = Σₜ xₜ·exp(−2πi·fⱼ·t/N)/√N for the kept frequencies fⱼ. Frequency 0
     is at index 0, as in `torch.fft.fftn`; pass a centred mask through `ifftshift` first.
 
+    All samples of a batch share `keep`. To give each its own mask, take the whole spectrum,
+    `Fourier(shape=(H, W))`, and pass the masks `(B, H, W)` to a solver or layer as `row_weights`.
+
     Args:
         keep: A boolean mask, whose samples come out in the order of `fftn(x)[keep]`. With `shape`,
             distinct indices in the order wanted: flat, `(k,)`, or coordinates, `(k, len(shape))`.
-            A negative coordinate is a negative frequency.
-        shape: The shape of the signal, when `keep` holds indices.
+            A negative coordinate is a negative frequency. Without `keep` the result is the whole
+            spectrum, `(..., *shape)`.
+        shape: The shape of the signal, unless `keep` is a mask.
+        ndim: How many trailing axes to transform; all by default. Axes before them are channels
+            or frames of one signal. A mask of three or more axes may be meant as a batch of masks,
+            so it draws a warning unless `ndim` or `shape` is given.
 
     Example:
         >>> Fourier([0, -1], shape=4)(torch.ones(4)).abs()
         tensor([2., 0.])
+        >>> Fourier(shape=(16, 16))(torch.ones(4, 16, 16)).shape
+        torch.Size([4, 16, 16])
     """
 
+    # How many leading axes of a signal are not transformed.
+    _channels = 0
+
+    def __init__(
+        self, keep: Any = None, shape: ShapeLike | None = None, *, ndim: int | None = None
+    ) -> None:
+        super().__init__(keep, shape)
+        axes = len(self.in_shape)
+        if ndim is not None:
+            if isinstance(ndim, bool) or ndim not in range(1, axes + 1):
+                raise ValueError(f"ndim is {ndim!r}; pass 1 to {axes} for shape {self.in_shape}")
+            self._channels = axes - int(ndim)
+        elif shape is None and axes > 2:
+            warnings.warn(
+                f"a mask of shape {self.in_shape} makes one {axes}-D Fourier transform; pass "
+                f"ndim={axes} if that is meant. For a mask per sample, use "
+                f"Fourier(shape={self.in_shape[1:]}) and pass the masks as row_weights",
+                stacklevel=2,
+            )
+
     def column_norms(self) -> Tensor:
-        value = math.sqrt(self.out_shape[0] / math.prod(self.in_shape))
-        return torch.full(self.in_shape, value, dtype=torch.float32, device=self.indices.device)
+        share = self._kept().mean(self._axes(), keepdim=True)
+        return share.sqrt().expand(self.in_shape).contiguous()
 
     @property
     def dtype(self) -> torch.dtype:
         return torch.complex64
 
+    def _axes(self) -> list[int]:
+        return list(range(self._channels - len(self.in_shape), 0))
+
     def _take(self, batch: Tensor) -> Tensor:
-        return super()._take(torch.fft.fftn(batch, dim=list(range(1, batch.ndim)), norm="ortho"))
+        return super()._take(torch.fft.fftn(batch, dim=self._axes(), norm="ortho"))
 
     def _put(self, batch: Tensor) -> Tensor:
-        full = super()._put(batch)
-        signal: Tensor = torch.fft.ifftn(full, dim=list(range(1, full.ndim)), norm="ortho")
+        signal: Tensor = torch.fft.ifftn(super()._put(batch), dim=self._axes(), norm="ortho")
         return signal

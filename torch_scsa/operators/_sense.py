@@ -13,6 +13,19 @@ from torch_scsa.operators._sampling import Fourier
 from torch_scsa.operators._support import as_data, following, leading_shape, like, store
 
 
+def _sampled(keep: Tensor, maps: Tensor) -> Fourier:
+    shape = tuple(maps.shape[1:])
+    binary = keep.shape == shape and bool(((keep == 0) | (keep == 1)).all())
+    is_mask = binary or keep.dtype == torch.bool or keep.is_floating_point()
+    if is_mask and keep.shape != shape:
+        raise ValueError(
+            f"keep has shape {tuple(keep.shape)} but maps has {tuple(maps.shape)}; pass maps "
+            "as (coils, *shape), and one mask of that shape for all coils. For a mask per sample, "
+            "use Sense(maps) and pass masks[:, None] as row_weights"
+        )
+    return Fourier(keep, None if is_mask else shape, ndim=len(shape))
+
+
 class Sense(Operator):
     """Each coil's samples of k-space: an image `(..., *shape)` to complex `(..., coils, k)`.
 
@@ -21,7 +34,9 @@ class Sense(Operator):
 
     Args:
         maps: The coils' sensitivities, `(coils, *shape)`. May be an `nn.Parameter`.
-        keep: A boolean mask of shape `shape`, or indices as for `Fourier`.
+        keep: A boolean mask of shape `shape`, or indices as for `Fourier`. Without it the result
+            is all of k-space, `(..., coils, *shape)`. A solver or layer then takes a mask for each
+            sample as `row_weights=masks[:, None]`, in which the new axis is that of the coils.
 
     Example:
         >>> A = Sense(torch.ones(2, 4, 4), torch.eye(4) > 0)
@@ -33,21 +48,14 @@ class Sense(Operator):
     trusted = True
     maps: Tensor
 
-    def __init__(self, maps: Any, keep: Any) -> None:
+    def __init__(self, maps: Any, keep: Any = None) -> None:
         maps = as_data(maps, "maps")
         if maps.ndim < 2 or maps.numel() == 0:
             raise ValueError(
                 f"maps has shape {tuple(maps.shape)}; pass (coils, *shape of the image)"
             )
-        shape, keep = tuple(maps.shape[1:]), as_tensor(keep, "keep")
-        binary = keep.shape == shape and bool(((keep == 0) | (keep == 1)).all())
-        is_mask = binary or keep.dtype == torch.bool or keep.is_floating_point()
-        if is_mask and keep.shape != shape:
-            raise ValueError(
-                f"keep has shape {tuple(keep.shape)} but maps has {tuple(maps.shape)}; pass maps "
-                "as (coils, *shape), and one mask of that shape for all coils"
-            )
-        fourier = Fourier(keep, None if is_mask else shape)
+        shape = tuple(maps.shape[1:])
+        fourier = Fourier(shape=shape) if keep is None else _sampled(as_tensor(keep, "keep"), maps)
         super().__init__(shape, (len(maps), *fourier.out_shape))
         self.fourier = fourier
         store(self, "maps", maps)
@@ -62,7 +70,8 @@ class Sense(Operator):
 
     def column_norms(self) -> Tensor:
         modulus = self.maps.to(working_dtype(self.maps.dtype)).abs()
-        unit, share = unit_of(modulus.amax()), self.out_shape[1] / math.prod(self.in_shape)
+        unit = unit_of(modulus.amax())
+        share = math.prod(self.out_shape[1:]) / math.prod(self.in_shape)
         return unit * root((modulus / unit).square().sum(0) * share)
 
     @property

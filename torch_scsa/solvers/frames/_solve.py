@@ -47,7 +47,8 @@ def check_settings(method: str, settings: Settings) -> None:
         raise ValueError(f"method={method!r} takes no transform; use 'auto' or 'fit'")
     given, default = vars(settings.checked_options()), vars(Options())
     refused = [f"options.{name}" for name in _PAPERS_ONLY if given[name] != default[name]]
-    refused += ["weights"] * (settings.weights is not None) + ["fused"] * bool(settings.fused)
+    refused += [n for n in ("weights", "groups", "row_weights") if getattr(settings, n) is not None]
+    refused += [name for name in ("fused", "joint", "nonneg") if getattr(settings, name)]
     if refused:
         raise ValueError(f"{refused[0]} is not supported with transform; leave one of them out")
 

@@ -1,0 +1,91 @@
+"""A layer's settings: held as attributes, replaced for one call, and refused where of no use."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_scsa._tensors import as_tensor
+from torch_scsa.nn._asserted import in_range
+from torch_scsa.operators._base import ComplexSafeModule
+from torch_scsa.operators._support import Shape, store
+from torch_scsa.solvers.batch import check_flag, check_groups, check_setting
+from torch_scsa.solvers.driver import Settings
+from torch_scsa.solvers.frames import check_transform
+
+# The settings that may be tensors. They move and save with the layer, and a call may replace them.
+PER_CALL = ("noise_std", "lam", "sigma_min", "weights", "x0", "row_weights")
+_FLAGS = ("nonneg", "joint")
+_ATTRIBUTES: dict[str, Any] = {
+    **dict.fromkeys((*PER_CALL, "groups", "transform")),
+    **dict.fromkeys(_FLAGS, False),
+}
+_NAMES = Settings._fields
+
+
+def keep(layer: nn.Module, name: str, value: Any) -> None:
+    """Make `value` an attribute, which moves and saves with the layer if it is a tensor."""
+    if not isinstance(value, Tensor):
+        setattr(layer, name, value)
+    elif value.requires_grad and not isinstance(value, nn.Parameter):
+        # Whoever trains this tensor will update it in place, and a copy would go stale.
+        layer.register_buffer(name, value)
+    else:
+        store(layer, name, value)
+
+
+def is_set(value: Any) -> bool:
+    """Whether a setting differs from its default."""
+    return value is not None and value is not False
+
+
+class Configured(ComplexSafeModule):
+    """A module with some of `solve`'s settings."""
+
+    _settings = Settings()
+
+    def _hold(self, settings: Settings, shape: Shape | None) -> None:
+        """Check and keep the settings. `shape` is that of x, if it is known yet."""
+        for name in PER_CALL:
+            keep(self, name, check_setting(getattr(settings, name), name))
+        for name in _FLAGS:
+            setattr(self, name, check_flag(getattr(settings, name), name))
+        labels = settings.groups
+        if labels is not None:
+            labels = as_tensor(labels, "groups")
+            check_groups(labels, shape or tuple(labels.shape))
+        keep(self, "groups", None if labels is None else labels.detach().long())
+        self.transform = None if settings.transform is None else check_transform(settings.transform)
+        self._settings = settings._replace(**_ATTRIBUTES)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles lack some. A default on the class would hide a buffer or a submodule.
+        held = {*state["_modules"], *state["_buffers"], *state["_parameters"]}
+        held.update(state["_modules"].get("parametrizations", ()))
+        defaults = {name: value for name, value in _ATTRIBUTES.items() if name not in held}
+        super().__setstate__({**defaults, **state})  # type: ignore[no-untyped-call]
+
+    def _usable(self) -> tuple[str, tuple[str, ...]]:
+        """What messages call this layer, and the settings that it can use."""
+        return type(self).__name__, _NAMES
+
+    def _settings_for(self, call: dict[str, Any]) -> Settings:
+        """The layer's settings as they are now, where `call` does not replace them."""
+        title, usable = self._usable()
+        for name in call:
+            if name not in PER_CALL:
+                taken = ", ".join([option for option in PER_CALL if option in usable])
+                raise TypeError(f"{name} cannot be given in a call of {title}, which takes {taken}")
+        values: list[Any] = []
+        for name, initial in zip(_NAMES, self._settings, strict=True):
+            value = getattr(self, name, initial) if call.get(name) is None else call[name]
+            if is_set(value) and name not in usable:
+                raise ValueError(f"{title} cannot use {name}; it takes {', '.join(usable)}")
+            values.append(value)
+        return Settings(*values)
+
+    def _checked_settings_for(self, call: dict[str, Any]) -> Settings:
+        """The same, for a layer that does not go through `solve` and its checks."""
+        settings = self._settings_for(call)
+        checked = {name: in_range(getattr(settings, name), name) for name in PER_CALL}
+        checked.update({name: check_flag(getattr(settings, name), name) for name in _FLAGS})
+        return settings._replace(**checked)  # type: ignore[arg-type]
