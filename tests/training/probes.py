@@ -36,3 +36,12 @@ class DieWhileSaving(Callback):
     def on_save_checkpoint(self, trainer, model, checkpoint):
         if trainer.current_epoch == 2:
             checkpoint["fatal"] = _Fatal()
+
+
+class Terminate(Callback):
+    """Sends this process SIGTERM at the first batch."""
+
+    def on_train_batch_start(self, *_):
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    on_predict_batch_start = on_train_batch_start

@@ -62,7 +62,7 @@ def test_only_validation_signals_come_twice():
 
 
 @pytest.mark.parametrize(
-    "array", [X.astype("u1"), X.astype(">i4"), X.astype(">f8"), np.asfortranarray(X, "f2")]
+    "array", [X.astype("u1"), X.astype(">i4"), X.astype(">f8"), np.asfortranarray(X, "f2"), X.T]
 )
 def test_any_numeric_file_is_split_into_the_same_rows(tmp_path, array):
     train, validate, test = splits(from_file(tmp_path, array))
@@ -74,8 +74,7 @@ def test_any_numeric_file_is_split_into_the_same_rows(tmp_path, array):
 @pytest.mark.parametrize(
     ("array", "cause"),
     [
-        (X.T, r"\(24, 20\) but A has shape \(12, 24\).*transpose"),
-        (X[:, :5], r"as \(count, 24\)"),
+        (X[:, :5], r"\(20, 5\) but A has shape \(12, 24\).*24 entries"),
         (X.reshape(2, 10, 24), r"as \(count, 24\)"),
         (X[:0], "one or more"),
         (X[:2], "at least 3"),

@@ -1,7 +1,10 @@
 """LightningCLI, with a numbered folder for each command and a default checkpoint."""
 
+import sys
+import warnings
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
@@ -9,20 +12,25 @@ from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from torch_scsa._checkpoint import read_checkpoint, recipe
+from torch_scsa._files import local_path
+from torch_scsa.solvers.driver import ConvergenceWarning
 from torch_scsa.training._data import _Measurements
+from torch_scsa.training._overrides import check_model
 from torch_scsa.training._parser import Parser
+from torch_scsa.training._predictions import PredictionFile
 from torch_scsa.training._recovery import Recovery
 from torch_scsa.training._runs import (
     AtomicCheckpointIO,
-    PredictionFile,
     RecentCheckpoints,
+    StopOnSigterm,
+    claim_version,
     last_checkpoint,
 )
 
 _DESCRIPTIONS = {
     "fit": "Train a layer, or resume its training.",
     "test": "Report the NMSE of a trained layer on the test signals.",
-    "predict": "Recover signals with a trained layer, and write them to a .npy file.",
+    "predict": "Recover signals with a trained layer, and write them to a file.",
 }
 _say = rank_zero_only(print)
 
@@ -34,8 +42,20 @@ def _listed(value: Any) -> list[Any]:
 class Command(LightningCLI):
     """`torch-scsa fit|test|predict`."""
 
+    _folder: Path
+
     def __init__(self) -> None:
         parsers: dict[str, Any] = {k: {"description": v} for k, v in _DESCRIPTIONS.items()}
+        self._claimed = False
+        try:
+            self._run(parsers)
+        finally:
+            if self._claimed:
+                # Only a folder in which a failed command wrote nothing can be removed.
+                with suppress(OSError):
+                    self._folder.rmdir()
+
+    def _run(self, parsers: dict[str, Any]) -> None:
         super().__init__(
             Recovery,
             trainer_defaults={"log_every_n_steps": 10, "num_sanity_val_steps": 0},
@@ -63,15 +83,22 @@ class Command(LightningCLI):
             parser.add_argument(
                 "--measurements",
                 type=str | None,
-                help="A .npy file of shape (count, n). The default is to measure the test signals.",
+                help="A .npy, .npz, .mat, .csv, .tsv or .txt file of samples of n measurements. "
+                "The default is to measure the test signals.",
             )
             parser.add_argument(
                 "--output",
                 type=str | None,
-                help="A new .npy file. The default is predictions.npy in the command's folder.",
+                help="A new file, in the format of its extension. The default is predictions.npy "
+                "in the command's folder.",
             )
             parser.add_argument(
-                "--batch_size", type=int, default=256, help="Rows of --measurements at a time."
+                "--samples",
+                type=Literal["rows", "columns"] | None,
+                help="What the samples of --measurements are, where both fit A.",
+            )
+            parser.add_argument(
+                "--batch_size", type=int, default=256, help="Samples of --measurements at a time."
             )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
@@ -81,12 +108,14 @@ class Command(LightningCLI):
         if given.trainer.default_root_dir is None:
             names = [Path(path).stem for path in _listed(given.config) if path is not None]
             given.trainer.default_root_dir = f"runs/{names[0] if names else 'default'}"
+        given.trainer.default_root_dir = str(local_path(given.trainer.default_root_dir))
         # Left in the saved config, this run's start would become the default of later commands.
         choice, given.ckpt_path = given.ckpt_path, None
         self._checkpoint = self._find(choice or ("untrained" if self._fitting else "last"))
         if self._checkpoint is not None:
             saved = recipe(read_checkpoint(self._checkpoint))
             if not self._fitting:
+                check_model(given.model, saved, self._checkpoint, sys.argv[1:])
                 for name, value in saved.items():
                     given.model[name] = value
         if not self._fitting:
@@ -94,7 +123,7 @@ class Command(LightningCLI):
 
     def _find(self, choice: str) -> Path | None:
         if choice != "last":
-            return None if choice == "untrained" else Path(choice)
+            return None if choice == "untrained" else local_path(choice)
         root = self._given.trainer.default_root_dir
         path = last_checkpoint(Path(root))
         if path is None and not self._fitting:
@@ -111,21 +140,29 @@ class Command(LightningCLI):
             # `settings` is free-form, so a value of the wrong type gets as far as the layer.
             raise ValueError(f"a value in the config has the wrong type: {error}") from error
         if (measurements := self._given.get("measurements")) is not None:
-            self.datamodule = _Measurements(measurements, self._given.batch_size)
+            self.datamodule = _Measurements(
+                measurements, self._given.batch_size, self._given.samples
+            )
         if self.datamodule is None:
             raise ValueError("there are no data; give a --config with a data section, or --data")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config_init[self.config.subcommand].trainer
-        csv = CSVLogger(given.default_root_dir, name="")
+        output = self._given.get("output")
+        version = int(CSVLogger(given.default_root_dir, name="").version)
+        # The other processes of a run are told the folder by the first.
+        self._claimed = not output and getattr(rank_zero_only, "rank", 0) == 0
+        if self._claimed:
+            version = claim_version(Path(given.default_root_dir), version)
+        csv = CSVLogger(given.default_root_dir, name="", version=version)
         self._folder = Path(csv.log_dir)
         loggers = [csv, *(item for item in _listed(given.logger) if isinstance(item, Logger))]
-        callbacks = _listed(given.callbacks)
+        callbacks = [StopOnSigterm(), *_listed(given.callbacks)]
         if self._fitting and given.enable_checkpointing is not False:
             callbacks.append(RecentCheckpoints(self._folder))
         if self.subcommand == "predict":
-            output = self._given.output or self._folder / "predictions.npy"
-            callbacks.append(PredictionFile(Path(output)))
+            path = local_path(output) if output else self._folder / "predictions.npy"
+            callbacks.append(PredictionFile(path))
             loggers = []
         plugins = [AtomicCheckpointIO(), *_listed(given.plugins)]
         return super().instantiate_trainer(
@@ -145,4 +182,7 @@ class Command(LightningCLI):
         self.trainer.test(**kwargs, **self._start())
 
     def predict(self, **kwargs: Any) -> None:
-        self.trainer.predict(**kwargs, **self._start(), return_predictions=False)
+        with warnings.catch_warnings():
+            # `PredictionFile` names the samples, once for all batches.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            self.trainer.predict(**kwargs, **self._start(), return_predictions=False)

@@ -9,14 +9,24 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
+from torch_scsa._files import Samples
 from torch_scsa._tensors import working_dtype
 from torch_scsa.problems import make_signals
 from torch_scsa.solvers.batch import check_count, check_setting
-from torch_scsa.training._files import describe_bad_rows, read_rows
+from torch_scsa.training._files import describe_bad_rows, read_samples
 from torch_scsa.training._ranks import Batches, deal
 from torch_scsa.training._recovery import Recovery
 
 _TRAIN, _VALIDATE, _TEST = range(3)
+
+
+def _announce(trainer: Trainer, path: str, samples: Samples) -> None:
+    """Say how a file was read, unless that was plainly by rows."""
+    notes = ["the samples are its columns"] * samples.as_columns + samples.notes
+    if samples.empty is not None:
+        notes.append(f"{samples.empty.sum()} cells are empty")
+    if notes and trainer.is_global_zero:
+        print(f"{path}: {'; '.join(notes)}")
 
 
 class _Data(LightningDataModule):
@@ -145,7 +155,8 @@ class FileData(_Signals):
     """Your own signals. Each step measures a random batch of them, with new noise.
 
     Args:
-        signals: A `.npy` file of shape `(count, m)`.
+        signals: A file of shape `(count, m)`, in any format of `torch-scsa solve`. Where only its
+            columns have m entries, they are the signals.
         test_share: The share of rows, at the end of the file, to test on. As many rows before
             them are for validation.
         noise_std: The standard deviation of the noise added to Ax.
@@ -176,7 +187,9 @@ class FileData(_Signals):
         self._path, self._share = signals, test_share
 
     def setup(self, stage: str) -> None:
-        x = read_rows(self._path, self._A, axis=1)
+        signals = read_samples(self._path, self._A, -1, None, if_both="rows")
+        x: Tensor = signals.rows
+        _announce(self._run, self._path, signals)
         if problem := describe_bad_rows(x, self._path):
             raise ValueError(f"{problem}; remove or repair those rows")
         if len(x) < 3:
@@ -193,16 +206,30 @@ class FileData(_Signals):
 
 
 class _Measurements(_Data):
-    """The b `(count, n)` in a `.npy` file, for `predict`."""
+    """The b in a file, for `predict`. An empty cell is a missing measurement."""
 
-    def __init__(self, path: str, batch_size: int) -> None:
+    def __init__(self, path: str, batch_size: int, layout: str | None) -> None:
         super().__init__()
         self._path, self._batch_size = path, check_count(batch_size, "batch_size")
+        self._layout, self.as_columns = layout, False
 
     def setup(self, stage: str) -> None:
-        self._b = read_rows(self._path, self._A, axis=0)
+        # NumPy's samples are rows by custom. MATLAB's and a spreadsheet's are as often columns.
+        if_both = "rows" if self._path.lower().endswith(".npy") else None
+        samples = read_samples(self._path, self._A, -2, self._layout, if_both)
+        _announce(self._run, self._path, samples)
+        self._b, self.as_columns = samples.rows, samples.as_columns
+        self._empty = None if samples.empty is None else torch.tensor(samples.empty.copy())
+        if self._empty is not None:
+            self._b = self._b.masked_fill(self._empty, 0)
         if (problem := describe_bad_rows(self._b, self._path)) and self._run.is_global_zero:
             warnings.warn(f"{problem}; their predictions are NaN", stacklevel=1)
 
+    def _batch(self, rows: range) -> Any:
+        b = self._b[rows.start : rows.stop]
+        if self._empty is None:
+            return b
+        return {"b": b, "row_weights": (~self._empty[rows.start : rows.stop]).to(b.real.dtype)}
+
     def predict_dataloader(self) -> Batches:
-        return deal(self._run, len(self._b), self._batch_size, lambda r: self._b[r.start : r.stop])
+        return deal(self._run, len(self._b), self._batch_size, self._batch)

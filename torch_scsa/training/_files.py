@@ -1,62 +1,49 @@
-"""Reading `.npy` files, and writing files that are either whole or absent."""
+"""The arrays in files, as tensors."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import BinaryIO
+from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
+from torch_scsa import _files as files
 from torch_scsa._tensors import as_tensor, working_dtype
 
 
+def _working(values: files.Array) -> Tensor:
+    tensor = as_tensor(values, "the file")
+    return tensor.to(working_dtype(tensor.dtype))
+
+
 def read_array(path: str | os.PathLike[str]) -> Tensor:
-    """The numbers in a `.npy` file, in float32 or better."""
-    with open(path, "rb") as file:
-        try:
-            values = as_tensor(np.lib.format.read_array(file, allow_pickle=False), "it")
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"{path} is not a whole .npy file of numbers; write one with numpy.save"
-            ) from error
-    return values.to(working_dtype(values.dtype))
+    """The numbers in a file, in float32 or better."""
+    return _working(files.read_array(path))
 
 
-def read_rows(path: str | os.PathLike[str], A: Tensor, axis: int) -> Tensor:
-    """A file's samples, `(count, A.shape[axis])`, on the CPU and in the precision of A."""
-    rows, width = read_array(path), A.shape[axis]
-    shape = tuple(rows.shape)
-    if rows.ndim not in (1, 2) or shape[-1] != width or 0 in shape:
-        as_columns = rows.ndim == 2 and shape[0] == width and shape[1] > 0
-        remedy = "samples are rows here, so save its transpose" if as_columns else None
+def read_matrix(path: str | os.PathLike[str]) -> Tensor:
+    """A, dense and in float32 or better."""
+    A = files.read_matrix(path).values
+    return _working(A.toarray() if hasattr(A, "toarray") else A)
+
+
+def read_samples(
+    path: str | os.PathLike[str], A: Tensor, axis: int, layout: str | None, if_both: str | None
+) -> files.Samples:
+    """A file's samples, whose `rows` are `(count, A.shape[axis])` in the precision of A."""
+    table = files.open_table(path)
+    if table.values.ndim > 2 or 0 in table.values.shape:
         raise ValueError(
-            f"{path} has shape {shape} but A has shape {tuple(A.shape)}; "
-            f"{remedy or f'save one or more samples as (count, {width})'}"
+            f"{path} has shape {table.values.shape} but A has shape {tuple(A.shape)}; "
+            f"save one or more samples as (count, {A.shape[axis]})"
         )
-    dtype = working_dtype(A.dtype)
-    return rows.reshape(-1, width).to(dtype.to_complex() if rows.is_complex() else dtype.to_real())
+    samples = files.as_samples(table, tuple(A.shape), axis, layout, if_both)
+    rows, dtype = _working(samples.rows[:]), working_dtype(A.dtype)
+    rows = rows.to(dtype.to_complex() if rows.is_complex() else dtype.to_real())
+    return replace(samples, rows=rows)
 
 
 def describe_bad_rows(rows: Tensor, path: str | os.PathLike[str]) -> str | None:
-    """A sentence on the rows that hold NaN or inf, if there are any."""
+    """A sentence on the samples that hold NaN or inf, if there are any."""
     bad = (~rows.isfinite()).any(-1).nonzero()
     if len(bad) == 0:
         return None
     return f"{path} holds NaN or inf in {len(bad)} of its rows, first in row {int(bad[0])}"
-
-
-@contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """A file that appears at `path` only once all of it is on the disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -2,12 +2,13 @@
 
 import codecs
 import re
-import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
+
+from torch_scsa._command import fail
 
 # What jsonargparse adds around the cause when a value may also be None.
 _UNION_NOISE = re.compile(
@@ -15,12 +16,6 @@ _UNION_NOISE = re.compile(
     r"|Given value type:.*",
     re.DOTALL,
 )
-
-
-def fail(message: str) -> NoReturn:
-    """End the command with `message` on one line."""
-    print("torch-scsa: error:", *message.split(), file=sys.stderr)
-    raise SystemExit(2)
 
 
 def _decode(path: Path) -> str:

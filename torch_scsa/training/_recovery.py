@@ -4,7 +4,7 @@ import io
 import math
 import os
 import pickle
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -16,10 +16,13 @@ from torch.optim.lr_scheduler import LambdaLR
 from torch_scsa._checkpoint import FORMAT, KEY, build_layer, check_keywords, recipe
 from torch_scsa._tensors import as_tensor, no_autocast, working_dtype
 from torch_scsa.metrics import nmse
+from torch_scsa.nn import SCSA, SCSAFIT
 from torch_scsa.problems import make_matrix, measure
 from torch_scsa.solvers.batch import check_count, check_setting
-from torch_scsa.training._files import read_array
+from torch_scsa.solvers.driver import Solution
+from torch_scsa.training._files import read_matrix
 from torch_scsa.training._ranks import gather
+from torch_scsa.training._settings import layer_name, typed, typed_settings
 
 # The share of an annealed run over which the learning rate rises, while Adam learns its scales.
 _WARM_UP = 0.02
@@ -31,13 +34,14 @@ def _matrix(A: Any, layer: str, learn_A: bool) -> Tensor | None:
             raise ValueError("SCSAConvNet takes each batch's operator; leave out A and learn_A")
         return None
     if A is None:
-        raise ValueError("model.A is missing; give a --config, a .npy file, or {n: 250, m: 500}")
+        raise ValueError("model.A is missing; give a --config, a file, or {n: 250, m: 500}")
     if isinstance(A, dict):
+        A = typed(make_matrix, A, "A")
         check_keywords(make_matrix, A, "A")
         for name in ("n", "m"):
             check_count(A.get(name), f"A.{name}")
         return make_matrix(**A)
-    matrix = read_array(A) if isinstance(A, str | os.PathLike) else as_tensor(A, "A")
+    matrix = read_matrix(A) if isinstance(A, str | os.PathLike) else as_tensor(A, "A")
     if matrix.ndim != 2:
         raise ValueError(f"A has shape {tuple(matrix.shape)}; pass one matrix, (n, m)")
     return matrix.detach().to(working_dtype(matrix.dtype))
@@ -64,8 +68,8 @@ class Recovery(LightningModule):
     come from `ImageData`, or are dicts of `"x"`, `"b"`, `"A"` and, if known, `"noise_std"`.
 
     Args:
-        A: A matrix `(n, m)`, the path of a `.npy` file, or a dict of arguments for
-            `problems.make_matrix`. None for `SCSAConvNet`.
+        A: A matrix `(n, m)`, a file in any format of `torch-scsa solve`, or a dict of arguments
+            for `problems.make_matrix`. None for `SCSAConvNet`.
         layer: `"SCSANet"`, `"SCSAFIT"`, `"SCSA"` or `"SCSAConvNet"`.
         settings: The layer's keyword arguments.
         learn_A: Train A too, at a fixed Frobenius norm.
@@ -91,11 +95,13 @@ class Recovery(LightningModule):
     ) -> None:
         super().__init__()
         check_setting(lr, "lr")
-        settings = _storable(settings or {})
+        layer, settings = layer_name(layer), _storable(typed_settings(layer, settings or {}))
         self.layer = build_layer(_matrix(A, layer, learn_A), layer, settings, learn_A)
-        self._recipe = {"layer": layer, "settings": settings, "learn_A": learn_A}
+        self._recipe: dict[str, Any] = {"layer": layer, "settings": settings, "learn_A": learn_A}
         self._lr, self._learn_A, self._anneal = lr, learn_A, anneal
         self._norms: list[list[float]] = []
+        # That of the latest batch of `predict`, if the layer has a stopping test.
+        self._solution: Solution | None = None
         # DDP would broadcast A before each step, and the layer would then factor it again.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
 
@@ -137,7 +143,15 @@ class Recovery(LightningModule):
         self.validation_step(batch)
 
     def predict_step(self, batch: Any) -> Any:
-        return self(batch) if isinstance(batch, Tensor) else self._recover(batch)[0]
+        if isinstance(batch, dict) and "b" in batch:
+            given = {name: value for name, value in batch.items() if name != "x"}
+        else:
+            given = {"b": batch if isinstance(batch, Tensor) else self._pair(batch)[0]}
+        exact = isinstance(self.layer, SCSAFIT) and self._recipe["settings"].get("stages") is None
+        if not (exact or isinstance(self.layer, SCSA)):
+            return self(**given)
+        self._solution = cast(SCSA, self.layer).solve(**given)
+        return self._solution.x
 
     def _report(self, name: str) -> None:
         """A ratio of sums over the whole set, which a mean over batches is not."""
@@ -205,7 +219,7 @@ class Recovery(LightningModule):
                 raise ValueError(
                     f"the checkpoint has {name} {value}, not {self._recipe[name]}; {remedy}"
                 )
-        if A is not None and not self._is_own(A.cpu()):
+        if A is not None and not _is_same(A, self.layer.A, self._learn_A):
             raise ValueError(f"the checkpoint holds another A, of shape {tuple(A.shape)}; {remedy}")
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:
@@ -215,11 +229,28 @@ class Recovery(LightningModule):
                 group["initial_lr"] = self._lr
         for state in checkpoint.get("lr_schedulers", ()):
             state["base_lrs"] = [self._lr]
+        _reopen_epoch(checkpoint)
 
-    def _is_own(self, A: Tensor) -> bool:
-        own = self.layer.A.detach().cpu()
-        # A seeded matrix may differ in its last digits from one machine to the next.
-        return A.shape == own.shape and bool(self._learn_A or (A - own).norm() <= 1e-4 * A.norm())
+
+def _reopen_epoch(checkpoint: dict[str, Any]) -> None:
+    """Lightning counts an epoch that `max_steps` or `max_time` cut short, and skips its rest."""
+    loop = checkpoint.get("loops", {}).get("fit_loop")
+    if loop is None or loop["epoch_loop.batch_progress"]["is_last_batch"]:
+        return
+    for epochs in (loop["epoch_progress"][span] for span in ("total", "current")):
+        if epochs["processed"] == epochs["started"] > 0:
+            epochs["processed"] = epochs["completed"] = epochs["started"] - 1
+
+
+def _is_same(saved: Tensor, given: Tensor, learned: bool = False) -> bool:
+    """Whether a checkpoint's A is the given one or, if it was `learned`, may have come from it."""
+    # A seeded matrix may differ in its last digits from one machine to the next, and a run in
+    # half precision saves a rounded one.
+    tolerance = max(1e-4, torch.finfo(saved.dtype).eps)
+    saved, given = (A.detach().cpu().to(working_dtype(A.dtype)) for A in (saved, given))
+    if saved.shape != given.shape:
+        return False
+    return learned or bool((saved - given).norm() <= tolerance * saved.norm())
 
 
 def _plain(value: Any) -> Any:

@@ -1,20 +1,32 @@
-"""What a command leaves on the disk: checkpoints and predictions."""
+"""A command's folder and checkpoints, and how it is stopped."""
 
+import itertools
 import re
+import signal
 import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from torch import Tensor
 
 from torch_scsa._checkpoint import DamagedCheckpoint, read_checkpoint
-from torch_scsa.training._files import atomic_write
-from torch_scsa.training._ranks import gather
+from torch_scsa._command import stop_on_sigterm
+from torch_scsa._files import atomic_write
+
+
+def claim_version(root: Path, first: int) -> int:
+    """Make a folder `version_N` with N ≥ `first`, which no other command can then take."""
+    root.mkdir(parents=True, exist_ok=True)
+    for version in itertools.count(first):
+        try:
+            (root / f"version_{version}").mkdir()
+        except FileExistsError:
+            continue
+        break
+    return version
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -66,24 +78,14 @@ def last_checkpoint(root: Path) -> Path | None:
     return None
 
 
-class PredictionFile(Callback):
-    """Writes the predictions of all processes to one `.npy` file, in the order of the samples."""
+class StopOnSigterm(Callback):
+    """Replaces Lightning's handler, under which `predict` runs on and `fit` exits with status 0."""
 
-    def __init__(self, path: Path) -> None:
-        if path.exists():
-            raise FileExistsError(f"{path} exists; remove it, or give another --output")
-        self._path = path
-        self._batches: list[Tensor] = []
+    def _install(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        def stop_the_others() -> None:
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(signal.SIGTERM)
 
-    def on_predict_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
-    ) -> None:
-        self._batches.append(outputs.cpu())
+        stop_on_sigterm(stop_the_others)
 
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        batches = gather(trainer, self._batches)
-        if trainer.is_global_zero:
-            x = torch.cat(batches).numpy()
-            with atomic_write(self._path) as file:
-                np.save(file, x)
-            print(f"Wrote {self._path}, of shape {x.shape}")
+    on_sanity_check_start = on_train_start = on_test_start = on_predict_start = _install

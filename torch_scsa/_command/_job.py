@@ -1,0 +1,140 @@
+"""The files and flags of `torch-scsa solve`, as calls of `solve` on a part of b at a time."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_scsa import operators
+from torch_scsa._files import Array, as_samples, open_table, read_array, read_matrix, split_key
+from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa.solvers import solve
+from torch_scsa.solvers.driver import Options, Solution
+
+# The entries of b or x in one part: 16 MiB in float64.
+_PART = 2**21
+_PER_SAMPLE = ("noise_std", "lam", "sigma_min")
+# The axis of A that each of the other arrays runs along.
+_PER_ENTRY = {"weights": -1, "x0": -1, "row_weights": -2}
+FILE_FLAGS = ("A", "b", "groups", *_PER_SAMPLE, *_PER_ENTRY)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"--device {name} cannot be used: {cause}") from None
+
+
+def _transform(name: str | None, sides: list[int] | None, m: int) -> operators.Operator | None:
+    if name is None:
+        if sides:
+            raise ValueError("--shape is for --transform; give both, or neither")
+        return None
+    shape = tuple(sides or [m])
+    if math.prod(shape) != m:
+        raise ValueError(f"--shape {shape} has {math.prod(shape)} entries, but A has {m} columns")
+    if name.lower() == "localdct":
+        return operators.LocalDCT(shape)
+    return operators.DCT(shape) if name.lower() == "dct" else operators.Wavelet(shape, name)
+
+
+class Job:
+    """A, b and the settings, read and checked against each other."""
+
+    def __init__(self, flags: Namespace) -> None:
+        self._flags, self._device = flags, _device(flags.device)
+        self._decimal = {"point": ".", "comma": ",", None: None}[flags.decimal]
+        self.matrix = read_matrix(flags.A, self._decimal)
+        A = self.matrix.values
+        self.n, self.m = A.shape[-2:]
+        self.b = as_samples(open_table(flags.b, self._decimal), A.shape, -2, flags.samples)
+        self.batch: tuple[int, ...] = self.b.rows.shape[:-1]
+        if A.shape[:-2] not in ((), self.batch):
+            raise ValueError(
+                f"{flags.A} has shape {A.shape}; give one matrix, or one for each sample, "
+                f"{(*self.batch, self.n, self.m)}"
+            )
+        dense = isinstance(A, np.ndarray)
+        self.A: Any = as_tensor(A, "A") if dense else operators.as_operator(A)
+        dtypes = (as_tensor(np.empty(0, v.dtype), "the file").dtype for v in (A, self.b.rows))
+        self.dtype = working_dtype(*dtypes)
+        self.A = self.A.to(self._device)
+        self.missing = 0
+        self._arrays = {
+            name: self._setting(name, text)
+            for name in (*_PER_SAMPLE, *_PER_ENTRY)
+            if (text := getattr(flags, name)) is not None
+        }
+        constants = {field.name: getattr(flags, field.name) for field in fields(Options)}
+        self._settings = {
+            "options": Options(**{name: v for name, v in constants.items() if v is not None}),
+            "transform": _transform(flags.transform, flags.shape, self.m),
+            **{name: getattr(flags, name) for name in ("method", "tol", "max_iter", "fused")},
+            **{name: True for name in ("nonneg", "joint") if getattr(flags, name)},
+        }
+        if flags.groups is not None:
+            self._settings["groups"] = self._labels(flags.groups)
+
+    def _labels(self, source: str) -> Tensor:
+        labels = read_array(source, self._decimal).ravel()
+        if len(labels) != self.m or np.iscomplexobj(labels) or np.any(labels % 1 != 0):
+            raise ValueError(f"--groups {source} must hold {self.m} whole numbers, one per column")
+        return torch.tensor(labels.astype(np.int64), device=self._device)
+
+    def _setting(self, name: str, text: str) -> float | Array:
+        """A number, or the file's values with a row for each sample."""
+        flag = f"--{name.replace('_', '-')} {text}"
+        try:
+            return float(text)
+        except ValueError:
+            if not split_key(text)[0].exists():
+                raise ValueError(f"{flag} is neither a number, such as 0.05, nor a file") from None
+        values = read_array(text, self._decimal)
+        entry = (self.matrix.values.shape[_PER_ENTRY[name]],) if name in _PER_ENTRY else ()
+        values = values.T if self.b.as_columns else values
+        for shape in ((), entry, self.batch + entry):
+            if values.squeeze().shape == tuple(side for side in shape if side != 1):
+                return np.broadcast_to(values.reshape(shape), self.batch + entry)
+        each = f"{entry[0]} values, or as many for each sample" if entry else "a value per sample"
+        raise ValueError(f"{flag} holds {values.size} values; give {each}, laid out as b is")
+
+    def parts(self) -> Iterator[slice]:
+        """Ranges of b's first axis that fit in memory."""
+        count = self.batch[0]
+        size = _PART // (max(self.n, self.m) * math.prod(self.batch[1:]))
+        if isinstance(self.A, Tensor):
+            # Each part factors A again, which costs little beside solving this many samples.
+            size = max(size, 2 * min(self.n, self.m) // math.prod(self.batch[1:]))
+        size = count if self._flags.joint and len(self.batch) == 1 else max(size, 1)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def _tensor(self, values: Array) -> Tensor:
+        return as_tensor(values, "the file").to(self._device)
+
+    def solve(self, rows: slice, progress: bool) -> Solution:
+        """The solution for one of `parts`."""
+        b = self._tensor(self.b.rows[rows])
+        b = b.to(self.dtype if b.is_complex() else self.dtype.to_real())
+        given: dict[str, Any] = {
+            name: value if isinstance(value, float) else self._tensor(value[rows])
+            for name, value in self._arrays.items()
+        }
+        missing = b.isnan() & self._flags.nan_is_missing
+        if self.b.empty is not None:
+            missing |= self._tensor(self.b.empty[rows])
+        if missing.any():
+            self.missing += int(missing.sum())
+            given["row_weights"] = (~missing).to(b.real.dtype) * given.get("row_weights", 1)
+        transform = self._settings["transform"]
+        if transform is not None and isinstance(given.get("x0"), Tensor):
+            given["x0"] = given["x0"].unflatten(-1, transform.out_shape)
+        A = self.A[rows] if self.matrix.values.ndim > 2 else self.A
+        with torch.no_grad():
+            return solve(A, b, progress=progress, **self._settings, **given)

@@ -1,0 +1,49 @@
+"""The picture of `torch-scsa solve --plot`."""
+
+from typing import IO
+
+import numpy as np
+
+from torch_scsa._files import Array, need
+from torch_scsa.solvers.driver import Status
+
+PICTURES = (".png", ".pdf", ".svg")
+# The samples whose x is drawn.
+SHOWN = 3
+# Above so many points, a vector file would be slow to open.
+_VECTOR_POINTS = 5000
+
+
+def draw(file: IO[bytes], suffix: str, first: Array, table: Array, is_sparse: bool) -> None:
+    """The `first` few x, and for a batch every sample's non-zeros and residual."""
+    batch = len(table) > 1
+    height = 4 if first.ndim == 3 else 2
+    size = (9, height * len(first) + 2 * batch + 0.5)
+    figure = need("matplotlib.figure", "--plot").Figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(len(first) + batch, 2)
+    label = "|x|" if np.iscomplexobj(first) else "x"
+    for k, x in enumerate(np.abs(first) if np.iscomplexobj(first) else first):
+        title = f"Sample {k}: {Status(table['status'][k]).name.lower()}"
+        axes = figure.add_subplot(grid[k, :], title=title)
+        if x.ndim == 2:
+            figure.colorbar(axes.imshow(x, cmap="gray"), label=label)
+            continue
+        axes.set(xlabel="entry", ylabel=label)
+        if is_sparse:
+            support = np.flatnonzero(x)
+            axes.hlines(0, 0, len(x) - 1, "0.6", linewidth=0.8)
+            axes.vlines(support, 0, x[support])
+            axes.plot(support, x[support], ".")
+        else:
+            axes.plot(x.ravel())
+    columns = {"nonzeros": "non-zeros", "residual_norm": "‖Ax − b‖"} if batch else {}
+    for k, (name, label) in enumerate(columns.items()):
+        axes = figure.add_subplot(grid[-1, k], xlabel="sample", ylabel=label)
+        failed, many = table["status"] != Status.CONVERGED, len(table) > _VECTOR_POINTS
+        axes.plot(np.flatnonzero(~failed), table[name][~failed], ".", rasterized=many)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        if failed.any():
+            marks = np.flatnonzero(failed), table[name][failed]
+            axes.plot(*marks, "xC3", label="not converged", rasterized=many)
+            axes.legend()
+    figure.savefig(file, format=suffix.lower().removeprefix("."), dpi=120)

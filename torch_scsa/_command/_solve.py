@@ -1,0 +1,124 @@
+"""`torch-scsa solve A_FILE B_FILE --output X_FILE`."""
+
+import math
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from torch_scsa._command._exits import one_line_errors
+from torch_scsa._command._flags import make_parser
+from torch_scsa._command._job import FILE_FLAGS, Job
+from torch_scsa._command._plot import PICTURES, SHOWN, draw
+from torch_scsa._command._report import describe_failures, records, summary, write_table
+from torch_scsa._files import (
+    DELIMITERS,
+    FORMATS,
+    AmbiguousDecimal,
+    Array,
+    atomic_write,
+    check_fits,
+    check_new,
+    local_path,
+    need,
+    split_key,
+    write_samples,
+)
+from torch_scsa.solvers.driver import ConvergenceWarning, Status
+
+_OUTPUTS = {"output": FORMATS, "table": tuple(DELIMITERS), "plot": PICTURES}
+
+
+def _outputs(flags: Namespace) -> dict[str, Path]:
+    """The files to write, by their flags."""
+    sources = (getattr(flags, name) for name in FILE_FLAGS)
+    taken = {split_key(source)[0].resolve() for source in sources if source is not None}
+    paths = {}
+    for name, suffixes in _OUTPUTS.items():
+        if getattr(flags, name) is None:
+            continue
+        path = paths[name] = local_path(getattr(flags, name))
+        if path.suffix.lower() not in suffixes or path.is_dir():
+            raise ValueError(f"--{name} {path} must be a file that ends in {', '.join(suffixes)}")
+        if path.resolve() in taken:
+            raise ValueError(f"--{name} {path} is also another file of this command; rename it")
+        taken.add(path.resolve())
+        if not flags.force:
+            check_new(path, f"give another --{name}, or --force to replace it")
+    if "plot" in paths:
+        need("matplotlib", "--plot")
+    return paths
+
+
+def _describe(job: Job, flags: Namespace) -> str:
+    count = math.prod(job.batch)
+    samples = f"{count} sample{'s' * (count != 1)}"
+    if not job.b.single:
+        samples += " as columns" if job.b.as_columns else " as rows"
+    missing = [f"{job.missing} missing measurement{'s' * (job.missing != 1)}"] * bool(job.missing)
+    A = "; ".join([f"A: {flags.A}, {job.n} x {job.m}", *job.matrix.notes])
+    return "; ".join([f"{A}\nb: {flags.b}, {samples}", *missing, *job.b.notes])
+
+
+def _run(flags: Namespace) -> int:
+    paths, job = _outputs(flags), Job(flags)
+    shape = (job.m,) if job.b.single else (*job.batch, job.m)
+    check_fits(paths["output"], shape, job.dtype.itemsize)
+    live = flags.progress or (sys.stderr.isatty() and not flags.quiet)
+    tables: list[Array] = []
+    first: list[Array] = []
+
+    def parts() -> Iterator[Array]:
+        for rows in job.parts():
+            solution = job.solve(rows, live)
+            x = solution.x.reshape(-1, *job.batch[1:], job.m).cpu()
+            tables.append(records(solution, x))
+            shown = x.reshape(-1, *(flags.shape or [job.m]))[: SHOWN - len(first)]
+            first.extend(shown.numpy().copy())
+            if not flags.quiet and not (live and len(x) == job.batch[0]):
+                done = sum(map(len, tables))
+                print(f"Solved {done}/{math.prod(job.batch)} samples", file=sys.stderr, flush=True)
+            yield x.numpy()
+
+    with ExitStack() as stack:
+        # Opened first, so that a place that cannot be written is found before the work.
+        files = {
+            name: stack.enter_context(atomic_write(path, replace=flags.force))
+            for name, path in paths.items()
+            if name != "output"
+        }
+        with atomic_write(paths["output"], replace=flags.force) as file:
+            write_samples(file, paths["output"].suffix, parts(), shape, job.b.as_columns)
+        table = np.concatenate(tables)
+        if "table" in files:
+            write_table(files["table"], table, DELIMITERS[paths["table"].suffix.lower()])
+        if "plot" in files:
+            draw(files["plot"], paths["plot"].suffix, np.stack(first), table, not flags.transform)
+
+    if not flags.quiet:
+        size = " x ".join(map(str, shape[::-1] if job.b.as_columns else shape))
+        others = "".join(f", {path}" for name, path in paths.items() if name != "output")
+        print(_describe(job, flags), summary(table), sep="\n")
+        print(f"Wrote {paths['output']} ({size}){others}")
+    if failures := describe_failures(table):
+        if Status.NONFINITE_INPUT in table["status"] and not flags.nan_is_missing:
+            failures += ". If NaN marks a missing measurement, pass --nan-is-missing"
+        print(failures, file=sys.stderr)
+    return int(failures is not None)
+
+
+def solve_command(arguments: list[str]) -> None:
+    """Exit with 0 if every sample converged, with 1 if some did not, and with 2 for bad input."""
+    flags = make_parser().parse_args(arguments)
+    with one_line_errors(MemoryError, ImportError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            status = _run(flags)
+        except AmbiguousDecimal as error:
+            raise ValueError(f"{error}, or pass --decimal point or --decimal comma") from None
+    if status:
+        raise SystemExit(status)

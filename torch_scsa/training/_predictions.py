@@ -1,0 +1,57 @@
+"""The files that `predict` writes."""
+
+import sys
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from torch_scsa._command import describe_failures, records, write_table
+from torch_scsa._files import FORMATS, Array, atomic_write, check_fits, check_new, write_samples
+from torch_scsa._tensors import working_dtype
+from torch_scsa.training._data import _Measurements
+from torch_scsa.training._ranks import gather
+from torch_scsa.training._recovery import Recovery
+
+
+class PredictionFile(Callback):
+    """Writes the predictions of all processes to one file, in the order of the samples."""
+
+    def __init__(self, path: Path) -> None:
+        check_new(path, "remove it, or give another --output")
+        self._path = path
+        self._batches: list[tuple[Tensor, Array | None]] = []
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        if not self._batches:
+            check_fits(self._path, tuple(outputs.shape), outputs.element_size())
+        solution = cast(Recovery, pl_module)._solution
+        table = None if solution is None else records(solution, outputs.flatten(1))
+        self._batches.append((outputs.to("cpu", working_dtype(outputs.dtype)), table))
+
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        parts, tables = zip(*gather(trainer, self._batches), strict=True)
+        if not trainer.is_global_zero:
+            return
+        x, path = torch.cat(parts).numpy(), self._path
+        data = getattr(trainer, "datamodule", None)
+        as_columns = isinstance(data, _Measurements) and data.as_columns
+        with atomic_write(path, replace=False) as file:
+            write_samples(file, path.suffix, [x], x.shape, as_columns)
+        how = ", with samples as columns like the measurements" * as_columns
+        how += ", in the .npy format" * (path.suffix.lower() not in FORMATS)
+        print(f"Wrote {path}, of shape {x.T.shape if as_columns else x.shape}{how}")
+        if tables[0] is not None:
+            self._report(np.concatenate(tables))
+
+    def _report(self, table: Array) -> None:
+        if failures := describe_failures(table):
+            path = self._path.with_name(f"{self._path.name}.status.csv")
+            print(f"{failures}. {path} has the status of each", file=sys.stderr)
+            with atomic_write(path) as file:
+                write_table(file, table, ",")
