@@ -102,20 +102,27 @@ def race(n: int, m: int, s: int, batch: int, threads: int) -> list[Result]:
 
 
 def plot(results: list[Result], path: Path) -> None:
+    """A row for each solver, so that none can hide another."""
     shown = [r for r in results if r.threads == results[0].threads]
     problems, solvers = (list(dict.fromkeys(r[k] for r in shown)) for k in (0, 2))
     figure, axes = plt.subplots(
-        1, len(problems), figsize=(3 * len(problems), 3.4), sharey=True, layout="constrained"
+        1, len(problems), figsize=(2.8 * len(problems), 3.6), sharey=True, layout="constrained"
     )
     for axis, problem in zip(axes, problems, strict=True):
-        for r in (r for r in shown if r.problem == problem):
-            style = {"marker": "*", "s": 130} if r.solver.startswith("auto") else {"marker": "o"}
-            color = f"C{solvers.index(r.solver)}"
-            axis.scatter(r.ms_per_signal, r.snr, color=color, label=r.solver, **style)
-        axis.set(xscale="log", title=problem, xlabel="ms per signal", xlim=(0.05, 300))
-        axis.grid(alpha=0.3)
-    axes[0].set_ylabel("median SNR (dB)")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+        entrants = {r.solver: r for r in shown if r.problem == problem}
+        best = max(r.snr for r in entrants.values())
+        for row, solver in enumerate(solvers):
+            if (r := entrants.get(solver)) is None:
+                axis.text(0.06, row, "not run", color="0.5", va="center", fontsize=9)
+                continue
+            color = "C0" if solver.startswith(("auto", "fit")) else "C1"
+            bars = axis.barh(
+                row, r.ms_per_signal, color=color, alpha=1 if r.snr > best - 3 else 0.3
+            )
+            axis.bar_label(bars, [f"{r.snr:.1f} dB"], padding=3, fontsize=9)
+        axis.set(xscale="log", title=problem, xlabel="ms per signal", xlim=(0.05, 1500))
+    axes[0].set(yticks=range(len(solvers)), yticklabels=solvers, ylim=(len(solvers) - 0.4, -0.6))
+    figure.suptitle("Time and median SNR. A pale bar is more than 3 dB behind the best")
     figure.savefig(path, dpi=100)
 
 

@@ -190,12 +190,16 @@ def transfer(task: Task, nets: dict[str, Net]) -> None:
 
 
 def plot(curves: dict[str, dict[str, list[float]]], path: Path) -> None:
-    """NMSE against layer, one panel for each noise level."""
+    """The best NMSE up to each layer, one panel for each noise level.
+
+    LISTA and ALISTA train on their last layer alone, so an inner one may be far off at no cost.
+    """
     figure = Figure(figsize=(9, 6.4), layout="constrained")
     for ax, (noise, panel) in zip(figure.subplots(2, 2).flat, curves.items(), strict=True):
         for name, curve in panel.items():
-            ax.plot(range(1, LAYERS + 1), curve, label=name, markersize=4, **STYLES[name])
-        ax.set(title=noise, xlabel="Layer", ylabel="NMSE (dB)")
+            best = np.minimum.accumulate(curve)
+            ax.plot(range(1, LAYERS + 1), best, label=name, markersize=4, **STYLES[name])
+        ax.set(title=noise, xlabel="Layers", ylabel="Best NMSE so far (dB)")
         ax.grid(alpha=0.25)
     figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=90)

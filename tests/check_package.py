@@ -74,6 +74,11 @@ def try_as_user(url, folder):
     printed = run(python, "-c", snippets[0], cwd=folder).stdout
     print(f"ok: the first snippet runs, and prints {printed.strip()!r}", flush=True)
 
+    (folder / "A.csv").write_text("1,0,0.6\n0,1,0.8\n")
+    (folder / "b.csv").write_text("3.0,4.0\n")
+    said = run(command, "solve", "A.csv", "b.csv", "--output", "x.csv", cwd=folder).stdout
+    check((folder / "x.csv").exists(), "solve needs no extra", said)
+
     fit = (command, "fit", "--config", "configs/scsafit.yaml", "--trainer.max_steps", "3")
     said = run(*fit, cwd=folder, succeeds=False).stderr
     named = 'pip install ".[train]"' in said and "Traceback" not in said

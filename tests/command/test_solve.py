@@ -13,6 +13,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 from PIL import Image
+from sklearn.linear_model import Lasso
 
 import torch_scsa as ts
 from torch_scsa.__main__ import main
@@ -97,15 +98,32 @@ LAMS, WEIGHTS = np.array([0.01, 0.1, 0.2, 0.4]), np.linspace(0.5, 2, 40)
             "--method fit --lam 0.1 --c 0.3 --penalty rational",
             {"method": "fit", "lam": 0.1, "options": ts.Options(c=0.3, penalty="rational")},
         ),
+        ("--nonneg --row-weights r.txt", {"nonneg": True, "row_weights": WEIGHTS[:20]}),
+        ("--groups g.txt", {"groups": np.arange(40) // 2}),
+        ("--joint", {"joint": True}),
         ("--transform dct --shape 5 8", {"transform": ts.operators.DCT((5, 8))}),
     ],
 )
 def test_flags_are_the_settings_of_solve(run, flags, settings):
     np.savetxt("lam.txt", LAMS)
     np.savetxt("w.txt", WEIGHTS[None])
+    np.savetxt("r.txt", WEIGHTS[:20])
+    np.savetxt("g.txt", np.arange(40) // 2)
     run(f"{SOLVE} {flags}")
     expected = ts.solve(A, B, **settings).x.flatten(1)
     np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("cell", "flag"), [("", ""), ("NaN", "--nan-is-missing")])
+def test_a_missing_measurement_is_left_out(run, cell, flag):
+    cells = B.astype(str)
+    cells[0, 0] = cells[2, 7] = cells[2, 19] = cell
+    np.savetxt("b.csv", cells, "%s", ",")
+    said = run(f"A.npy b.csv -o x.npy --method fit --lam 0.02 --sigma-min inf --tol 1e-10 {flag}")
+    assert "3 missing measurements" in said.out
+    for x, b, kept in zip(np.load("x.npy"), B, cells != cell, strict=True):
+        lasso = Lasso(0.02 / (2 * kept.sum()), fit_intercept=False, tol=1e-12, max_iter=10**5)
+        np.testing.assert_allclose(x, lasso.fit(A[kept], b[kept]).coef_, atol=1e-6)
 
 
 def test_samples_that_fail_are_named_and_x_is_still_written(run):

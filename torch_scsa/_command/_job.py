@@ -18,6 +18,7 @@ from torch_scsa.solvers.driver import Options, Solution
 
 # The entries of b or x in one part: 16 MiB in float64.
 _PART = 2**21
+_AS_GIVEN = ("method", "tol", "max_iter", "fused", "nonneg", "joint")
 _PER_SAMPLE = ("noise_std", "lam", "sigma_min")
 # The axis of A that each of the other arrays runs along.
 _PER_ENTRY = {"weights": -1, "x0": -1, "row_weights": -2}
@@ -67,6 +68,8 @@ class Job:
         self.dtype = working_dtype(*dtypes)
         self.A = self.A.to(self._device)
         self.missing = 0
+        # The settings that have a row for each sample.
+        self._sliced: set[str] = set()
         self._arrays = {
             name: self._setting(name, text)
             for name in (*_PER_SAMPLE, *_PER_ENTRY)
@@ -76,8 +79,7 @@ class Job:
         self._settings = {
             "options": Options(**{name: v for name, v in constants.items() if v is not None}),
             "transform": _transform(flags.transform, flags.shape, self.m),
-            **{name: getattr(flags, name) for name in ("method", "tol", "max_iter", "fused")},
-            **{name: True for name in ("nonneg", "joint") if getattr(flags, name)},
+            **{name: getattr(flags, name) for name in _AS_GIVEN},
         }
         if flags.groups is not None:
             self._settings["groups"] = self._labels(flags.groups)
@@ -89,7 +91,7 @@ class Job:
         return torch.tensor(labels.astype(np.int64), device=self._device)
 
     def _setting(self, name: str, text: str) -> float | Array:
-        """A number, or the file's values with a row for each sample."""
+        """A number, or the file's values: shared, or with a row for each sample."""
         flag = f"--{name.replace('_', '-')} {text}"
         try:
             return float(text)
@@ -101,7 +103,9 @@ class Job:
         values = values.T if self.b.as_columns else values
         for shape in ((), entry, self.batch + entry):
             if values.squeeze().shape == tuple(side for side in shape if side != 1):
-                return np.broadcast_to(values.reshape(shape), self.batch + entry)
+                if shape == self.batch + entry:
+                    self._sliced.add(name)
+                return values.reshape(shape)
         each = f"{entry[0]} values, or as many for each sample" if entry else "a value per sample"
         raise ValueError(f"{flag} holds {values.size} values; give {each}, laid out as b is")
 
@@ -123,7 +127,9 @@ class Job:
         b = self._tensor(self.b.rows[rows])
         b = b.to(self.dtype if b.is_complex() else self.dtype.to_real())
         given: dict[str, Any] = {
-            name: value if isinstance(value, float) else self._tensor(value[rows])
+            name: value
+            if isinstance(value, float)
+            else self._tensor(value[rows] if name in self._sliced else value)
             for name, value in self._arrays.items()
         }
         missing = b.isnan() & self._flags.nan_is_missing
@@ -133,7 +139,7 @@ class Job:
             self.missing += int(missing.sum())
             given["row_weights"] = (~missing).to(b.real.dtype) * given.get("row_weights", 1)
         transform = self._settings["transform"]
-        if transform is not None and isinstance(given.get("x0"), Tensor):
+        if transform is not None and np.ndim(self._arrays.get("x0", 0)):
             given["x0"] = given["x0"].unflatten(-1, transform.out_shape)
         A = self.A[rows] if self.matrix.values.ndim > 2 else self.A
         with torch.no_grad():
