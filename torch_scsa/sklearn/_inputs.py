@@ -1,0 +1,42 @@
+"""Input as scikit-learn checks it, with pandas columns read as `solve` reads them."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
+
+from torch_scsa._arrays import from_pandas
+
+FLOATS = [np.float64, np.float32]
+
+
+def _is_sparse_frame(X: Any) -> bool:
+    """Whether X is a frame that scikit-learn can turn into a sparse matrix."""
+    return hasattr(X, "columns") and all(
+        getattr(dtype, "fill_value", None) == 0 for dtype in getattr(X, "dtypes", [None])
+    )
+
+
+def check_numbers(estimator: Any, value: Any, name: str, **options: Any) -> Any:
+    """A finite array of float32 or float64. `options` are those of `check_array`."""
+    if not (options.get("accept_sparse") and _is_sparse_frame(value)):
+        value = from_pandas(value, name)
+    return check_array(value, dtype=FLOATS, estimator=estimator, input_name=name, **options)
+
+
+def check_features(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Any:
+    """`check_numbers` for X, whose width and column names are recorded or else compared."""
+    # A frame's names are compared before its values; anything else needs its shape checked first.
+    frame = hasattr(X, "columns")
+    X = X if frame else check_numbers(estimator, X, "X", **options)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return check_numbers(estimator, X, "X", **options) if frame else X
+
+
+def check_labels(groups: Any) -> Any:
+    """Labels of groups as `solve` takes them, from integers or strings."""
+    labels = np.asarray(groups, dtype=object)
+    if labels.size and all(isinstance(label, str) for label in labels.flat):
+        return np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+    return groups
