@@ -1,8 +1,10 @@
-"""The layers, which `torch_scsa` itself exports."""
+"""The layers. Those that are built around a given A are exported by `torch_scsa` itself too."""
 
 from torch_scsa.nn._convnet import SCSAConvNet
 from torch_scsa.nn._scsa import SCSA
 from torch_scsa.nn._scsafit import SCSAFIT
 from torch_scsa.nn._scsanet import SCSANet
+from torch_scsa.nn._sparse_conv import SparseConv2d
+from torch_scsa.nn._sparse_linear import SparseLinear
 
-__all__ = ["SCSA", "SCSAFIT", "SCSAConvNet", "SCSANet"]
+__all__ = ["SCSA", "SCSAFIT", "SCSAConvNet", "SCSANet", "SparseConv2d", "SparseLinear"]

@@ -1,0 +1,232 @@
+"""What `SparseLinear` and `SparseConv2d` share: their parameters, settings and iteration."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_scsa._tensors import as_tensor, result_dtype, working_dtype
+from torch_scsa.solvers.batch import check_count
+from torch_scsa.solvers.driver import lam_per_noise
+from torch_scsa.threshold._lean import lean_threshold
+
+Shape = tuple[int, ...]
+
+# The step is this share of 1/‖D‖², whose estimate is from below. Since ‖D‖ ≥ 1, a σ above λ/2
+# then keeps the threshold continuous, with a slope of at most 10.
+_MARGIN = 0.9
+# λ and σ/λ stay within this factor of 1, so that their products and quotients fit in float32.
+_RANGE = 1e12
+# FISTA's momentum is held here. Nearer to 1 it rings, and a deep layer would not settle.
+_MOMENTUM = 0.9
+
+
+def _bounded_exp(log: Tensor) -> Tensor:
+    return log.to(working_dtype(log.dtype)).clamp(-math.log(_RANGE), math.log(_RANGE)).exp()
+
+
+def _setting(value: Any, name: str, shape: Shape, like: Tensor, sample_ndim: int = 0) -> Tensor:
+    """A setting that broadcasts to `shape`, with NaN for each value that is out of range.
+
+    With `sample_ndim`, one that has fewer axes than `shape` gives a value to each sample.
+    """
+    # A tuple, because older compilers cannot trace `int | float`.
+    if isinstance(value, (int, float)):
+        if not (value > 0 if name == "sigma" else 0 <= value < math.inf):
+            remedy = "a value above 0" if name == "sigma" else "a finite value ≥ 0"
+            raise ValueError(f"{name} is {value}; pass {remedy}")
+        return like.new_ones(()) * value
+    tensor = as_tensor(value, name)
+    if tensor.is_complex():
+        raise ValueError(f"{name} is {tensor.dtype}; pass real values")
+    given = tuple(tensor.shape)
+    own = given + (1,) * (sample_ndim if len(given) < len(shape) else 0)
+    fits = [a == 1 or a == b for a, b in zip(own[::-1], shape[::-1], strict=False)]
+    if len(own) > len(shape) or not all(fits):
+        each = f"{shape[:-sample_ndim]}, one for each sample, or " if sample_ndim else ""
+        raise ValueError(f"{name} has shape {given}; pass {each}{shape}, or 1 for any of its sizes")
+    tensor = tensor.to(like).reshape(own)
+    return torch.where(tensor > 0 if name == "sigma" else tensor >= 0, tensor, math.nan)
+
+
+class Coder(nn.Module):
+    """A fixed number of steps of SCSA-FIT on a learned dictionary. Subclasses say how D acts."""
+
+    # The axes of a sample that follow its features or channels.
+    _spatial: int
+
+    def __init__(
+        self,
+        shape: Shape,
+        bias: bool,
+        iters: int,
+        nonneg: bool,
+        lam: float,
+        sigma: float | None,
+        device: Any,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        if dtype is not None and not dtype.is_floating_point:
+            raise ValueError(f"dtype is {dtype}; pass a real floating dtype")
+        if isinstance(lam, Tensor) or isinstance(sigma, Tensor):
+            raise TypeError("lam and sigma are starting values; pass numbers, or tensors to a call")
+        if not 1 / _RANGE < lam < _RANGE:
+            raise ValueError(f"lam is {lam}; pass a number between {1 / _RANGE:g} and {_RANGE:g}")
+        sigma = lam if sigma is None else sigma
+        if not sigma > lam / 2:
+            raise ValueError(
+                f"sigma is {sigma}, where the threshold could jump and have no gradient; pass a "
+                f"number above lam/2 = {lam / 2:g}, or inf for the soft threshold"
+            )
+        self.iters, self.nonneg = check_count(iters, "iters"), bool(nonneg)
+        self._start = math.log(lam), math.log(sigma / lam - 0.5)
+        self._lam_per_noise = lam_per_noise(shape[0])
+
+        def parameter(*size: int) -> nn.Parameter:
+            return nn.Parameter(torch.empty(size, device=device, dtype=dtype))
+
+        self.weight = parameter(*shape)
+        self.bias = parameter(shape[1]) if bias else None
+        self.log_lam = parameter(shape[0])
+        self.log_width = parameter(shape[0]) if sigma < math.inf else None
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw random atoms, and return λ, σ and the bias to their starting values."""
+        nn.init.normal_(self.weight, std=self.weight[0].numel() ** -0.5)
+        constants = zip((self.log_lam, self.log_width, self.bias), (*self._start, 0), strict=True)
+        for parameter, value in constants:
+            if parameter is not None:
+                nn.init.constant_(parameter, value)
+
+    @property
+    def atoms(self) -> Tensor:
+        """`weight`, with each atom scaled to unit norm."""
+        return self._atoms(self.weight.dtype)
+
+    @property
+    def lam(self) -> Tensor:
+        """λ of each atom: exp(`log_lam`)."""
+        return _bounded_exp(self.log_lam)
+
+    @property
+    def sigma(self) -> Tensor:
+        """σ of each atom: λ·(½ + exp(`log_width`))."""
+        return self._sigma(self.lam, ())
+
+    def _analyse(self, x: Tensor, atoms: Tensor) -> Tensor:
+        """Dᵀx."""
+        raise NotImplementedError
+
+    def _synthesise(self, codes: Tensor, atoms: Tensor, shape: Shape) -> Tensor:
+        """Dz, as a signal that ends in `shape`."""
+        raise NotImplementedError
+
+    def _squared_norm(self, atoms: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _atoms(self, dtype: torch.dtype) -> Tensor:
+        rows = self.weight.to(working_dtype(dtype)).flatten(1)
+        return nn.functional.normalize(rows).reshape(self.weight.shape).to(dtype)
+
+    def _sigma(self, lam: Tensor, trailing: Shape) -> Tensor:
+        if self.log_width is None:
+            return torch.full_like(lam, math.inf)
+        return lam * (0.5 + _bounded_exp(self.log_width)).reshape(-1, *trailing)
+
+    def _checked(self, value: Any, name: str, channels: int) -> Tensor:
+        """`value` in the dtype of the result."""
+        x = as_tensor(value, name)
+        if x.is_complex():
+            raise ValueError(f"{name} is {x.dtype}; pass real values, with the parts as channels")
+        if x.ndim <= self._spatial or x.shape[-1 - self._spatial] != channels:
+            wanted = f"(..., {channels}{', H, W' if self._spatial else ''})"
+            raise ValueError(f"{name} has shape {tuple(x.shape)}; this layer takes {wanted}")
+        dtype = result_dtype(x.dtype, self.weight.dtype)
+        return x.to(dtype) if isinstance(value, Tensor) else x.to(self.weight.device, dtype)
+
+    def _decode(self, codes: Tensor, shape: Shape) -> Tensor:
+        x = self._synthesise(codes, self._atoms(codes.dtype), shape)
+        return x if self.bias is None else x + self.bias.reshape(-1, *[1] * self._spatial)
+
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        lam: Any = None,
+        sigma: Any = None,
+        weights: Any = None,
+        noise_std: Any = None,
+        row_weights: Any = None,
+    ) -> Tensor:
+        """The codes of x. Each setting holds for this call only, and receives a gradient.
+
+        Args:
+            x: The input.
+            lam: λ in place of the learned ones: a number, one for each sample, or a tensor with as
+                many axes as the codes that broadcasts to them. σ keeps its learned ratio to it.
+            sigma: σ, likewise. It is raised where the threshold would otherwise jump.
+            weights: Factors ≥ 0 on the penalty, which broadcast to the codes.
+            noise_std: The noise level, shaped as `lam`, in whose place it sets the paper's λ.
+            row_weights: Factors ≥ 0 on the residual, which broadcast to x. 0 marks a missing
+                value, which may be NaN.
+
+        Returns:
+            The codes. A negative entry in a tensor setting gives NaN, since raising an error would
+            take a read from the device.
+        """
+        x = self._checked(x, "x", self.weight.shape[1])
+        dtype, trailing = x.dtype, (1,) * self._spatial
+        # Products follow the layer's dtype and autocast. Sums and thresholds take float32 at least.
+        x = x.to(working_dtype(dtype))
+        x = x if self.bias is None else x - self.bias.reshape(-1, *trailing)
+        atoms = self._atoms(x.dtype)
+        step = _MARGIN / self._squared_norm(atoms).to(x.dtype).clamp(min=1)
+        atoms, gain = atoms.to(dtype), step
+        if row_weights is not None:
+            rows = _setting(row_weights, "row_weights", tuple(x.shape), x).square().expand_as(x)
+            most = rows.amax(tuple(range(-1 - self._spatial, 0)), keepdim=True)
+            step = step / most.masked_fill(most == 0, 1)
+            x, gain = x.masked_fill(rows == 0, 0), step * rows
+
+        def pull(residual: Tensor) -> Tensor:
+            return self._analyse((gain * residual).to(dtype), atoms).to(x.dtype)
+
+        v = pull(x)
+        lam, sigma = self._settings(v, lam, sigma, weights, noise_std)
+        theta = step / 2 * lam
+        sigma = sigma.maximum(theta / _MARGIN).clamp(min=_RANGE**-2)
+        y = codes = lean_threshold(v, theta, sigma, self.nonneg)
+        for k in range(1, self.iters):
+            v = y + pull(x - self._synthesise(y.to(dtype), atoms, tuple(x.shape)))
+            previous, codes = codes, lean_threshold(v, theta, sigma, self.nonneg)
+            if k + 1 < self.iters:
+                y = torch.lerp(codes, previous, -min(k / (k + 3), _MOMENTUM))
+        return codes.to(dtype)
+
+    def _settings(
+        self, codes: Tensor, lam: Any, sigma: Any, weights: Any, noise_std: Any
+    ) -> tuple[Tensor, Tensor]:
+        """λ·weights and σ for this call."""
+        shape, trailing = tuple(codes.shape), (1,) * self._spatial
+
+        def per_sample(value: Any, name: str) -> Tensor:
+            return _setting(value, name, shape, codes, 1 + self._spatial)
+
+        if lam is not None and noise_std is not None:
+            raise ValueError("lam and noise_std both set λ; pass one of them")
+        if lam is not None:
+            slope = per_sample(lam, "lam")
+        elif noise_std is not None:
+            slope = self._lam_per_noise * per_sample(noise_std, "noise_std")
+        else:
+            slope = self.lam.to(codes.dtype).reshape(-1, *trailing)
+        width = self._sigma(slope, trailing) if sigma is None else per_sample(sigma, "sigma")
+        if weights is not None:
+            slope = slope * _setting(weights, "weights", shape, codes)
+        return slope, width.to(codes.dtype)
+
+    def extra_repr(self) -> str:
+        return f"bias={self.bias is not None}, iters={self.iters}, nonneg={self.nonneg}"
