@@ -79,6 +79,13 @@ NATIVE = {
         lambda: ops.Convolution(KERNELS, (3, 5), mode="full"),
         lambda x: sum(map(scipy.signal.convolve, x, KERNELS)),
     ),
+    "strided channels": (
+        lambda: ops.Convolution(REAL.reshape(5, 3, 4), 3, mode="full", stride=2),
+        lambda x: sum(
+            scipy.signal.convolve(row[None], channels)
+            for row, channels in zip(np.kron(x, [1, 0])[:, :-1], REAL.reshape(5, 3, 4), strict=True)
+        ),
+    ),
     "dct": (lambda: ops.DCT((3, 4)), idct),
     "dct long": (lambda: ops.DCT(131), idct),
     "wavelet": (lambda: ops.Wavelet(24, "db3"), lambda c: synthesis(c, "db3", 2)),

@@ -103,6 +103,46 @@ def test_convolution_modes(taps, shape, mode):
     assert A.squared_norm() >= np.linalg.norm(columns, 2) ** 2
 
 
+@pytest.mark.parametrize("mode", ["same", "full", "valid", "circular"])
+@pytest.mark.parametrize(
+    ("taps", "shape", "stride"), [((4,), (5,), (3,)), ((3, 2), (4, 3), (2, 1)), ((2,), (4,), (1,))]
+)
+def test_convolution_with_channels_and_stride(taps, shape, stride, mode):
+    kernels = draw(3, 2, *taps)
+    A = ops.Convolution(kernels, shape, mode=mode, stride=stride)
+    short = mode in ("full", "valid")
+
+    def reference(x):
+        spread = np.zeros(
+            [3] + [n * s - short * (s - 1) for n, s in zip(shape, stride, strict=True)]
+        )
+        spread[(..., *(slice(None, None, s) for s in stride))] = x
+        return [sum(convolve(spread[k], kernels[k, c], mode) for k in range(3)) for c in range(2)]
+
+    spikes = np.eye(3 * np.prod(shape)).reshape(-1, 3, *shape)
+    columns = np.stack([reference(spike) for spike in spikes])
+    np.testing.assert_allclose(A(torch.tensor(spikes)), columns, atol=1e-13)
+    columns = columns.reshape(len(spikes), -1)
+    y = draw(*A.out_shape)
+    np.testing.assert_allclose(A.adjoint(torch.tensor(y)).ravel(), columns @ y.ravel(), atol=1e-13)
+    np.testing.assert_allclose(A.column_norms().ravel(), np.linalg.norm(columns, axis=1))
+    exact = np.linalg.norm(columns, 2) ** 2
+    assert exact <= A.squared_norm() <= (1 + 1e-9 if mode == "circular" else np.inf) * exact
+
+
+def test_a_full_convolution_is_torchs_transposed_one():
+    kernels, x = torch.tensor(draw(4, 3, 6, 5)), torch.tensor(draw(2, 4, 7, 8))
+    A = ops.Convolution(kernels, (7, 8), mode="full", stride=2)
+    torch.testing.assert_close(A(x), torch.nn.functional.conv_transpose2d(x, kernels, stride=2))
+
+
+def test_a_convolution_pickled_without_a_stride_has_stride_one():
+    A, x = ops.Convolution(draw(2, 3), 8), torch.tensor(draw(2, 8))
+    expected = A(x), A.column_norms(), A.squared_norm()
+    del A.stride
+    torch.testing.assert_close((A(x), A.column_norms(), A.squared_norm()), expected)
+
+
 def test_columns_that_see_only_a_faint_tail_have_accurate_norms():
     kernel = np.exp(-(np.linspace(-4, 4, 9) ** 2)).astype("f4")
     columns = np.stack([np.convolve(spike, kernel, "valid") for spike in np.eye(20)])
@@ -132,6 +172,8 @@ def test_columns_that_see_only_a_faint_tail_have_accurate_norms():
         (lambda: ops.Convolution([1.0, np.nan], 8), "NaN or inf"),
         (lambda: ops.Convolution([1.0, 2.0], (8, 8)), "kernels must be"),
         (lambda: ops.Convolution([1.0, 2.0], 8, mode="wrap"), "mode must be"),
+        (lambda: ops.Convolution([1.0, 2.0], 8, stride=0), "stride must hold"),
+        (lambda: ops.Convolution([1.0, 2.0], 8, stride=(2, 2)), "one for each"),
         (lambda: ops.Convolution(np.ones(9), 8, mode="circular"), "no longer than"),
     ],
 )

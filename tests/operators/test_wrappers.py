@@ -154,6 +154,11 @@ def checked(forward, **options):
         (lambda: ops.as_operator(LinearOperator((2, 2), np.negative)), ValueError, "rmatvec"),
         (lambda: ops.as_operator(aslinearoperator(np.full((2, 2), np.nan))), ValueError, "NaN"),
         (lambda: ops.as_operator(pylops.signalprocessing.FFT(8, real=True)), ValueError, "reals"),
+        (
+            lambda: ops.as_operator(pylops.Restriction(8, [1, 4]) @ pylops.signalprocessing.FFT(8)),
+            ValueError,
+            "each of its parts with a complex dtype",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Using numpy backend")
@@ -191,10 +196,17 @@ def test_pylops_chain_keeps_its_shapes_and_composes():
 
 
 @pytest.mark.parametrize("layout", ["coo_matrix", "csr_array", "dia_array", "lil_array"])
-@pytest.mark.parametrize("dtype", [bool, np.uint8, np.float32])
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.uint16, np.uint64, np.float32])
 def test_scipy_layouts_and_dtypes(layout, dtype):
     matrix = getattr(scipy.sparse, layout)(np.array([[1, 0, 1], [0, 1, 0]], dtype=dtype))
     assert (matrix @ ops.Mask([0, 1, 2], 4))(torch.arange(4.0)).tolist() == [2, 1]
+
+
+@pytest.mark.parametrize(("dtype", "value"), [(torch.uint8, 200), (torch.uint16, 60_000)])
+def test_repeated_integer_entries_add_up_without_overflow(dtype, value):
+    values = torch.tensor([value, value], dtype=dtype)
+    matrix = torch.sparse_coo_tensor([[0, 0], [1, 1]], values, check_invariants=True)
+    assert ops.Sparse(matrix)(torch.ones(2)).tolist() == [2 * value]
 
 
 def test_only_dense_matrices_are_not_operators():

@@ -1,10 +1,12 @@
 """Convolutional dictionaries, applied by FFT."""
 
+import math
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from torch_scsa._linalg import linalg
 from torch_scsa._tensors import working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
@@ -28,11 +30,12 @@ def _fast_length(n: int) -> int:
     return n
 
 
-def _axis_plan(n: int, taps: int, mode: Mode) -> tuple[int, int, int]:
-    """The FFT's length, and the start and length of the output within the full convolution."""
+def _axis_plan(entries: int, taps: int, stride: int, mode: Mode) -> tuple[int, int, int, int]:
+    """The lengths of a spread-out map and of the FFT, and the output's start and length."""
+    n = entries * stride if mode in ("same", "circular") else (entries - 1) * stride + 1
     if mode in ("valid", "circular") and taps > n:
         raise ValueError(f"mode={mode!r} needs kernels no longer than the signal: {taps} > {n}")
-    grid, centre = _fast_length(n + taps - 1), (taps - 1) // 2
+    grid, centre = stride * _fast_length(math.ceil((n + taps - 1) / stride)), (taps - 1) // 2
     plans = {
         "same": (grid, centre, n),
         "full": (grid, 0, n + taps - 1),
@@ -41,7 +44,7 @@ def _axis_plan(n: int, taps: int, mode: Mode) -> tuple[int, int, int]:
     }
     if mode not in plans:
         raise ValueError(f"mode must be one of {', '.join(map(repr, plans))}, got {mode!r}")
-    return plans[mode]
+    return n, *plans[mode]
 
 
 def _range_sums(energy: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -53,6 +56,27 @@ def _range_sums(energy: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return torch.where(head <= tail, head - before[..., low], tail - after[..., high])
 
 
+def _every(x: Tensor, step: int, axis: int, start: int = 0) -> Tensor:
+    return x.movedim(axis, -1)[..., start::step].movedim(-1, axis)
+
+
+def _spread(x: Tensor, step: int, axis: int) -> Tensor:
+    """x with `step` − 1 zeros after each entry along a negative `axis`."""
+    if step == 1:
+        return x
+    return torch.stack([x, *[torch.zeros_like(x)] * (step - 1)], axis).flatten(axis - 1, axis)
+
+
+def _mixed(spectra: Tensor, response: Tensor) -> Tensor:
+    """`(B, I, ...)` times `(I, O, ...)` at each frequency, as `(B, O, ...)`."""
+    if response.shape[0] == 1:
+        return spectra * response
+    if response.shape[1] == 1:
+        return (spectra * response[:, 0]).sum(1, keepdim=True)
+    # A matrix product, which never holds all B·I·O terms.
+    return torch.einsum("bi...,io...->bo...", spectra, response)
+
+
 class Convolution(Operator):
     """The sum Σₖ dₖ ∗ xₖ of K coefficient maps, each convolved with its own kernel.
 
@@ -60,36 +84,51 @@ class Convolution(Operator):
 
     Args:
         kernels: A dictionary `(K, L)` or `(K, h, w)`, for which x is `(..., K, *shape)`; or a
-            single kernel `(L,)` or `(h, w)`, for which x is `(..., *shape)`. May be complex, and
-            may be an `nn.Parameter`.
+            single kernel `(L,)` or `(h, w)`, for which x is `(..., *shape)`. A dictionary
+            `(K, C, L)` or `(K, C, h, w)` gives an output of C channels, `(..., C, ·)`. May be
+            complex, and may be an `nn.Parameter`.
         shape: The shape of one coefficient map: a length, or `(H, W)`.
         mode: The output has length N for `"same"`, N + L − 1 for `"full"` and N − L + 1 for
             `"valid"`, with zeros assumed outside. `"circular"` is `"same"` with wrap-around.
+        stride: The distance s between neighbouring coefficients, one number or one for each axis.
+            N above is then s times a map's length, less s − 1 for `"full"` and `"valid"`. `"full"`
+            is torch's `conv_transpose1d` or `conv_transpose2d`.
 
     Example:
         >>> A = Convolution([1.0, 2.0, 3.0], 4, mode="full")
         >>> A(torch.tensor([1.0, 0.0, 0.0, 10.0])).round()
         tensor([ 1.,  2.,  3., 10., 20., 30.])
+        >>> Convolution(torch.ones(32, 3, 6, 6), (16, 16), stride=2)
+        Convolution((32, 16, 16) -> (3, 32, 32))
     """
 
     trusted = True
     kernels: Tensor
+    # For pickles that have none. It is indexed from the end, so it serves one axis too.
+    stride: Shape = (1, 1)
 
-    def __init__(self, kernels: Any, shape: ShapeLike, *, mode: Mode = "same") -> None:
+    def __init__(
+        self, kernels: Any, shape: ShapeLike, *, mode: Mode = "same", stride: ShapeLike = 1
+    ) -> None:
         kernels = as_data(kernels, "kernels")
-        shape = as_shape(shape, "shape")
+        shape, stride = as_shape(shape, "shape"), as_shape(stride, "stride")
         ndim = len(shape)
-        if ndim > 2 or kernels.ndim - ndim not in (0, 1) or kernels.numel() == 0:
+        if ndim > 2 or kernels.ndim - ndim not in (0, 1, 2) or kernels.numel() == 0:
             raise ValueError(
-                "kernels must be (L,) or (K, L) when shape is a length, and (h, w) or (K, h, w) "
-                f"when it is (H, W); got kernels {tuple(kernels.shape)} and shape {shape}"
+                "kernels must be (L,), (K, L) or (K, C, L) when shape is a length, and (h, w), "
+                f"(K, h, w) or (K, C, h, w) when it is (H, W); got kernels {tuple(kernels.shape)} "
+                f"and shape {shape}"
             )
-        taps = kernels.shape[-ndim:]
-        plans = [_axis_plan(n, length, mode) for n, length in zip(shape, taps, strict=True)]
-        grid, starts, out_shape = zip(*plans, strict=True)
-        super().__init__((*kernels.shape[:-ndim], *shape), out_shape)
+        if len(stride) not in (1, ndim):
+            raise ValueError(f"stride is {stride}; pass one number, or one for each of {shape}")
+        stride = stride * (ndim // len(stride))
+        lead, taps = kernels.shape[:-ndim], kernels.shape[-ndim:]
+        plans = [_axis_plan(*axis, mode) for axis in zip(shape, taps, stride, strict=True)]
+        spread, grid, starts, out_shape = zip(*plans, strict=True)
+        super().__init__((*lead[:1], *shape), (*lead[1:], *out_shape))
+        self.stride = stride
         self.mode = mode
-        self._shape = shape
+        self._shape: Shape = spread
         self._grid: Shape = grid
         self._starts: Shape = starts
         self._axes = tuple(range(-ndim, 0))
@@ -103,19 +142,30 @@ class Convolution(Operator):
 
     def squared_norm(self) -> float:
         # The operator is a block of a circulant one, whose norm is its peak frequency response.
-        modulus = self._spectrum(self._stack().detach()).abs()
-        unit = unit_of(modulus.amax())
-        peak = float((modulus / unit).square().sum(0).amax())
-        return peak * float(unit) * float(unit) * (1 + 64 * torch.finfo(modulus.dtype).eps)
+        kernels = self._padded(self._stack().detach())
+        for axis in self._axes:
+            # Each of the stride's interleaved grids is one more channel.
+            step = self.stride[axis]
+            kernels = torch.cat([_every(kernels, step, axis, start) for start in range(step)], 1)
+        transform = torch.fft.fftn if kernels.is_complex() else torch.fft.rfftn
+        response = transform(kernels, dim=self._axes).flatten(2).movedim(-1, 0)
+        unit = unit_of(response.abs().amax())
+        response = response / unit
+        if min(response.shape[1:]) == 1:
+            peak = float(response.abs().square().sum((1, 2)).amax())
+        else:
+            peak = float(linalg(torch.linalg.svdvals, response).amax()) ** 2
+        return peak * float(unit) * float(unit) * (1 + 64 * torch.finfo(unit.dtype).eps)
 
     def column_norms(self) -> Tensor:
         modulus = self._stack().abs()
-        unit = unit_of(modulus.amax(self._axes, keepdim=True))
-        energy = (modulus / unit).square()
+        unit = unit_of(modulus.amax((1, *self._axes), keepdim=True))
+        energy = (modulus / unit).square().sum(1, keepdim=True)
         for axis in self._axes:
             # The taps that land inside the output, for a spike at each position.
             taps = energy.shape[axis]
-            first = self._starts[axis] - torch.arange(self._shape[axis], device=energy.device)
+            places = torch.arange(0, self._shape[axis], self.stride[axis], device=energy.device)
+            first = self._starts[axis] - places
             low, high = first.clamp(0, taps), (first + self.out_shape[axis]).clamp(0, taps)
             if self.mode == "circular":
                 low, high = torch.zeros_like(low), torch.full_like(high, taps)
@@ -127,9 +177,13 @@ class Convolution(Operator):
         return self.kernels.dtype
 
     def _stack(self) -> Tensor:
-        """The kernels, with a leading axis even if there is only one."""
-        kernels = self.kernels.to(working_dtype(self.dtype))
-        return kernels if kernels.ndim > len(self._axes) else kernels[None]
+        """The kernels, with axes for the maps and the channels even if there is only one."""
+        kernels, ndim = self.kernels.to(working_dtype(self.dtype)), len(self._axes)
+        return kernels.reshape(math.prod(self.in_shape[:-ndim]), -1, *kernels.shape[-ndim:])
+
+    def _padded(self, kernels: Tensor) -> Tensor:
+        padding = [p for a in self._axes[::-1] for p in (0, self._grid[a] - kernels.shape[a])]
+        return torch.nn.functional.pad(kernels, padding)
 
     def _spectrum(self, x: Tensor) -> Tensor:
         transform = torch.fft.fftn if x.is_complex() else torch.fft.rfftn
@@ -138,9 +192,7 @@ class Convolution(Operator):
 
     def _response(self, batch: Tensor) -> Tensor:
         """The kernels' spectra, shifted so that the output starts at index 0."""
-        kernels = like(self._stack(), batch).to(batch.dtype)
-        padding = [p for a in self._axes[::-1] for p in (0, self._grid[a] - kernels.shape[a])]
-        padded = torch.nn.functional.pad(kernels, padding)
+        padded = self._padded(like(self._stack(), batch).to(batch.dtype))
         return self._spectrum(padded.roll([-start for start in self._starts], self._axes))
 
     def _signal(self, spectrum: Tensor, shape: Shape, is_complex: bool) -> Tensor:
@@ -151,10 +203,16 @@ class Convolution(Operator):
         return signal
 
     def _forward(self, batch: Tensor) -> Tensor:
-        maps = self._spectrum(batch.reshape(batch.shape[0], -1, *self._shape))
-        total = (maps * self._response(batch)).sum(1)
+        maps = batch.reshape(batch.shape[0], -1, *self.in_shape[-len(self._axes) :])
+        for axis in self._axes:
+            maps = _spread(maps, self.stride[axis], axis)
+        total = _mixed(self._spectrum(maps), self._response(batch))
         return self._signal(total, self.out_shape, batch.is_complex())
 
     def _adjoint(self, batch: Tensor) -> Tensor:
-        maps = self._spectrum(batch)[:, None] * self._response(batch).conj()
-        return self._signal(maps, self._shape, batch.is_complex())
+        channels = batch.reshape(batch.shape[0], -1, *self.out_shape[-len(self._axes) :])
+        total = _mixed(self._spectrum(channels), self._response(batch).conj().transpose(0, 1))
+        maps = self._signal(total, self._shape, batch.is_complex())
+        for axis in self._axes:
+            maps = _every(maps, self.stride[axis], axis)
+        return maps

@@ -56,6 +56,14 @@ class NumpyOperator(Operator):
             back = self._multiply(y, adjoint=True, as_block=False)
         except NotImplementedError:
             raise ValueError("the LinearOperator has no adjoint; give it an rmatvec") from None
+        except TypeError as error:
+            if not y.is_complex():
+                raise
+            raise ValueError(
+                f"the operator's adjoint refuses the complex values that it produces ({error}); "
+                "build each of its parts with a complex dtype, as in "
+                'pylops.Restriction(..., dtype="complex128")'
+            ) from error
         self._takes_blocks = self._block_agrees(x, False, y) and self._block_agrees(y, True, back)
 
     def forward(self, x: Tensor) -> Tensor:

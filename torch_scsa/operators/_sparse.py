@@ -31,6 +31,9 @@ def _coalesced(matrix: Any) -> Tensor:
         matrix = torch.sparse_coo_tensor(
             indices, values, entries.shape, device="cpu", check_invariants=True
         )
+    if not (matrix.is_floating_point() or matrix.is_complex()):
+        # torch cannot sum or move the wider unsigned types, and the narrow ones would overflow.
+        matrix = matrix.to(working_dtype(matrix.dtype))
     coordinates: Tensor = matrix.to_sparse_coo().coalesce()
     return coordinates
 
