@@ -1,3 +1,5 @@
+import functools
+import itertools
 import warnings
 
 import pytest
@@ -29,6 +31,36 @@ def test_equals_eager_and_compiles_once_for_all_batch_sizes(method):
         assert method == "fit" or violation(A, b, fused).max() < 0.05
         graphs.append(counters["stats"]["unique_graphs"])
     assert graphs[0] < graphs[1] == graphs[-1]
+
+
+@pytest.fixture
+def _traced_only(monkeypatch):
+    """Tracing, with its guards and limits, and no slow generation of code."""
+    compile_ = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, options: compile_(f, backend="eager"))
+    monkeypatch.setattr(_fuse, "_compiled", functools.cache(_fuse._compiled.__wrapped__))
+
+
+@pytest.mark.usefixtures("_traced_only")
+@pytest.mark.filterwarnings("error:fused=True")
+def test_a_dozen_shapes_and_dtypes_stay_compiled():
+    dtypes, weighted = (torch.float32, torch.float64), (False, True)
+    for n, dtype, weighs in itertools.product((10, 13, 17), dtypes, weighted):
+        A, b, _ = ts.problems.make_problem(n, 2 * n + 1, 2, batch=3, dtype=dtype)
+        weights = torch.ones(2 * n + 1) if weighs else None
+        A = A.expand(3, -1, -1) if n == 17 else A
+        ts.solve(A, b, method="fit", lam=0.1, sigma_min=torch.inf, weights=weights, fused=True)
+
+
+@pytest.mark.usefixtures("_traced_only")
+def test_reaching_torchs_limit_all_the_same_is_reported():
+    first, second = (ts.problems.make_problem(n, 2 * n, 2, batch=3)[:2] for n in (10, 13))
+    settings = {"method": "fit", "lam": 0.1, "sigma_min": torch.inf}
+    with torch._dynamo.config.patch(cache_size_limit=1):
+        ts.solve(*first, **settings, fused=True)
+        with pytest.warns(RuntimeWarning, match="recompilation limit"):
+            x = ts.solve(*second, **settings, fused=True).x
+    torch.testing.assert_close(x, ts.solve(*second, **settings).x)
 
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch, tmp_path):
