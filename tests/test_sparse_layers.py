@@ -181,7 +181,7 @@ def test_gradients_to_the_input_and_every_parameter(kind, nonneg):
 
 
 @each_kind
-@pytest.mark.parametrize("name", ["lam", "sigma", "weights", "noise_std", "row_weights"])
+@pytest.mark.parametrize("name", ["lam", "weights", "noise_std", "row_weights"])
 def test_a_setting_holds_for_one_call_and_gets_a_gradient(kind, name):
     layer, x = build(kind, iters=3)
     before = layer(x)
@@ -204,8 +204,8 @@ def test_lam_is_per_sample_or_per_code_and_in_the_units_of_x(kind):
     torch.testing.assert_close(layer(1e6 * x, lam=1e6 * lam), 1e6 * codes)
     own = per_code(layer.lam, codes).reshape(codes.shape)
     torch.testing.assert_close(layer(x, lam=own), layer(x))
-    spoiled = layer(x, lam=torch.tensor([1.0, -1.0, 1.0]))
-    assert spoiled.flatten(1).isnan().all(1).tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="lam holds -1"):
+        layer(x, lam=torch.tensor([1.0, -1.0, 1.0]))
 
 
 @each_kind
@@ -296,7 +296,7 @@ def test_a_state_dict_or_a_pickle_is_the_whole_layer(kind):
         (lambda: SparseLinear(4, 4, dtype=torch.complex64), "real floating"),
         (lambda: SparseLinear(4, 8)(torch.ones(2, 5)), r"takes \(..., 4\)"),
         (lambda: SparseLinear(4, 8)(torch.ones(2, 4) * 1j), "real values"),
-        (lambda: SparseLinear(4, 8)(torch.ones(2, 4), lam=-1), "lam is -1"),
+        (lambda: SparseLinear(4, 8)(torch.ones(2, 4), lam=-1), "lam holds -1"),
         (lambda: SparseLinear(4, 8)(torch.ones(2, 4), lam=torch.ones(8)), "one for each sample"),
         (lambda: SparseLinear(4, 8)(torch.ones(2, 4), lam=1, noise_std=1), "one of them"),
         (lambda: SparseLinear(4, 8).decode(torch.ones(2, 4)), r"takes \(..., 8\)"),

@@ -3,7 +3,7 @@
 The public names are those in `__all__`, here and in the subpackages listed there and in `training`.
 """
 
-from torch_scsa import baselines, metrics, operators, problems
+from torch_scsa import baselines, metrics, nn, operators, problems
 from torch_scsa._checkpoint import load_checkpoint
 from torch_scsa._stored import register_old_paths as _register_old_paths
 from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
@@ -28,6 +28,7 @@ __all__ = [
     "lambertw",
     "load_checkpoint",
     "metrics",
+    "nn",
     "operators",
     "problems",
     "scsa_threshold",

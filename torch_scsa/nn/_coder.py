@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_scsa._tensors import as_tensor, result_dtype, working_dtype
+from torch_scsa.nn._asserted import in_range
 from torch_scsa.solvers.batch import check_count
 from torch_scsa.solvers.driver import lam_per_noise
 from torch_scsa.threshold._lean import lean_threshold
@@ -27,27 +28,21 @@ def _bounded_exp(log: Tensor) -> Tensor:
 
 
 def _setting(value: Any, name: str, shape: Shape, like: Tensor, sample_ndim: int = 0) -> Tensor:
-    """A setting that broadcasts to `shape`, with NaN for each value that is out of range.
+    """A setting that broadcasts to `shape`.
 
     With `sample_ndim`, one that has fewer axes than `shape` gives a value to each sample.
     """
-    # A tuple, because older compilers cannot trace `int | float`.
-    if isinstance(value, (int, float)):
-        if not (value > 0 if name == "sigma" else 0 <= value < math.inf):
-            remedy = "a value above 0" if name == "sigma" else "a finite value ≥ 0"
-            raise ValueError(f"{name} is {value}; pass {remedy}")
-        return like.new_ones(()) * value
-    tensor = as_tensor(value, name)
-    if tensor.is_complex():
-        raise ValueError(f"{name} is {tensor.dtype}; pass real values")
+    tensor = in_range(value, name)
+    if not isinstance(tensor, Tensor):
+        assert tensor is not None
+        return like.new_ones(()) * tensor
     given = tuple(tensor.shape)
     own = given + (1,) * (sample_ndim if len(given) < len(shape) else 0)
     fits = [a == 1 or a == b for a, b in zip(own[::-1], shape[::-1], strict=False)]
     if len(own) > len(shape) or not all(fits):
         each = f"{shape[:-sample_ndim]}, one for each sample, or " if sample_ndim else ""
         raise ValueError(f"{name} has shape {given}; pass {each}{shape}, or 1 for any of its sizes")
-    tensor = tensor.to(like).reshape(own)
-    return torch.where(tensor > 0 if name == "sigma" else tensor >= 0, tensor, math.nan)
+    return tensor.to(like).reshape(own)
 
 
 class Coder(nn.Module):
@@ -156,7 +151,6 @@ class Coder(nn.Module):
         x: Tensor,
         *,
         lam: Any = None,
-        sigma: Any = None,
         weights: Any = None,
         noise_std: Any = None,
         row_weights: Any = None,
@@ -167,15 +161,11 @@ class Coder(nn.Module):
             x: The input.
             lam: λ in place of the learned ones: a number, one for each sample, or a tensor with as
                 many axes as the codes that broadcasts to them. σ keeps its learned ratio to it.
-            sigma: σ, likewise. It is raised where the threshold would otherwise jump.
-            weights: Factors ≥ 0 on the penalty, which broadcast to the codes.
+            weights: Factors ≥ 0 on the penalty, which broadcast to the codes. σ is raised where
+                a large one would make the threshold jump.
             noise_std: The noise level, shaped as `lam`, in whose place it sets the paper's λ.
             row_weights: Factors ≥ 0 on the residual, which broadcast to x. 0 marks a missing
                 value, which may be NaN.
-
-        Returns:
-            The codes. A negative entry in a tensor setting gives NaN, since raising an error would
-            take a read from the device.
         """
         x = self._checked(x, "x", self.weight.shape[1])
         dtype, trailing = x.dtype, (1,) * self._spatial
@@ -195,7 +185,7 @@ class Coder(nn.Module):
             return self._analyse((gain * residual).to(dtype), atoms).to(x.dtype)
 
         v = pull(x)
-        lam, sigma = self._settings(v, lam, sigma, weights, noise_std)
+        lam, sigma = self._settings(v, lam, weights, noise_std)
         theta = step / 2 * lam
         sigma = sigma.maximum(theta / _MARGIN).clamp(min=_RANGE**-2)
         y = codes = lean_threshold(v, theta, sigma, self.nonneg)
@@ -207,7 +197,7 @@ class Coder(nn.Module):
         return codes.to(dtype)
 
     def _settings(
-        self, codes: Tensor, lam: Any, sigma: Any, weights: Any, noise_std: Any
+        self, codes: Tensor, lam: Any, weights: Any, noise_std: Any
     ) -> tuple[Tensor, Tensor]:
         """λ·weights and σ for this call."""
         shape, trailing = tuple(codes.shape), (1,) * self._spatial
@@ -223,7 +213,7 @@ class Coder(nn.Module):
             slope = self._lam_per_noise * per_sample(noise_std, "noise_std")
         else:
             slope = self.lam.to(codes.dtype).reshape(-1, *trailing)
-        width = self._sigma(slope, trailing) if sigma is None else per_sample(sigma, "sigma")
+        width = self._sigma(slope, trailing)
         if weights is not None:
             slope = slope * _setting(weights, "weights", shape, codes)
         return slope, width.to(codes.dtype)
