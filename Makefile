@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: help demo test lint bench
+.PHONY: help demo test lint docs bench
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' $(MAKEFILE_LIST)
@@ -19,6 +19,9 @@ lint: $(VENV)/.with-lint  ## Check style, format and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs  ## Build the manual as a site in site/, and fail on any warning
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.with-bench  ## Race other sparse solvers
 	$(BIN)/python -m benchmarks.race

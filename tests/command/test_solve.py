@@ -120,6 +120,7 @@ def test_a_missing_measurement_is_left_out(run, cell, flag):
     cells[0, 0] = cells[2, 7] = cells[2, 19] = cell
     np.savetxt("b.csv", cells, "%s", ",")
     said = run(f"A.npy b.csv -o x.npy --method fit --lam 0.02 --sigma-min inf --tol 1e-10 {flag}")
+    assert "missing measurements, but" in run(f"A.npy b.csv -o y.npy --method lp {flag}", 2).err
     assert "3 missing measurements" in said.out
     for x, b, kept in zip(np.load("x.npy"), B, cells != cell, strict=True):
         lasso = Lasso(0.02 / (2 * kept.sum()), fit_intercept=False, tol=1e-12, max_iter=10**5)

@@ -62,6 +62,17 @@ def test_predict_reads_and_writes_the_formats_of_solve(run, refusal):
     assert "(24, 12)" in run(f"{command} data.mat:square --samples columns").out
 
 
+@pytest.mark.parametrize("layer", ["SCSA"])
+def test_predict_leaves_out_an_empty_cell(run, tiny, layer):
+    use(tiny, f"layer: {layer}")
+    cells = B.numpy().astype(str)
+    cells[1, 3] = ""
+    np.savetxt("b.csv", cells, "%s", ",")
+    run(f"{UNTRAINED} --measurements b.csv --output x.npy")
+    expected = getattr(ts, layer)(A)(B, row_weights=torch.tensor(cells != "").float())
+    np.testing.assert_allclose(np.load("x.npy"), expected.detach(), atol=1e-4)
+
+
 def test_two_predictions_at_once_are_both_kept(run, monkeypatch):
     predict = Trainer.predict
 

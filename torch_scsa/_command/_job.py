@@ -142,5 +142,10 @@ class Job:
         if transform is not None and np.ndim(self._arrays.get("x0", 0)):
             given["x0"] = given["x0"].unflatten(-1, transform.out_shape)
         A = self.A[rows] if self.matrix.values.ndim > 2 else self.A
-        with torch.no_grad():
-            return solve(A, b, progress=progress, **self._settings, **given)
+        try:
+            with torch.no_grad():
+                return solve(A, b, progress=progress, **self._settings, **given)
+        except ValueError as error:
+            if "row_weights" in str(error) and self._flags.row_weights is None:
+                raise ValueError(f"{self._flags.b} has missing measurements, but {error}") from None
+            raise

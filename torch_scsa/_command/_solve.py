@@ -114,7 +114,8 @@ def _run(flags: Namespace) -> int:
 def solve_command(arguments: list[str]) -> None:
     """Exit with 0 if every sample converged, with 1 if some did not, and with 2 for bad input."""
     flags = make_parser().parse_args(arguments)
-    with one_line_errors(MemoryError, ImportError), warnings.catch_warnings():
+    # torch reports a lack of memory as a RuntimeError, and a traceback would exit with 1.
+    with one_line_errors(MemoryError, RuntimeError, ImportError), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             status = _run(flags)
