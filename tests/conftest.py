@@ -12,7 +12,8 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 DEVICES = ["cpu"]
-DEVICES += ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+if torch.accelerator.is_available():
+    DEVICES.append(torch.accelerator.current_accelerator().type)
 
 
 @pytest.fixture(params=DEVICES)

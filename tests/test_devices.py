@@ -4,7 +4,11 @@ The `meta` device holds no values, so code that runs there reads none on the hos
 """
 
 import copy
+import json
+import subprocess
+import sys
 from collections import Counter
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torch_scsa as ts
+from tests.declared import has_kernel
+from tests.device_cases import CASES, check
 from torch_scsa import operators as ops
 from torch_scsa.problems import make_matrix, make_signals, measure
 from torch_scsa.solvers.auto import _auto
@@ -187,3 +193,49 @@ def test_layers_agree_with_double_precision_on_every_device(layer, kind, device)
     estimate.abs().sum().backward()
     torch.testing.assert_close(estimate.cpu(), expected.to(b.dtype), atol=1e-3, rtol=1e-3)
     assert all(p.grad.isfinite().all() for p in net.parameters())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_case_runs_on_every_device_whatever_the_default(name, device):
+    # A tensor that is made without naming a device has no values there, and spoils the result.
+    check(name, device, torch.device("meta"))
+    if device.type != "cpu":
+        check(name, device)
+        check(name, device, device)
+
+
+def test_a_simulated_gpu_runs_every_case_with_ops_that_real_ones_declare():
+    registration = torch.utils.backend_registration
+    if not hasattr(registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot register a device from Python")
+    if torch.accelerator.is_available():
+        pytest.skip("torch takes one kind of accelerator, and a real one is here")
+    command = [sys.executable, "-m", "tests.simulated"]
+    report = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
+    assert report.keys() == CASES.keys()
+    assert {name: found["errors"] for name, found in report.items() if found["errors"]} == {}
+    assert all(found["ops"] for found in report.values())
+    missing = [
+        (name, op, backend)
+        for name, found in report.items()
+        for op in found["ops"]
+        for backend in ("CUDA", "MPS")
+        if not has_kernel(op, backend)
+    ]
+    assert missing == []
+
+
+def test_the_declarations_tell_backends_apart():
+    assert all(
+        has_kernel(op, backend) for op in ("mm", "add.Tensor") for backend in ("CUDA", "MPS")
+    )
+    assert not has_kernel("histogram.bin_ct", "CUDA")
+    assert has_kernel("logspace", "CUDA")
+    assert not has_kernel("logspace", "MPS")
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "conditioned", "ricker", "fourier"])
+def test_problems_arrive_on_the_default_device(kind):
+    with torch.device("meta"):
+        made = ts.problems.make_problem(6, 8, 2, noise_std=0.1, matrix=kind)
+    assert all(t.is_meta for t in made)

@@ -92,6 +92,18 @@ def test_a_matrix_converges_as_in_float32(method, noise_std):
     check_as_in_float32(A, b, method=method)
 
 
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_real_device_converges_under_tf32(device, fused):
+    if device.type == "cpu" and fused:
+        pytest.skip("test_fused.py compiles for the CPU")
+    A, b, x = (t.to(device) for t in ts.problems.make_problem(256, 512, 40, batch=64))
+    torch.set_float32_matmul_precision("high")
+    solution = ts.solve(A, b, fused=fused)
+    assert solution.converged.all()
+    # TF32 would leave about 70 dB.
+    assert ts.metrics.snr(solution.x, x).min() > 85
+
+
 def test_a_users_convolution_converges_as_in_float32():
     kernel = ts.problems.make_matrix(33, 1).T[None]
     A = ops.FromFunction(lambda x: conv1d(x[:, None], kernel, stride=2, padding=16)[:, 0], 200)

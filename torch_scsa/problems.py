@@ -1,4 +1,8 @@
-"""Seeded test problems. Nothing here draws from torch's global generator."""
+"""Seeded test problems. Nothing here draws from torch's global generator.
+
+Problems are made on the host, so that a seed gives the same one everywhere, and then moved to
+torch's default device.
+"""
 
 import math
 from typing import Literal, NamedTuple, get_args
@@ -29,13 +33,18 @@ def _generator(seed: int | torch.Generator, stream: int) -> torch.Generator:
     """The matrix, signals and noise of one seed come from separate streams."""
     if isinstance(seed, torch.Generator):
         return seed
-    return torch.Generator().manual_seed((3 * seed + stream) % 2**63)
+    return torch.Generator("cpu").manual_seed((3 * seed + stream) % 2**63)
 
 
 def _normal(shape: tuple[int, ...], generator: torch.Generator, dtype: torch.dtype) -> Tensor:
     """Drawn in double precision, so that a seed gives the same problem in every precision."""
     wide = torch.complex128 if dtype.is_complex else torch.float64
-    return torch.randn(shape, generator=generator, dtype=wide)
+    return torch.randn(shape, generator=generator, dtype=wide, device=generator.device).cpu()
+
+
+def _placed(made: Tensor, dtype: torch.dtype) -> Tensor:
+    # The device may have no double precision.
+    return made.to(dtype).to(torch.get_default_device())
 
 
 def make_matrix(
@@ -64,28 +73,30 @@ def make_matrix(
     """
     generator = _generator(seed, 0)
     A = _normal((n, m), generator, dtype)
-    columns = torch.arange(m, dtype=torch.float64)
+    columns = torch.arange(m, dtype=torch.float64, device=A.device)
     if kind == "conditioned":
         left, _, right = torch.linalg.svd(A, full_matrices=False)
-        A = left * torch.logspace(0, -2, min(n, m), dtype=torch.float64) @ right
+        A = left * torch.logspace(0, -2, min(n, m), dtype=torch.float64, device=A.device) @ right
     elif kind == "correlated":
         for j in range(1, m):
             A[:, j] = 0.9 * A[:, j - 1] + math.sqrt(1 - 0.9**2) * A[:, j]
     elif kind == "binary":
         A = (A.real > 0).double()
     elif kind == "ricker":
-        lag = (torch.linspace(0, m - 1, n, dtype=torch.float64)[:, None] - columns) / 2
+        lag = (
+            torch.linspace(0, m - 1, n, dtype=torch.float64, device=A.device)[:, None] - columns
+        ) / 2
         # Beyond 8 widths the wavelet is below 1e-12, and would go on into denormals.
         A = (1 - lag**2) * torch.exp(-(lag**2) / 2) * (lag.abs() <= 8)
     elif kind == "fourier":
         if n > m:
             raise ValueError(f"a {m}-point DFT has no {n} rows; pass n ≤ m")
-        rows = torch.randperm(m, generator=generator)[:n]
+        rows = torch.randperm(m, generator=generator, device=generator.device)[:n].cpu()
         A = torch.exp(-2j * math.pi / m * (rows[:, None] * columns % m))
         dtype = torch.promote_types(dtype, torch.complex64)
     elif kind != "gaussian":
         raise ValueError(f"unknown kind {kind!r}; choose from {get_args(_Matrix)}")
-    return torch.nn.functional.normalize(A, dim=0).to(dtype)
+    return _placed(torch.nn.functional.normalize(A, dim=0), dtype)
 
 
 def make_signals(
@@ -119,11 +130,13 @@ def make_signals(
     generator = _generator(seed, 1)
     x = _normal((batch, m), generator, dtype)
     x = x.sgn() if values == "rademacher" else x
-    draw = torch.rand(batch, m, generator=generator, dtype=torch.float64)
+    draw = torch.rand(
+        batch, m, generator=generator, dtype=torch.float64, device=generator.device
+    ).cpu()
     if sparsity < 1:
-        return (x * (draw < sparsity)).to(dtype)
+        return _placed(x * (draw < sparsity), dtype)
     x = x * (draw <= draw.kthvalue(int(sparsity), keepdim=True).values)
-    return (torch.nn.functional.normalize(x, dim=-1) * math.sqrt(sparsity)).to(dtype)
+    return _placed(torch.nn.functional.normalize(x, dim=-1) * math.sqrt(sparsity), dtype)
 
 
 def measure(

@@ -28,14 +28,18 @@ def final(version, name):
 
 
 def test_ranks_train_one_model_on_different_data(on_two, run):
-    on_two("fit --config tiny.yaml --trainer.callbacks probes.Record")
+    on_two(
+        "fit --config tiny.yaml --trainer.callbacks+ probes.Record",
+        "--trainer.callbacks+=broadcasts.Listen",
+    )
     first, second = (torch.load(f"rank_{k}.pt") for k in (0, 1))
     assert len(torch.cat([first["signals"], second["signals"]]).unique(dim=0)) == 2 * 4 * 4
-    saved = ts.load_checkpoint("runs/tiny/version_0/checkpoints/step_4.ckpt").state_dict()
+    net = ts.load_checkpoint("runs/tiny/version_0/checkpoints/step_4.ckpt")
     for rank in (first, second):
-        torch.testing.assert_close(rank["state"], saved, atol=0, rtol=0)
-        # Each write would make the layer factor A again.
-        assert rank["writes_to_A"] <= 1
+        torch.testing.assert_close(rank["state"], net.state_dict(), atol=0, rtol=0)
+    # The parameters go out once, at the start. A would go out before every step.
+    parameters = [f"layer.{name}" for name, _ in net.named_parameters()]
+    assert torch.load("broadcast_0.pt") == torch.load("broadcast_1.pt") == sorted(parameters)
     # The three validation batches do not divide between two ranks, and still count once each.
     run("fit --config tiny.yaml --ckpt_path last --model.lr 0.0 --trainer.max_epochs 3")
     assert final(0, "val_nmse") == pytest.approx(final(1, "val_nmse"), abs=1e-4)
