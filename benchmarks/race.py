@@ -70,22 +70,32 @@ def take_turns(
     return times, found
 
 
-def race(n: int, m: int, s: int, batch: int, threads: int) -> list[Result]:
+def finished(work: Callable[[], Any], device: str) -> Any:
+    """An accelerator returns before its work is done."""
+    result = work()
+    if device != "cpu":
+        torch.accelerator.synchronize()
+    return result
+
+
+def race(n: int, m: int, s: int, batch: int, threads: int, device: str = "cpu") -> list[Result]:
     A, b, x = ts.problems.make_problem(n, m, s, batch=batch + PILOT, noise_std=NOISE, seed=200)
     pilot, b, x = (b[batch:].numpy(), x[batch:]), b[:batch], x[:batch]
-    large, solve = m > 1000, partial(ts.solve, A, noise_std=NOISE)
-    entrants = {"auto, fused": partial(solve, b, fused=True), "auto": partial(solve, b)}
+    matrix, rows, signals = A.to(device), b.to(device), x.to(device)
+    large, solve = m > 1000, partial(ts.solve, matrix, noise_std=NOISE)
+    entrants = {"auto, fused": partial(solve, rows, fused=True), "auto": partial(solve, rows)}
     if not large:
-        entrants["fit"] = partial(solve, b[:128], method="fit")
+        entrants["fit"] = partial(solve, rows[:128], method="fit")
     notes = {}
     for name, peer in peers(n, s, NOISE, threads).items():
         if name == "SPAMS OMP" or not large:
             notes[name], solver = choose(peer, A.numpy(), *pilot)
             entrants[name] = partial(solver, A.numpy(), b[: peer.signals].numpy())
-    times, found = take_turns({**entrants, "products": lambda: (x @ A.T) @ A})
+    timed = {**entrants, "products": lambda: (signals @ matrix.T) @ matrix}
+    times, found = take_turns({k: partial(finished, work, device) for k, work in timed.items()})
     results = []
     for name in entrants:
-        answer = found[name] if name in notes else found[name].x
+        answer = found[name] if name in notes else found[name].x.cpu()
         seconds = min(times[name]) / len(answer)
         if name not in notes:
             steps = float(found[name].n_iter.float().mean())
@@ -129,6 +139,7 @@ def plot(results: list[Result], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--device", default="cpu", help="for torch_scsa; the others use the CPU")
     parser.add_argument("--out", type=Path, default=Path("out"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -140,7 +151,7 @@ def main() -> None:
         torch.compiler.reset()  # Compiled code is made for one number of threads.
         with threadpool_limits(threads):
             for problem in PROBLEMS:
-                results += race(*problem, threads)
+                results += race(*problem, threads, arguments.device)
     with (arguments.out / "race.csv").open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([Result._fields, *results])
     plot(results, arguments.out / "race.png")

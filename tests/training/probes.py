@@ -11,7 +11,7 @@ class Record(Callback):
     """Saves what this rank trained on and ended with."""
 
     def on_fit_start(self, trainer, model):
-        self.signals, self.version = [], model.layer.A._version
+        self.signals = []
 
     def on_train_batch_start(self, trainer, model, batch, index):
         self.signals.append(batch["x"])
@@ -20,7 +20,6 @@ class Record(Callback):
         record = {
             "signals": torch.cat(self.signals),
             "state": model.layer.state_dict(),
-            "writes_to_A": model.layer.A._version - self.version,
         }
         torch.save(record, f"rank_{trainer.global_rank}.pt")
 
