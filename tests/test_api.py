@@ -33,15 +33,20 @@ API = {
             "memory_limit=2147483648)"
         ),
         "SCSAConvNet": (
-            "(A=None, *, shape=None, noise_std=None, stages=13, repeats=2, pretrained=False)"
+            "(A=None, *, shape=None, noise_std=None, stages=13, repeats=2, pretrained=False, "
+            "nonneg=False, row_weights=None)"
         ),
-        "SCSANet": "(A, *, layers=16, noise_std=None, checkpoint=False)",
+        "SCSANet": (
+            "(A, *, layers=16, noise_std=None, checkpoint=False, nonneg=False, groups=None, "
+            "joint=False, row_weights=None)"
+        ),
         "Solution": "(x, status, n_iter, lam, sigma, residual_norm)",
         "Status": None,
         "baselines": None,
         "lambertw": "(z)",
         "load_checkpoint": "(path)",
         "metrics": None,
+        "nn": None,
         "operators": None,
         "problems": None,
         "scsa_threshold": "(v, lam, sigma)",
@@ -51,9 +56,20 @@ API = {
             "transform=None, nonneg=False, groups=None, joint=False, row_weights=None)"
         ),
     },
+    "torch_scsa.nn": {
+        **dict.fromkeys(["SCSA", "SCSAFIT", "SCSAConvNet", "SCSANet"]),
+        "SparseConv2d": (
+            "(in_channels, out_channels, kernel_size, stride=1, padding=0, *, bias=False, iters=4, "
+            "nonneg=False, lam=0.5, sigma=None, device=None, dtype=None)"
+        ),
+        "SparseLinear": (
+            "(in_features, out_features, bias=False, *, iters=4, nonneg=False, lam=0.5, "
+            "sigma=None, device=None, dtype=None)"
+        ),
+    },
     "torch_scsa.operators": {
         "DCT": "(shape, *, ndim=None)",
-        "Convolution": "(kernels, shape, *, mode='same')",
+        "Convolution": "(kernels, shape, *, mode='same', stride=1)",
         "Dense": "(matrix)",
         "Fourier": "(keep=None, shape=None, *, ndim=None)",
         "FromFunction": "(forward, in_shape, *, adjoint=None, row_gain=None, device=None)",
@@ -129,6 +145,11 @@ METHODS = {
     },
     ts.SCSAConvNet: {"forward": "(self, b, A=None, *, noise_std=None, **settings)"},
     ts.SCSANet: {"forward": "(self, b, **settings)", "iterates": "(self, b, **settings)"},
+    ts.nn.SparseConv2d: {"decode": "(self, maps, output_size=None)"},
+    ts.nn.SparseLinear: {
+        "forward": "(self, x, *, lam=None, weights=None, noise_std=None, row_weights=None)",
+        "decode": "(self, codes)",
+    },
     ts.operators.Operator: {
         "forward": "(self, x)",
         "adjoint": "(self, y)",

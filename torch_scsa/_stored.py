@@ -33,6 +33,7 @@ class _Caches(ModuleType):
 
 def register_old_paths() -> None:
     """Let `pickle` find every class under the path that it was stored with."""
+    vars(importlib.import_module("torch_scsa.nn._quadrature"))["Quadrature"] = _Discarded
     for old, new in _MOVED.items():
         path = f"torch_scsa.{old}"
         module = _Caches(path) if new is None else importlib.import_module(f"torch_scsa.{new}")

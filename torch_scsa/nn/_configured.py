@@ -42,6 +42,7 @@ class Configured(ComplexSafeModule):
     """A module with some of `solve`'s settings."""
 
     _settings = Settings()
+    _group_count = _largest_group = 0
 
     def _hold(self, settings: Settings, shape: Shape | None) -> None:
         """Check and keep the settings. `shape` is that of x, if it is known yet."""
@@ -49,13 +50,22 @@ class Configured(ComplexSafeModule):
             keep(self, name, check_setting(getattr(settings, name), name))
         for name in _FLAGS:
             setattr(self, name, check_flag(getattr(settings, name), name))
-        labels = settings.groups
-        if labels is not None:
-            labels = as_tensor(labels, "groups")
-            check_groups(labels, shape or tuple(labels.shape))
-        keep(self, "groups", None if labels is None else labels.detach().long())
+        if settings.groups is not None and shape is not None:
+            check_groups(settings.groups, shape)
+        self.groups = settings.groups
         self.transform = None if settings.transform is None else check_transform(settings.transform)
         self._settings = settings._replace(**_ATTRIBUTES)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "groups" or value is None:
+            super().__setattr__(name, value)
+            return
+        # Numbering the groups reads their labels, which a call must not.
+        labels = as_tensor(value, name)
+        numbers, self._group_count = check_groups(labels, tuple(labels.shape))
+        self._largest_group = int(numbers.bincount().max())
+        vars(self).pop(name, None)
+        store(self, name, numbers.reshape(labels.shape), persistent=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack some. A default on the class would hide a buffer or a submodule.

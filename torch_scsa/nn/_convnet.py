@@ -5,7 +5,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -35,7 +34,14 @@ from torch_scsa.solvers.batch import (
     on_device_of,
 )
 from torch_scsa.solvers.driver import Settings
-from torch_scsa.solvers.frames import DataStep, check_values, recomputed, rms, smooth_start
+from torch_scsa.solvers.frames import (
+    DataStep,
+    check_values,
+    graphless,
+    recomputed,
+    rms,
+    smooth_start,
+)
 
 _STAGES = 13
 # How many of the last stages `repeats` runs again, chosen on photographs that were held out.
@@ -77,6 +83,9 @@ class SCSAConvNet(Configured):
         repeats: How many more times the last four run. That gains where A sees little of x, even
             with weights that were trained without it.
         pretrained: Start from the weights in the package, and not from a DCT.
+        nonneg: Project the last stage's image onto x ≥ 0. It needs real A and b.
+        row_weights: w ≥ 0, shaped like b or one b: the data are w∘b = w∘Ax + noise. 0 marks a
+            missing measurement, where b may be NaN. A call may replace it, as it may `noise_std`.
 
     Example:
         >>> image = torch.outer(*[torch.linspace(0, 6, 32).sin()] * 2)
@@ -98,6 +107,8 @@ class SCSAConvNet(Configured):
         stages: int = _STAGES,
         repeats: int = 2,
         pretrained: bool = False,
+        nonneg: bool = False,
+        row_weights: Any = None,
     ) -> None:
         super().__init__()
         self._depth = check_count(stages, "stages")
@@ -110,7 +121,7 @@ class SCSAConvNet(Configured):
             check_values(A)
             self._image_shape(input_shape(A))
         keep(self, "A", A)
-        self._hold(Settings(noise_std), None)
+        self._hold(Settings(noise_std, nonneg=nonneg, row_weights=row_weights), None)
         self.basis = Constant(zero_mean_basis())
         with torch.inference_mode(False):
             start = _shipped(self._depth) if pretrained else _untrained(self._depth)
@@ -129,14 +140,16 @@ class SCSAConvNet(Configured):
         shape = self._image_shape(layout.in_shape)
 
         def recover(step: DataStep, b: Tensor, noise: Tensor | None, theta: None) -> Tensor:
-            if len(b) * math.prod(shape) <= _MOST_KEPT:
+            if is_traced() or len(b) * math.prod(shape) <= _MOST_KEPT:
                 return self._recover(step, b, noise, shape, denoise)
-            return recomputed(self._recover, step, b, noise, shape, partial(recomputed, denoise))
+            return recomputed(self._recover, step, b, noise, shape, _lean_denoise)
 
-        return run_normalised(A, rows, layout._replace(in_shape=shape), recover, given)
+        x = run_normalised(A, rows, layout._replace(in_shape=shape), recover, given)
+        # What passes between trained stages is no image, and clipping it there can cost 2 dB.
+        return x.relu() if given.nonneg else x
 
     def _usable(self) -> tuple[str, tuple[str, ...]]:
-        return "SCSAConvNet", ("noise_std",)
+        return "SCSAConvNet", ("noise_std", "row_weights", "nonneg")
 
     def _image_shape(self, taken: Shape) -> Shape:
         shape = self._shape or taken
@@ -220,6 +233,13 @@ class SCSAConvNet(Configured):
 
     def extra_repr(self) -> str:
         return f"stages={self._depth}, repeats={self._repeats}"
+
+
+def _lean_denoise(weights: Weights, *inputs: Tensor) -> tuple[Tensor, ...]:
+    count = len(weights)
+    return graphless(
+        lambda *flat: denoise(Weights(*flat[:count]), *flat[count:]), *weights, *inputs
+    )
 
 
 def _untrained(stages: int) -> dict[str, Tensor]:

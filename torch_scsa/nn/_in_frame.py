@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_scsa._tensors import no_autocast
 from torch_scsa.operators import Operator
-from torch_scsa.solvers.batch import Layout, zero_nonfinite
+from torch_scsa.solvers.batch import Layout, refuse_complex, weigh, zero_nonfinite
 from torch_scsa.solvers.driver import Settings
 from torch_scsa.solvers.frames import (
     MOMENTUM,
@@ -43,13 +43,16 @@ def run_normalised(
     """The caller's x, from `recover(step, b, noise level, θ)` in the units of the iteration."""
     noise = layout.per_sample(settings.noise_std, "noise_std")
     slope = layout.per_sample(settings.lam, "lam")
-    matrices = layout.matrices(A)
+    weights = layout.per_measurement(settings.row_weights, "row_weights")
+    refuse_complex(settings.nonneg, layout.dtype)
+    rows, matrices = weigh(rows, weights), layout.matrices(A)
     if layout.size == 0:
         # FFT libraries refuse an empty batch. One sample of zeros keeps the graph connected.
-        rows, matrices, noise, slope = rows.sum(0, keepdim=True), matrices.new_zeros(1), None, None
+        rows, matrices = rows.sum(0, keepdim=True), matrices.new_zeros(1)
+        noise = slope = weights = None
     with no_autocast(layout.device):
         rows, finite = zero_nonfinite(rows)
-        step = calibrate(A, layout, matrices)
+        step = calibrate(A, layout, matrices, weights)
         rows = step.level(rows)
         units = Units.of(step, rows)
         noise, theta = in_units(noise, units.b, positive=False), in_units(slope, units.lam)
@@ -92,7 +95,7 @@ class Stages(NamedTuple):
                 z = now.y - self.frame.removed(now.y, theta * self.lam[k], ratio)
                 now, _ = advance(A, b, now, z, noisy, momentum)
                 now = Iterate(now.z, now.d, now.y + beyond * now.d)
-            return now.answer(noisy), now.z, now.d, now.y
+            return self.frame.allowed(now.answer(noisy)), now.z, now.d, now.y
 
         state, iterates = list(now), []
         for k in range(depth):

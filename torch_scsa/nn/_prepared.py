@@ -8,15 +8,17 @@ from torch import Tensor
 
 from torch_scsa._linalg import linalg
 from torch_scsa._tensors import real_dtype
-from torch_scsa.nn._quadrature import Quadrature, quadrature, signs
+from torch_scsa.nn._quadrature import FEWEST_STEPS, PROBES, lanczos, signs
 from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import largest, power_of_two, total
 from torch_scsa.solvers.sensing import (
+    JointMap,
     Map,
     MatrixMap,
     OperatorMap,
     Resolvents,
     Spectrum,
+    WeightedMap,
     factorise_by_svd,
     gram,
     matrix_scale,
@@ -25,6 +27,8 @@ from torch_scsa.solvers.sensing import (
 
 # The values of ρ that `SCSANet` weighs. Its stored parameters were trained with these.
 _GRID = (-5, 2, 48)
+# Probes with this many entries in all find the mean of a spectrum to a few per cent.
+_PROBED_ROWS = 4096
 
 
 class Prepared(NamedTuple):
@@ -33,15 +37,17 @@ class Prepared(NamedTuple):
     Attributes:
         scale: What the columns were divided by, `(K, m)` or `(K, 1)`.
         squared_norm: ‖A‖², `(K, 1)`.
-        resolvents: Exact for a matrix and for orthogonal rows. For another operator they treat
-            all singular values as equal, and `quadrature` describes the true ones.
+        resolvents: Exact for a matrix. For an operator they treat all singular values as equal.
+        tridiagonal: What Lanczos steps show of an operator's true ones, `(K, probes, k, k)`.
+        gains: In its place, the squared norms of orthogonal rows that differ, `(K, n)`.
     """
 
     map: Map
     scale: Tensor
     squared_norm: Tensor
     resolvents: Resolvents | None
-    quadrature: Quadrature | None = None
+    tridiagonal: Tensor | None = None
+    gains: Tensor | None = None
 
     def take(self, index: Tensor) -> "Prepared":
         """One matrix for each sample, if A is a stack of them."""
@@ -52,12 +58,48 @@ class Prepared(NamedTuple):
             self.map.take(index), self.scale[index], self.squared_norm[index], resolvents
         )
 
+    def joined(self, signals: int, m: int) -> "Prepared":
+        """With `map` and `scale` for runs of this many signals. The resolvents stay each one's."""
+
+        def by_set(values: Tensor) -> Tensor:
+            rows = values.repeat(signals, 1) if self.map.is_shared() else values
+            return rows.reshape(-1, signals * values.shape[-1])
+
+        if self.resolvents is not None:
+            scale = by_set(self.scale.expand(-1, m))
+            return self._replace(map=JointMap(self.map, signals), scale=scale)
+        if self.map.is_shared():
+            return self._replace(map=JointMap(self.map, signals))
+        # The norm of a group needs all its entries in one unit.
+        scale = safe_norm(by_set(self.scale)) / math.sqrt(signals)
+        shares = by_set(self.scale) / scale
+        linear = WeightedMap(self.map, shares.reshape(-1, 1), scale.new_ones(1, 1))
+        squared_norm = largest(by_set(self.squared_norm) * shares.square())
+        return Prepared(JointMap(linear, signals), scale, squared_norm, None)
+
 
 def _positive(value: Tensor) -> Tensor:
     return torch.where(value > 0, value, 1)
 
 
-def _prepare_matrix(A: Tensor, dtype: torch.dtype, factor: bool) -> Prepared:
+def _tabulate(spectrum: Spectrum, n: int, m: int, rows: Tensor | None) -> Resolvents:
+    """The resolvents of an A of whose n rows only `rows`, `(K, 1)`, are measurements."""
+    if rows is None:
+        return Resolvents.of(spectrum, n, m, _GRID)
+    # ρ is then tabulated as if the other rows were not there.
+    share = rows.clamp(max=m) / min(n, m)
+    tables = Resolvents.of(spectrum._replace(eigenvalues=spectrum.eigenvalues * share), n, m, _GRID)
+    return tables._replace(spectrum=spectrum, rho=tables.rho / share)
+
+
+def measurements(weights: Tensor) -> Tensor:
+    """How many of each sample's weights are not 0, but at least 1: `(K, 1)`."""
+    return total(weights.detach().sign()).clamp(min=1)
+
+
+def _prepare_matrix(
+    A: Tensor, dtype: torch.dtype, factor: bool, rows: Tensor | None = None
+) -> Prepared:
     n, m = A.shape[-2:]
     matrix = A.to(dtype) if A.ndim == 2 else A.to(dtype).flatten(0, -3)
     if factor:
@@ -69,7 +111,7 @@ def _prepare_matrix(A: Tensor, dtype: torch.dtype, factor: bool) -> Prepared:
         squared_norm = linalg(torch.linalg.eigvalsh, gram(matrix))[..., -1].reshape(-1, 1)
         return Prepared(MatrixMap(matrix), scale, _positive(squared_norm), None)
     spectrum = factorise_by_svd(matrix)
-    resolvents = Resolvents.of(spectrum, n, m, _GRID)
+    resolvents = _tabulate(spectrum, n, m, rows)
     return Prepared(MatrixMap(matrix), scale, largest(spectrum.eigenvalues), resolvents)
 
 
@@ -81,9 +123,9 @@ def _prepare_operator(
     gain = A.row_gain()
     if gain is not None:
         linear = OperatorMap(A, flat.rsqrt() * math.sqrt(gain), flat)
-        nodes, squared_norm = None, flat
+        T, squared_norm = None, flat
     else:
-        start = signs(n, dtype, device)
+        start = signs(PROBES, n, dtype, device)
         norms = A.column_norms() if factor else None
         if norms is None:
             seen = A.adjoint(start.reshape(-1, *A.out_shape)).reshape(1, -1)
@@ -93,12 +135,16 @@ def _prepare_operator(
             scale = torch.where(norms > 0, norms, power_of_two(largest(norms)))
         linear = OperatorMap(A, scale, None)
         with torch.no_grad():
-            nodes = quadrature(linear, start)
+            T = lanczos(linear, signs(PROBES, min(n, m), dtype, device), n > m)[None]
         # Lanczos approaches the largest eigenvalue from below.
-        squared_norm = _positive(1.05 * largest(nodes.nodes))
-        flat = _positive(total(nodes.nodes * nodes.weights))
+        squared_norm = _positive(1.05 * largest(linalg(torch.linalg.eigvalsh, T).flatten(1)))
+        flat = _mean_eigenvalue(T) * (min(n, m) / n)
     resolvents = Resolvents.of(Spectrum(None, linear, flat, n), n, m, _GRID) if factor else None
-    return Prepared(linear, linear.scale, squared_norm, resolvents, nodes)
+    return Prepared(linear, linear.scale, squared_norm, resolvents, T)
+
+
+def _mean_eigenvalue(T: Tensor) -> Tensor:
+    return _positive(T[..., 0, 0].mean(-1, keepdim=True))
 
 
 def prepare(
@@ -108,3 +154,38 @@ def prepare(
     if isinstance(A, Tensor):
         return _prepare_matrix(A, dtype, factor)
     return _prepare_operator(A, dtype, device, factor)
+
+
+def prepare_weighted(A: Tensor, weights: Tensor, dtype: torch.dtype, factor: bool) -> Prepared:
+    """Prepare w∘A, for K rows of weights and one matrix or K."""
+    matrix = A.to(dtype) * (
+        weights[0, :, None] if A.ndim == 2 and weights.shape[0] == 1 else weights[..., None]
+    )
+    return _prepare_matrix(matrix, dtype, factor, measurements(weights))
+
+
+def reweighted(base: Prepared, weights: Tensor, m: int, dtype: torch.dtype) -> Prepared:
+    """w∘A from a prepared operator A, for weights `(K, n)`, at the cost of few products or none."""
+    count, n = weights.shape
+    unit = power_of_two(largest(weights))
+    # Exact where each column is as strong in every row, as in `Fourier` and `Sense`.
+    size = unit * _positive((weights / unit).square().mean(-1, keepdim=True)).sqrt()
+    weights = weights / size
+    linear, scale = WeightedMap(base.map, weights, size.new_ones(1, 1)), base.scale * size
+    # Exact for orthogonal rows, and otherwise a bound.
+    squared_norm = _positive(base.squared_norm * largest(weights).square())
+    if base.resolvents is None:
+        return Prepared(linear, scale, squared_norm, None)
+    rows, T, gains = measurements(weights), None, None
+    if base.tridiagonal is None:
+        flat, gains = m / rows, base.squared_norm * weights.square()
+    else:
+        probes, tall = min(PROBES, math.ceil(_PROBED_ROWS / min(n, m))), n > m
+        each = weights.repeat_interleave(probes, 0)
+        start = signs(probes, min(n, m), dtype, weights.device).repeat(count, 1)
+        start = start if tall else start * each.detach().sign()
+        T = lanczos(WeightedMap(base.map, each, linear.scale), start, tall, FEWEST_STEPS)
+        T = T.unflatten(0, (count, probes))
+        flat = _mean_eigenvalue(T) * (m / rows if tall else 1)
+    resolvents = _tabulate(Spectrum(None, linear, flat, rows), n, m, rows)
+    return Prepared(linear, scale, squared_norm, resolvents, T, gains)

@@ -1,70 +1,100 @@
 """The spectrum of an operator, from a fixed number of applications and no read on the host."""
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
-from torch_scsa._linalg import linalg
 from torch_scsa._tensors import real_dtype
 from torch_scsa.operators._norms import hashed
-from torch_scsa.solvers.batch import inner, norm, total
+from torch_scsa.solvers.batch import inner, norm
 from torch_scsa.solvers.sensing import Map
 
-_PROBES, _STEPS, _DEGREE = 4, 16, 4
+PROBES, _STEPS = 4, 16
+_RESOLVING = 5
+# These many steps give every moment of the spectrum that `resolve` uses, if not its upper end.
+FEWEST_STEPS = _RESOLVING + 1
+# A polynomial whose correction has this much more energy than the best one's is as good.
+_SLACK = 1.05
 
 
-class Quadrature(NamedTuple):
-    """The mean of f over the eigenvalues of A·Aᴴ is about Σ weights·f(nodes). Both are `(1, Q)`."""
-
-    nodes: Tensor
-    weights: Tensor
+def signs(count: int, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Rows of ±1 from an integer hash, since a traced graph cannot hold a generator."""
+    return hashed(count * n, real_dtype(dtype), device).sign().reshape(count, n).to(dtype)
 
 
-def signs(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A few rows of ±1 from an integer hash, since a traced graph cannot hold a generator."""
-    return hashed(_PROBES * n, real_dtype(dtype), device).sign().reshape(_PROBES, n).to(dtype)
+def _unit(x: Tensor, length: Tensor) -> Tensor:
+    return x * torch.where(length > 0, length, math.inf).reciprocal()
 
 
-def quadrature(A: Map, start: Tensor) -> Quadrature:
-    """Lanczos quadrature from the rows of `start`."""
-    current = start / norm(start)
-    previous, length = torch.zeros_like(current), 0 * norm(start)
-    diagonal, beside = [], []
-    for _ in range(min(_STEPS, start.shape[-1])):
-        image = A.apply(A.adjoint(current))
+def lanczos(A: Map, start: Tensor, tall: bool, steps: int = _STEPS) -> Tensor:
+    """A tridiagonal T for each row of `start`: f(T)₀₀ is about f's mean on AAᴴ's spectrum.
+
+    If A is `tall` it is that of AᴴA, which has no zeros to spare and so is probed more exactly.
+    """
+    length = norm(start)
+    current = _unit(start, length)
+    previous, diagonal, beside = torch.zeros_like(current), [], []
+    for _ in range(min(steps, start.shape[-1])):
+        image = A.adjoint(A.apply(current)) if tall else A.apply(A.adjoint(current))
         diagonal.append(inner(current, image))
         image = image - diagonal[-1] * current - length * previous
         # Once the space is exhausted, what is left is rounding.
-        length = norm(image) * (norm(image) > 1e-4 * diagonal[0])
+        length = norm(image)
+        length = length * (length > 1e-4 * diagonal[0])
         beside.append(length)
-        previous, current = current, torch.where(length > 0, image / length, 0)
+        previous, current = current, _unit(image, length)
     lower = torch.diag_embed(torch.cat(beside, -1)[:, :-1], -1)
-    nodes, vectors = linalg(torch.linalg.eigh, torch.diag_embed(torch.cat(diagonal, -1)) + lower)
-    return Quadrature(
-        nodes.clamp(min=0).reshape(1, -1), vectors[:, 0].square().reshape(1, -1) / _PROBES
-    )
+    return torch.diag_embed(torch.cat(diagonal, -1)) + lower + lower.mT
 
 
-def resolve(A: Map, spectrum: Quadrature, e: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    """p(AAᴴ)·e for a polynomial p(s) ≈ 1/(s + ρ), and the mean of s·p(s) over the spectrum.
+def _polynomial(T: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    """The step lengths and momenta, `(B, 2·steps)`, of a p(s) ≈ 1/(s + ρ), and the mean of s·p(s).
 
-    p comes from a few conjugate-gradient steps on the quadrature's nodes, and not on e, so that
-    the mean holds for the polynomial that was in fact applied.
+    Conjugate gradients run twice on T. With each eigenvalue s counted s times they find the p that
+    leaves the least error in x. Counting all alike spends p on directions that A hardly sees, and
+    diverges where there are many; but stored parameters were trained so, and that p is kept
+    wherever it is about as good.
     """
-    nodes, weights = spectrum
-    residual = direction = torch.ones_like(nodes + rho)
-    e_residual = e_direction = e
-    value, result = 0 * residual, 0 * e
-    size = total(weights * residual.square())
-    for step in range(_DEGREE + 1):
-        image = (nodes + rho) * direction
-        length = size / (total(weights * direction * image) + 1e-12)
-        value, result = value + length * direction, result + length * e_direction
-        if step < _DEGREE:
-            residual = residual - length * image
-            e_residual = e_residual - length * (A.apply(A.adjoint(e_direction)) + rho * e_direction)
-            before, size = size, total(weights * residual.square())
-            direction = residual + size / (before + 1e-12) * direction
-            e_direction = e_residual + size / (before + 1e-12) * e_direction
-    return result, total(weights * nodes * value)
+
+    def times(v: Tensor) -> Tensor:
+        return (T * v.reshape(*v.shape[:-1], T.shape[1], 1, T.shape[-1])).sum(-1).flatten(-2)
+
+    def counted(v: Tensor) -> Tensor:
+        return torch.stack([v[0], times(v[1])])
+
+    first = torch.eye(1, T.shape[-1], dtype=T.dtype, device=T.device).repeat(1, T.shape[1])
+    first = first * T.shape[1] ** -0.5 + torch.zeros_like(rho).repeat(2, 1, 1)
+    residual = direction = first
+    value, size, steps = 0 * first, inner(first, counted(first)), []
+    for _ in range(_RESOLVING):
+        image = times(direction) + rho * direction
+        length = size / (inner(counted(direction), image) + 1e-12)
+        value, residual = value + length * direction, residual - length * image
+        before, size = size, inner(residual, counted(residual))
+        steps += [length, size / (before + 1e-12)]
+        direction = residual + steps[-1] * direction
+    seen = times(value)
+    share, energy = inner(first, seen), inner(seen, seen + rho * value)
+    # The energy of a correction, once it has been made unbiased, is that of x's error and its own.
+    energy = energy / (share.square() + 1e-12)
+    alike = energy[0] <= _SLACK * energy[1]
+    both = torch.cat(steps, -1)
+    return torch.where(alike, both[0], both[1]), torch.where(alike, share[0], share[1])
+
+
+def resolve(A: Map, T: Tensor, e: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    """Aᴴ·p(AAᴴ)·e for a polynomial p(s) ≈ 1/(s + ρ), and the mean of s·p(s) over the spectrum.
+
+    p comes from the matrices T of `lanczos`, `(K, probes, k, k)`, and not from e, so that the mean
+    holds for the polynomial that was in fact applied.
+    """
+    steps, share = _polynomial(T, rho)
+    residual = direction = A.adjoint(e)
+    result = steps[:, :1] * direction
+    for k in range(_RESOLVING - 1):
+        length, momentum, following = steps[:, 2 * k : 2 * k + 3].split(1, -1)
+        residual = residual - length * (A.adjoint(A.apply(direction)) + rho * direction)
+        direction = residual + momentum * direction
+        result = result + following * direction
+    return result, share

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from operator import index
 from typing import Any
 
 import torch
@@ -13,19 +14,29 @@ from torch import Tensor
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._configured import is_set
 from torch_scsa.nn._in_frame import Stages, run_normalised
+from torch_scsa.nn._prepared import measurements
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.batch import check_count, check_pair, largest, norm
-from torch_scsa.solvers.driver import Options, Settings, Solution, lam_per_noise
+from torch_scsa.solvers.batch import check_count, check_pair, largest, norm, total
+from torch_scsa.solvers.driver import Options, Settings, Solution, group_lam_per_noise
 from torch_scsa.solvers.frames import Frame, signal_shape
 from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, proximal_step, safe_step
 from torch_scsa.threshold._penalty import PENALTIES
 
 _LEARNABLE = ("lam", "step", "sigma", "momentum")
-_UNROLLED = ("noise_std", "lam", "weights", "options")
-_IN_FRAME = ("noise_std", "lam", "options", "transform")
+_UNROLLED = ("noise_std", "lam", "weights", "row_weights", "nonneg", "groups", "joint", "options")
+_IN_FRAME = ("noise_std", "lam", "row_weights", "nonneg", "options", "transform")
 _EXACT_ONLY = ("sigma_min", "x0", "tol", "max_iter", "fused", "progress")
 # No useful x is this many times longer than b. The bound keeps any learned steps finite.
 _RADIUS = 1e3
+
+
+def _lam_per_noise(size: int, count: int) -> float:
+    return group_lam_per_noise(size, count)
+
+
+# The compiler cannot trace the normal quantile. This is `torch.compiler.assume_constant_result`,
+# without its slow import of the compiler.
+vars(_lam_per_noise)["_dynamo_marked_constant"] = True
 
 
 class SCSAFIT(Unrolled):
@@ -40,6 +51,9 @@ class SCSAFIT(Unrolled):
     depth can follow, but not below the paper's λ for `noise_std`. σₖ falls with λₖ, μₖ starts as
     the safe step, and βₖ as FISTA's momentum.
 
+    A call may replace `noise_std`, `lam`, `weights` and `row_weights`, with gradients, and in exact
+    mode `sigma_min` and `x0`. A value out of range is an error, as for `SCSA`.
+
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
         noise_std: The standard deviation of the noise, one number or one per sample.
@@ -52,6 +66,8 @@ class SCSAFIT(Unrolled):
         weights: w ≥ 0, `(m,)` or `(..., m)`.
         transform: A tight frame, as for `solve`. x is then the signal itself, and each step is
             that of `solve` with a transform. Unrolled, it does not estimate the noise.
+        nonneg, groups, joint, row_weights: As for `solve`. Unrolled, a matrix with `row_weights`
+            is prepared in every call, once for each sample that has weights of its own.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)
@@ -140,7 +156,9 @@ class SCSAFIT(Unrolled):
         settings = self._checked_settings_for(call)
         A, rows, layout = check_pair(self.A, b)
         shape = signal_shape(layout.in_shape, self.transform)
-        frame = Frame(self.transform, shape, PENALTIES[settings.checked_options().penalty])
+        frame = Frame(
+            self.transform, shape, PENALTIES[settings.checked_options().penalty], settings.nonneg
+        )
         factors = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
         lam, step, sigma, momentum = (factor(rows.real) for factor in factors)
         stages = Stages(frame, self._iters, lam, step, sigma, momentum, self._stage)
@@ -152,18 +170,29 @@ class SCSAFIT(Unrolled):
         layout = layout._replace(in_shape=shape)
         return run_normalised(A, rows, layout, recover, settings)
 
-    def _lam_schedule(self, batch: Batch) -> Tensor:
+    def _lam_schedule(self, batch: Batch, weights: Tensor | None) -> Tensor:
         """λₖ before learning, `(B, stages)`."""
-        prepared, b, unit, layout, settings = batch
+        prepared, b, unit, layout, settings, structure, signals, _ = batch
         eps = torch.finfo(b.dtype).eps
-        top = (2 * largest(prepared.map.adjoint(b))).clamp(min=eps)
+        top = (2 * largest(structure.size(structure.allowed(prepared.map.adjoint(b))))).clamp(
+            min=eps
+        )
+        typical: Tensor | float = 1.0
+        if structure.groups is not None and weights is not None:
+            # Weights of groups often carry their √size, which a chosen λ allows for already.
+            typical = (total(weights) / measurements(weights)).clamp(min=eps)
+        top = top / typical
         if (lam := layout.per_sample(settings.lam, "lam")) is not None:
             end = lam / unit / prepared.scale
         else:
             # FISTA follows λ down by a fixed factor per step, less so at first.
             end = top * max(math.exp(-1.6 * (self._depth * self._iters) ** 0.3), 1000 * eps)
             if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
-                end = torch.maximum(end, lam_per_noise(math.prod(layout.in_shape)) * noise / unit)
+                size = signals * (1 if settings.groups is None else self._largest_group)
+                factor = _lam_per_noise(
+                    index(size), index(structure.count or math.prod(layout.in_shape))
+                )
+                end = torch.maximum(end, factor * noise / unit / typical)
         end = end.clamp(eps, 1 / eps)
         progress = (
             torch.arange(1, self._depth + 1, dtype=top.dtype, device=top.device) / self._depth
@@ -171,10 +200,11 @@ class SCSAFIT(Unrolled):
         return torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp()
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout, settings = batch
+        prepared, b, unit, layout, settings, structure, *_ = batch
         weights = layout.per_entry(settings.weights, "weights")
-        prox = ConcaveProx(PENALTIES[settings.checked_options().penalty])
-        lams = self._lam_schedule(batch) * self.lam_factor(unit)
+        weights = None if weights is None else structure.mean(weights)
+        prox = ConcaveProx(PENALTIES[settings.checked_options().penalty].over(structure))
+        lams = self._lam_schedule(batch, weights) * self.lam_factor(unit)
         safe, size = safe_step(prepared.squared_norm), norm(b.detach())
         steps = safe * self.step_factor(unit)
         # No σ is so small that the threshold jumps: a jump has no gradient to learn from.

@@ -13,12 +13,18 @@ from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._quadrature import resolve
 from torch_scsa.nn._unrolled import Batch, Unrolled
 from torch_scsa.solvers.auto import decouple, reflect
-from torch_scsa.solvers.batch import check_count, total
+from torch_scsa.solvers.batch import check_count, norm, squared, total
 from torch_scsa.solvers.driver import Settings
+from torch_scsa.solvers.sensing import Spectrum
 from torch_scsa.threshold._function import threshold
+from torch_scsa.threshold._penalty import EXPONENTIAL, Penalty
 
 # Keeps the few entries at the edge of the threshold from dominating the mean slope.
 _STEEPEST = 10.0
+# Where columns are correlated, as under a mask with a dense centre, z can swing ever wider. A
+# signal whose misfit has grown by this factor from its least is damped this much from then on,
+# which settles any mode that an undamped layer would multiply by −1 to −5.
+_SWING, _CALM = 2.0, 2 / 3
 
 
 def _base_alpha(rate: Tensor) -> Tensor:
@@ -32,18 +38,29 @@ def _for_field(real_alpha: Tensor, is_complex: bool) -> Tensor:
     return 0.39 + 0.68 * real_alpha if is_complex else real_alpha
 
 
-def _denoise(r: Tensor, theta: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """The threshold of r, and the sum of its slopes ∂xᵢ/∂rᵢ."""
-    x = threshold(r, theta, sigma, continuous=True)
-    if not r.is_complex():
+def _for_groups(real_alpha: Tensor, freedom: Tensor | float) -> Tensor:
+    """The α that the norm of `freedom` real noises passes as often as one passes `real_alpha`.
+
+    By Wilson and Hilferty, the cube root of χ²/freedom is about normal.
+    """
+    deviation = real_alpha.clamp(min=0.3) ** (2 / 3) - 7 / 9
+    return freedom**0.5 * (1 - 2 / (9 * freedom) + deviation / freedom**0.5) ** 1.5
+
+
+def _denoise(r: Tensor, theta: Tensor, sigma: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor]:
+    """The threshold of r, and its slopes ∂xᵢ/∂rᵢ."""
+    x, structure = threshold(r, theta, sigma, penalty, continuous=True), penalty.structure
+    if structure.groups is None and not r.is_complex():
         stiffness = (1 - (r - x).abs() * sigma.reciprocal()).clamp(min=1 / _STEEPEST)
-        return x, total(x.detach().sign().abs() / stiffness)
+        return x, x.detach().sign().abs() / stiffness
     moving = x != 0
-    size = torch.where(moving, r, 1).abs()
-    # The slope across the phase is |x|/|r|.
-    across = (x / torch.where(moving, r, 1)).real
+    safe = torch.where(moving, r, 1)
+    size = safe.abs() if structure.groups is None else structure.size(r * moving) + ~moving
+    # The slope is |x|/|r| across the direction of r, which is its phase or that of its group.
+    across = (x / safe).real
     stiffness = (1 - (1 - across) * size / sigma).clamp(min=1 / _STEEPEST)
-    return x, total(moving / stiffness + across) / 2
+    along = 1.0 if structure.groups is None else squared(safe) / size.square()
+    return x, across + (moving / stiffness - across) * (along / (1 + r.is_complex()))
 
 
 class SCSANet(Unrolled):
@@ -64,6 +81,9 @@ class SCSANet(Unrolled):
         noise_std: The standard deviation of the noise, one number or one per sample. Each layer
             estimates it if it is not given.
         checkpoint: Keep only each layer's output, and recompute the layer in the backward pass.
+        nonneg, groups, joint, row_weights: As for `solve`. A matrix with `row_weights` is factored
+            in every call, once for each sample that has weights of its own. A call may replace
+            `row_weights` and `noise_std`, with gradients. There is no λ or σ to set.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(100, 200, 15, batch=8, noise_std=0.001)
@@ -75,9 +95,19 @@ class SCSANet(Unrolled):
     noise_std: float | Tensor | None
 
     def __init__(
-        self, A: Any, *, layers: int = 16, noise_std: Any = None, checkpoint: bool = False
+        self,
+        A: Any,
+        *,
+        layers: int = 16,
+        noise_std: Any = None,
+        checkpoint: bool = False,
+        nonneg: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        row_weights: Any = None,
     ) -> None:
-        super().__init__(A, "auto", Settings(noise_std))
+        known = {"nonneg": nonneg, "groups": groups, "joint": joint, "row_weights": row_weights}
+        super().__init__(A, "auto", Settings(noise_std, **known))
         layers = check_count(layers, "layers")
         # The early layers search for the support, and the last ones drop its false entries.
         late = [max(0.0, 1 - (layers - 1 - k) / (0.3 * layers)) for k in range(layers)]
@@ -93,50 +123,81 @@ class SCSANet(Unrolled):
         return self._run(b, settings, every_stage=False)
 
     def _usable(self) -> tuple[str, tuple[str, ...]]:
-        return "SCSANet", ("noise_std",)
+        return "SCSANet", ("noise_std", "row_weights", "nonneg", "groups", "joint")
+
+    def _alphas(self, batch: Batch, rate: Tensor) -> Tensor:
+        """Each layer's α at n/m = rate: `(layers, K, 1)`, or with an α for each entry's group."""
+        structure, unit = batch.structure, batch.unit
+        # The parameter is α at n/m = 1/2.
+        shift = _base_alpha(rate) - _base_alpha(unit.new_full((), 0.5))
+        alphas, is_complex = self.alpha(unit)[:, None, None] + shift, batch.b.is_complex()
+        if structure.is_plain():
+            return _for_field(alphas, is_complex)
+        # Half of the noise has a sign that is not allowed.
+        freedom = structure.members(unit.dtype) * (1 + is_complex) / (1 + structure.nonneg)
+        return _for_groups(alphas, freedom) / math.sqrt(1 + is_complex)
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout, settings = batch
-        A, n, m = prepared.resolvents, b.shape[-1], math.prod(layout.in_shape)
+        prepared, b, unit, layout, settings, structure, signals, rows = batch
+        A, n, m = prepared.resolvents, b.shape[-1] // signals, math.prod(layout.in_shape) // signals
         assert A is not None
-        spectrum, eps = A.spectrum, torch.finfo(b.dtype).eps
+
+        # Each signal of a set has its own noise and error. They meet only in the threshold.
+        def apart(values: Tensor) -> Tensor:
+            return values.reshape(-1, values.shape[-1] // signals)
+
+        def together(values: Tensor) -> Tensor:
+            return values.reshape(-1, values.shape[-1] * signals)
+
+        spectrum, eps, b = A.spectrum, torch.finfo(b.dtype).eps, apart(b)
+        if prepared.gains is not None:
+            spectrum = Spectrum(None, spectrum.rows, prepared.gains)
+        rows = unit.new_full((1, 1), n) if rows is None else rows
         y = spectrum.rotate(b)
-        outside = spectrum.outside(b, y)
-        noise = layout.per_sample(settings.noise_std, "noise_std")
-        variance = None if noise is None else (noise / unit).clamp(eps, 1 / eps).square()
-        # The parameter is α at n/m = 1/2.
-        shift = _base_alpha(unit.new_full((), n / m)) - _base_alpha(unit.new_full((), 0.5))
-        alphas = _for_field(self.alpha(unit) + shift, b.is_complex())
+        outside, variance = spectrum.outside(b, y), None
+        if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
+            variance = apart((noise / unit).clamp(eps, 1 / eps).square().expand(-1, signals))
+        each = rows if rows.shape[0] == 1 else together(rows).mean(-1, keepdim=True)
+        alphas, penalty = self._alphas(batch, each / m), EXPONENTIAL.over(structure)
         ratios, dampings = self.ratio(unit), self.damping(unit)
         slope_factors, rho_factors = self.slope_factor(unit), self.rho_factor(unit)
         log_rho = A.rho.log()
         # Where all singular values are equal, e says nothing about ρ. This weak preference, just
         # above rounding, then picks a value that serves with and without noise.
-        strength = 0.05 + 100 * n * eps if variance is None else 0.0
+        strength = 0.05 + 100 * rows * eps if variance is None else 0.0
         preference = (A.rho / (0.003 * A.rho[:, -1:])).log().abs() * strength
 
-        def layer(k: int, z: Tensor) -> tuple[Tensor, Tensor]:
+        def layer(k: int, z: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             e = y - spectrum.rows.apply(z)
-            belief = A.belief(A.deviance(e, outside, n, variance)[0] + preference)
+            misfit = norm(e.detach())
+            swings = misfit > _SWING * least
+            belief = A.belief(A.deviance(e, outside, rows, variance)[0] + preference)
             rho = (belief * log_rho).sum(-1, keepdim=True).exp() * rho_factors[k]
-            if prepared.quadrature is None:
+            if prepared.tridiagonal is None:
                 inverse = 1 / (spectrum.eigenvalues + rho)
                 share = spectrum.trace(spectrum.eigenvalues * inverse).clamp(min=eps) / m
-                weighted, rest = e * inverse, spectrum.complement(rho * inverse, m)
+                rest = spectrum.complement(rho * inverse, m)
+                r, tau = decouple(spectrum.rows, z, e * (inverse / share), (rest / m).sqrt())
             else:
-                weighted, share = resolve(spectrum.rows, prepared.quadrature, e, rho)
-                share = (share * (n / m)).clamp(min=eps)
-                rest = (1 - share).clamp(min=1e-3)
-            r, tau = decouple(spectrum.rows, z, weighted / share, (rest / m).sqrt())
-            theta = alphas[k] * tau.clamp(min=eps)
-            x, slopes = _denoise(r, theta, theta / ratios[k])
-            a = (slopes * (slope_factors[k] / m)).clamp(max=0.9)
-            return x, reflect(z, r, x, a, dampings[k])
+                correction, share = resolve(spectrum.rows, prepared.tridiagonal, e, rho)
+                share = (share if n > m else share * (rows / m)).clamp(min=eps)
+                correction = correction * share.reciprocal()
+                r, tau = z + correction, norm(correction) * ((1 - share).clamp(min=1e-3) / m).sqrt()
+            tau = tau.clamp(min=eps)
+            if signals == 1:
+                theta = alphas[k] * tau
+                x, slopes = _denoise(r, theta, theta / ratios[k], penalty)
+            else:
+                x, slopes = _denoise(together(r / tau), alphas[k], alphas[k] / ratios[k], penalty)
+                x, slopes = apart(x) * tau, apart(slopes)
+            a = (total(slopes) * (slope_factors[k] / m)).clamp(max=0.9)
+            damping = torch.where(swings, dampings[k].clamp(min=_CALM), dampings[k])
+            return x, reflect(z, r, x, a, damping), torch.where(swings, 0, least.minimum(misfit))
 
-        z, iterates = b.new_zeros(b.shape[0], m), []
+        z, least, iterates = b.new_zeros(b.shape[0], m), norm(y.detach()), []
         for k in range(self._depth):
-            x, z = self._stage(layer, k, z)
-            iterates.append(x)
+            x, z, least = self._stage(layer, k, z, least)
+            iterates.append(together(x))
         return iterates
 
     def extra_repr(self) -> str:

@@ -6,15 +6,26 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torch_scsa._tensors import is_compiling, is_traced, no_autocast, working_dtype
 from torch_scsa.nn._kept import Kept, is_transformed, tensors_of
 from torch_scsa.nn._layer import Layer
-from torch_scsa.nn._prepared import Prepared, prepare
+from torch_scsa.nn._prepared import Prepared, measurements, prepare, prepare_weighted, reweighted
 from torch_scsa.operators import Operator, check_adjoint
-from torch_scsa.solvers.batch import Layout, check_pair, largest, power_of_two, zero_nonfinite
+from torch_scsa.solvers.batch import (
+    Layout,
+    check_groups,
+    check_pair,
+    largest,
+    power_of_two,
+    refuse_complex,
+    weigh,
+    weights_by_entry,
+    zero_nonfinite,
+)
 from torch_scsa.solvers.driver import Settings
+from torch_scsa.solvers.frames import recomputed
+from torch_scsa.threshold._structure import Structure
 
 Result = TypeVar("Result")
 _Self = TypeVar("_Self", bound="Unrolled")
@@ -22,13 +33,21 @@ _CACHES = ("_kept", "_compiled_call_impl")
 
 
 class Batch(NamedTuple):
-    """b as `(B, n)`, divided per sample by `unit`."""
+    """B samples with their settings. With `joint`, a sample is `signals` signals laid end to end.
+
+    Attributes:
+        b: w∘b, `(B, n)`, divided per sample by `unit`.
+        rows: How many measurements each signal has, `(K, 1)`, if not all.
+    """
 
     prepared: Prepared
     b: Tensor
     unit: Tensor
     layout: Layout
     settings: Settings
+    structure: Structure
+    signals: int
+    rows: Tensor | None
 
 
 def _after_load(layer: "Unrolled", incompatible_keys: Any) -> None:
@@ -70,12 +89,7 @@ class Unrolled(Layer):
 
     def _stage(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Run one stage, to be computed again in the backward pass if that was asked for."""
-        if self._checkpointed and torch.is_grad_enabled():
-            result: Result = checkpoint(
-                function, *arguments, use_reentrant=False, preserve_rng_state=False
-            )
-            return result
-        return function(*arguments)
+        return recomputed(function, *arguments) if self._checkpointed else function(*arguments)
 
     def _is_worth_keeping(self) -> bool:
         A = self.A
@@ -128,14 +142,50 @@ class Unrolled(Layer):
 
     def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
         settings = self._checked_settings_for(call)
-        A, rows, layout = check_pair(self.A, b)
+        A, rows, single = check_pair(self.A, b)
+        weights = single.per_measurement(settings.row_weights, "row_weights")
+        layout, signals = (single.joined(), single.batch[-1]) if settings.joint else (single, 1)
+        structure, m = self._structure(settings, single), math.prod(single.in_shape)
+        by_entry = weights_by_entry(settings.weights, structure, single.in_shape)
+        settings = settings._replace(weights=by_entry)
         with no_autocast(layout.device):
-            prepared = self._prepared_for(A, layout.dtype, layout.device).take(layout.matrices(A))
+            rows = weigh(rows, weights).reshape(layout.size, signals * rows.shape[-1])
+            prepared, weights = self._weighted(A, single, weights, settings.row_weights)
+            if settings.joint:
+                prepared = prepared.joined(signals, m)
+                structure = structure.joined(signals, m, layout.device)
             rows, finite = zero_nonfinite(rows)
             unit = power_of_two(largest(rows))
-            iterates = self._iterates(Batch(prepared, rows / unit, unit, layout, settings))
+            count = None if weights is None else measurements(weights)
+            iterates = self._iterates(
+                Batch(prepared, rows / unit, unit, layout, settings, structure, signals, count)
+            )
             x = torch.stack(iterates) if every_stage else iterates[-1]
             return layout.signals(torch.where(finite, x * unit / prepared.scale, math.nan))
+
+    def _structure(self, settings: Settings, layout: Layout) -> Structure:
+        refuse_complex(settings.nonneg, layout.dtype)
+        if settings.groups is None:
+            return Structure(settings.nonneg)
+        if settings.groups.shape != layout.in_shape:
+            check_groups(settings.groups, layout.in_shape)
+        numbers = settings.groups.flatten().to(layout.device)
+        return Structure(settings.nonneg, numbers, self._group_count)
+
+    def _weighted(
+        self, A: Tensor | Operator, layout: Layout, weights: Tensor | None, given: Any
+    ) -> tuple[Prepared, Tensor | None]:
+        """w∘A, and w with one row for each of its matrices."""
+        if weights is None or layout.size == 0:
+            return self._prepared_for(A, layout.dtype, layout.device).take(layout.matrices(A)), None
+        stacked = isinstance(A, Tensor) and A.ndim > 2
+        if not stacked and not (isinstance(given, Tensor) and given.ndim > len(layout.out_shape)):
+            weights = weights[:1]
+        if isinstance(A, Tensor):
+            matrix = A.flatten(0, -3)[layout.matrices(A)] if stacked else A
+            return prepare_weighted(matrix, weights, layout.dtype, self._factor), weights
+        base = self._prepared_for(A, layout.dtype, layout.device)
+        return reweighted(base, weights, math.prod(layout.in_shape), layout.dtype), weights
 
     def iterates(self, b: Any, **settings: Any) -> Tensor:
         """x after each stage or layer, `(depth, ..., m)`, for deep supervision."""

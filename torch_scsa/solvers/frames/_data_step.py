@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._tensors import real_dtype
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.operators._norms import hashed
 from torch_scsa.solvers.batch import Layout, check_finite, inner, take, total
 from torch_scsa.solvers.frames._levelled import Levelled
-from torch_scsa.solvers.sensing import Map, MatrixMap, OperatorMap, safe_norm
+from torch_scsa.solvers.sensing import Map, MatrixMap, OperatorMap, WeightedMap, safe_norm
 
 # A product by A or Aᴴ is taken to be wrong by this many roundings.
 _ROUNDING = 16
@@ -38,6 +39,10 @@ def _least_squares(
     """
     if isinstance(A, OperatorMap) and A.row_gain is not None:
         return A.adjoint(residual) / (A.row_gain + rho)
+    if isinstance(A, WeightedMap):
+        # Any other weighted map is `Levelled`.
+        gains = A.inner.row_gain * (A.rows / A.scale).square()
+        return A.adjoint(residual * (gains + rho).reciprocal())
     if guess is None:
         descent = A.adjoint(residual)
         d = torch.zeros_like(descent)
@@ -116,29 +121,47 @@ def check_values(A: Any, layout: Layout | None = None) -> None:
         check_adjoint(A, dtype=dtype, device=device)
 
 
-def calibrate(A: Tensor | Operator, layout: Layout, matrices: Tensor) -> DataStep:
-    """The data step of the samples that use the matrices `matrices`, differentiable in A."""
-    n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
-    probe = hashed(n, layout.dtype, layout.device).sgn()
+def _probe(live: Tensor, dtype: torch.dtype) -> Tensor:
+    """±1 on the `live` rows, in an order that does not depend on how many others lie between."""
+    signs = hashed(live.shape[-1], real_dtype(dtype), live.device)[0].sign()
+    return (signs[live.cumsum(-1) - 1] * live).to(dtype)
+
+
+def _divided(A: Map, scale: Tensor) -> Map:
+    if isinstance(A, MatrixMap):
+        return MatrixMap(A.matrix / (scale if A.is_shared() else scale[:, None]))
+    if isinstance(A, WeightedMap):
+        return WeightedMap(A.inner, A.rows, scale)
+    assert isinstance(A, OperatorMap)
+    return OperatorMap(A.operator, scale, None if A.row_gain is None else torch.ones_like(scale))
+
+
+def calibrate(
+    A: Tensor | Operator, layout: Layout, matrices: Tensor, weights: Tensor | None
+) -> DataStep:
+    """The data step for w∘A, of the samples that use the matrices `matrices`.
+
+    It is differentiable in A and in the weights, `(B, n)`.
+    """
+    m, one = math.prod(layout.in_shape), matrices.new_ones(1, 1, dtype=real_dtype(layout.dtype))
+    plain: Map
     if isinstance(A, Tensor):
-        matrix = (A if A.ndim == 2 else A.flatten(0, -3)[matrices]).to(layout.dtype)
-        probe = probe if A.ndim == 2 else probe.expand(len(matrices), -1)
-        plain: Map = MatrixMap(matrix)
+        gain = None
+        plain = MatrixMap((A if A.ndim == 2 else A.flatten(0, -3)[matrices]).to(layout.dtype))
     else:
-        plain = OperatorMap(A, probe.real.new_ones(1, 1), None)
+        gain = A.row_gain()
+        plain = OperatorMap(A, one, None if gain is None else gain * one)
     # A mask is often written as a product, whose zeros are no measurements.
-    live = plain.apply(hashed(m, layout.dtype, layout.device).expand(len(probe), -1)) != 0
-    probe, size = probe * live, safe_norm(plain.adjoint(probe))
-    rows = total(live).clamp(min=1).to(size.dtype)
+    anything = hashed(m, layout.dtype, layout.device)
+    live = plain.apply(anything if plain.is_shared() else anything.expand(len(matrices), -1)) != 0
+    if weights is not None:
+        plain, live = WeightedMap(plain, weights, one), live & (weights != 0)
+    probe = _probe(live, layout.dtype)
+    rows, size = total(live).clamp(min=1).to(one.dtype), safe_norm(plain.adjoint(probe))
     scale = torch.where(size > 0, size / rows.clamp(max=m).sqrt(), 1)
-    linear: Map | Levelled
-    if isinstance(A, Operator) and A.row_gain() is not None:
-        linear = OperatorMap(A, scale, torch.ones_like(scale))
-    else:
-        if isinstance(A, Tensor):
-            plain = MatrixMap(matrix / (scale if A.ndim == 2 else scale[:, None]))
-        else:
-            plain = OperatorMap(A, scale, None)
+    plain = _divided(plain, scale)
+    linear: Map | Levelled = plain
+    if gain is None:
         linear = Levelled.of(plain, probe, m)
         scale = scale / linear.gain
     back = linear.adjoint(probe)

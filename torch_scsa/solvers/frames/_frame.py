@@ -58,11 +58,12 @@ def signal_shape(taken: Shape, W: Operator) -> Shape:
 
 
 class Frame(NamedTuple):
-    """A checked frame W, the shape of x and the penalty."""
+    """A checked frame W, the shape of x, the penalty, and whether x ≥ 0."""
 
     W: Operator
     shape: Shape
     penalty: Penalty
+    nonneg: bool
 
     @property
     def ndim(self) -> int:
@@ -78,7 +79,8 @@ class Frame(NamedTuple):
     def removed(self, x: Tensor, theta: Tensor, ratio: Tensor, jumps: bool = False) -> Tensor:
         """What the threshold with θ and σ = θ/ratio, both `(B, 1)`, takes from x `(B, m)`.
 
-        `jumps` allows for a ratio at which the threshold is not continuous, at some cost.
+        `jumps` allows for a ratio at which the threshold is not continuous, at some cost. With
+        `nonneg`, whatever would be left below 0 is taken too.
         """
 
         def removal(c: Tensor) -> Tensor:
@@ -90,7 +92,12 @@ class Frame(NamedTuple):
             kept = threshold(size, size.new_ones(()), 1 / ratio.reshape(each), self.penalty)
             return c * (1 - kept / size)
 
-        return self._filter(x / theta, removal) * theta
+        taken = self._filter(x / theta, removal) * theta
+        return taken.minimum(x) if self.nonneg else taken
+
+    def allowed(self, x: Tensor) -> Tensor:
+        """The nearest signal that is allowed."""
+        return x.relu() if self.nonneg else x
 
     def _filter(self, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Synthesise `function` of the details' coefficients on unit atoms, `(parts, B, ...)`."""

@@ -182,4 +182,4 @@ def recover(
         state = _run(runner, partial(_descend, frame), A, data, state)
     state = state._replace(tangent=None, done=zero > 0)
     state = _run(runner, partial(_settle, frame, tol), A, data, state)
-    return Iterate(state.z, state.d, state.y).answer(state.noisy), levels, state
+    return frame.allowed(Iterate(state.z, state.d, state.y).answer(state.noisy)), levels, state

@@ -12,10 +12,13 @@ from torch_scsa.solvers.batch import (
     Layout,
     Runner,
     check_pair,
+    check_setting,
     norm,
     on_device_of,
+    refuse_complex,
     refuse_forward_mode,
     take,
+    weigh,
     zero_nonfinite,
 )
 from torch_scsa.solvers.driver import (
@@ -47,8 +50,8 @@ def check_settings(method: str, settings: Settings) -> None:
         raise ValueError(f"method={method!r} takes no transform; use 'auto' or 'fit'")
     given, default = vars(settings.checked_options()), vars(Options())
     refused = [f"options.{name}" for name in _PAPERS_ONLY if given[name] != default[name]]
-    refused += [n for n in ("weights", "groups", "row_weights") if getattr(settings, n) is not None]
-    refused += [name for name in ("fused", "joint", "nonneg") if getattr(settings, name)]
+    refused += [n for n in ("weights", "groups") if getattr(settings, n) is not None]
+    refused += [name for name in ("fused", "joint") if getattr(settings, name)]
     if refused:
         raise ValueError(f"{refused[0]} is not supported with transform; leave one of them out")
 
@@ -75,10 +78,16 @@ def _solve_chunk(
 
 
 def _solve_rows(
-    A: Tensor | Operator, frame: Frame, rows: Tensor, layout: Layout, settings: Settings, limit: int
+    A: Tensor | Operator,
+    frame: Frame,
+    rows: Tensor,
+    weights: Tensor | None,
+    layout: Layout,
+    settings: Settings,
+    limit: int,
 ) -> list[Tensor]:
     given, matrices = flatten_settings(settings, layout), layout.matrices(A)
-    refuse_forward_mode(A, rows, *given)
+    refuse_forward_mode(A, rows, weights, *given)
     m = math.prod(frame.shape)
     if layout.size == 0:
         nothing = matrices[:, None]
@@ -92,7 +101,10 @@ def _solve_rows(
     with ProgressLine(_NAME, layout.size, settings.progress) as line:
         runner = Runner(limit, report=line.iteration if settings.progress else None)
         for index in torch.arange(layout.size, device=layout.device).split(size):
-            step, own = calibrate(A, layout, matrices[index]), take(given, index)
+            step = calibrate(
+                A, layout, matrices[index], None if weights is None else weights[index]
+            )
+            own = take(given, index)
             parts.append(_solve_chunk(step, frame, rows[index], own, settings.tol, runner))
             line.advance(len(index))
     return [torch.cat(field) for field in zip(*parts, strict=True)]
@@ -105,11 +117,16 @@ def solve_in_frame(A: Any, b: Any, settings: Settings) -> Solution:
     W = check_transform(settings.transform)
     layout = layout._replace(in_shape=signal_shape(layout.in_shape, W))
     check_values(A, layout)
-    frame = Frame(W, layout.in_shape, PENALTIES[settings.checked_options().penalty])
+    refuse_complex(settings.nonneg, layout.dtype)
+    penalty = PENALTIES[settings.checked_options().penalty]
+    frame = Frame(W, layout.in_shape, penalty, bool(settings.nonneg))
+    weights = layout.per_measurement(
+        check_setting(settings.row_weights, "row_weights"), "row_weights"
+    )
     limit = _MAX_ITER if settings.max_iter is None else int(settings.max_iter)
     with no_autocast(layout.device):
-        rows, finite = zero_nonfinite(rows)
-        x, status, n_iter, *measures = _solve_rows(A, frame, rows, layout, settings, limit)
+        rows, finite = zero_nonfinite(weigh(rows, weights))
+        x, status, n_iter, *measures = _solve_rows(A, frame, rows, weights, layout, settings, limit)
         # The stopping test takes NaN for done, and x may be too large for the caller's dtype.
         lost = ~x.detach().to(layout.result).isfinite().all(-1, keepdim=True)
         status = status.masked_fill(lost, Status.BREAKDOWN)
