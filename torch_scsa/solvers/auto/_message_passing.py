@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._linalg import linalg
 from torch_scsa.solvers.auto._prior import Mixture, Places, mixture
 from torch_scsa.solvers.batch import norm, total
 from torch_scsa.solvers.driver import Problem
@@ -50,6 +51,23 @@ def reflect(z: Tensor, r: Tensor, x: Tensor, a: Tensor, damping: Tensor | float)
     return torch.addcmul(torch.addcmul(z * damping, x, weight), r, weight * a, value=-1)
 
 
+def _whitened(r: Tensor, error: Tensor, signals: int, n: Tensor) -> Tensor:
+    """r with its signals mixed so that their errors are uncorrelated and equally large.
+
+    The prior takes that for granted. But signals that resemble each other have errors that do, and
+    the signal that converges slowest soon has all the error.
+    """
+    r, error = r.unflatten(1, (signals, -1)), error.unflatten(1, (signals, -1))
+    error = error / norm(error.flatten(1))[..., None].clamp(min=torch.finfo(n.dtype).tiny)
+    # A sample covariance is too small in some directions, unless it is drawn towards a sphere.
+    doubt = (signals**2 / n).clamp(max=1)[..., None]
+    sphere = torch.eye(signals, dtype=n.dtype, device=n.device)
+    covariance = error @ error.mH * (signals * (1 - doubt)) + sphere * doubt
+    factor, _ = linalg(torch.linalg.cholesky_ex, covariance)
+    white: Tensor = linalg(torch.linalg.solve_triangular, factor, r, upper=False)
+    return white.flatten(1)
+
+
 class _Model(NamedTuple):
     A: Resolvents
     mixture: Mixture
@@ -68,6 +86,7 @@ class _Data(NamedTuple):
     weights: Tensor | None
     n: Tensor
     structure: Structure
+    signals: int
 
 
 class Messages(NamedTuple):
@@ -100,12 +119,13 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
     belief = A.belief(deviance)
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
-    places = Places.of(r, tau, data.structure)
+    white = None if data.signals == 1 else _whitened(r, r - state.z, data.signals, data.n)
+    places = Places.of(r, tau, data.structure, white)
     histogram = places.histogram()
     prior = tables.fit(histogram, state.prior, _WARM_STEPS)
     posterior = tables.posterior(prior)
     if data.weights is not None:
-        places = Places.of(r, tau * data.weights, data.structure)
+        places = Places.of(r, tau * data.weights, data.structure, white)
         histogram = places.histogram()
     a = total(histogram * posterior.slope).clamp(eps, _STEEPEST)
     z = reflect(state.z, r, places.denoise(r, tau, posterior), a, _DAMPING)
@@ -128,8 +148,10 @@ def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
         # Their common size is a matter for λ. Here they only say which entries are likelier.
         weights = weights / problem.typical_weight()
     variance = None if noise is None else noise.clamp(min=problem.eps).square()
-    outside = A.spectrum.outside(problem.b, y)
-    data = _Data(y, variance, outside, weights, problem.rows, problem.structure)
+    outside, signals = A.spectrum.outside(problem.b, y), problem.sensing.signals
+    # With more signals than rows, their errors say too little about their covariance.
+    signals = signals if signals**2 < problem.sensing.n else 1
+    data = _Data(y, variance, outside, weights, problem.rows, problem.structure, signals)
     tables = mixture(y.dtype, y.device, problem.structure)
     z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
     # Until there is a denoiser to ask, b is taken as half signal and half noise.

@@ -158,10 +158,13 @@ class Places(NamedTuple):
     nodes: int
 
     @staticmethod
-    def of(r: Tensor, tau: Tensor, structure: Structure = PLAIN) -> "Places":
-        """The places of the entries of r."""
+    def of(
+        r: Tensor, tau: Tensor, structure: Structure = PLAIN, white: Tensor | None = None
+    ) -> "Places":
+        """The places of the entries of r. Their sizes are those of `white`, if it is given."""
         (sizes, kind), signs = structure.kinds, 1 + structure.nonneg
-        size = r.abs() if kind is None else structure.mean(r.abs().square()).sqrt()
+        size = (r if white is None else white).abs()
+        size = size if kind is None else structure.mean(size.square()).sqrt()
         place = size / torch.add(tau * (_MIDDLE / _CELLS), size, alpha=1 / _CELLS)
         place = place.nan_to_num_(_CELLS, _CELLS).clamp_max_(_CELLS)
         node, stretch = place.long(), _CELLS + 1
