@@ -5,15 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_scsa.solvers.auto._doubt import doubted, is_clear, with_spread
 from torch_scsa.solvers.auto._judge import better
 from torch_scsa.solvers.auto._proposals import (
     by_messages,
     fitted,
-    is_clear,
     lasso_path,
     least_squares,
     nothing,
-    searched,
     unshrunk,
 )
 from torch_scsa.solvers.auto._rounds import (
@@ -54,6 +53,11 @@ def _is_wide(problem: Problem) -> Tensor:
     return _measured(problem) < problem.sensing.m
 
 
+def _unshrunk(problem: Problem, found: Found) -> Estimate:
+    now = unshrunk(problem, found.x, found.n_iter)
+    return now._replace(risk=now.risk.masked_fill(found.exact, 0))
+
+
 def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
     """The best of all proposals, given the first search."""
     lasso, factored = lasso_path(problem, start), problem.sensing.resolvents is not None
@@ -65,7 +69,8 @@ def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
     first, second = Found(*fields), search(problem, smooth.x, _IMPROVED, smooth.n_iter)
     found = select(second.score < first.score, second, first)._replace(n_iter=second.n_iter)
     settled = smooth._replace(risk=smooth.risk.where(is_stationary(problem, smooth), torch.inf))
-    best = better(searched(problem, found, smooth), settled)
+    settled = with_spread(problem, settled, _IMPROVED) if problem.structure.nonneg else settled
+    best = better(doubted(problem, found, _unshrunk(problem, found), smooth), settled)
     if problem.noise_std is None or problem.lam is not None:
         return best
     # With few rows the judge is less to be believed than a stated noise level, which must be met.
@@ -77,15 +82,15 @@ def _contest(problem: Problem, start: Estimate, *fields: Tensor) -> Estimate:
 
 
 def _by_search(problem: Problem, now: Estimate) -> Estimate:
+    if problem.sensing.dense is None:
+        return _by_path(problem, now)
     found = search(problem, problem.start(), _BUILT, now.n_iter)
-    now = unshrunk(problem, found.x, found.n_iter)
-    now = now._replace(risk=now.risk.masked_fill(found.exact, 0))
+    now = _unshrunk(problem, found)
     sure = found.exact | is_clear(problem, found, now) & (now.df < _BUILT * problem.sensing.signals)
     return on_subset(~sure, _contest, problem, now, *found)
 
 
 def _by_path(problem: Problem, now: Estimate) -> Estimate:
-    """For an A that is too large to search."""
     return refine(problem, lasso_path(problem, unshrunk(problem, problem.start(), now.n_iter)))
 
 
@@ -122,7 +127,10 @@ def _run(problem: Problem) -> Outcome:
         convex = problem.sigma_min >= _CONVEX
         now = on_subset(now.risk.isinf() & convex, _convex, problem, now)
     if (open_ := now.risk.isinf() & ~convex).any():
-        now = on_subset(open_, _by_search if problem.sensing.dense else _by_path, problem, now)
+        # Where only a factorisation was lacking, the path finds what message passing would have.
+        unfactored = _suits_messages(problem) & (problem.sensing.resolvents is None)
+        now = on_subset(open_ & unfactored, _by_path, problem, now)
+        now = on_subset(open_ & ~unfactored, _by_search, problem, now)
     if problem.sensing.resolvents is not None and problem.sensing.n >= problem.sensing.m:
         tall = ~convex & ~_is_wide(problem)
         now = on_subset(tall, lambda p, e: better(e, least_squares(p, e)), problem, now)

@@ -12,6 +12,8 @@ _STEEPEST = 4.0
 # Cross-validation is itself uncertain, by about 1/√n, and now and then picks a fit far too rich.
 # A fit that uses up all the measurements, or is all in doubt, has to win by this many times that.
 _CAUTION = 4.0
+# A difference of this many standard deviations is clear.
+DEVIATIONS = 3
 
 
 def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
@@ -28,6 +30,11 @@ def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
     return total(across + (along - across) / dimensions)
 
 
+def caution(problem: Problem, share: Tensor) -> Tensor:
+    """The factor by which a fit has to win, if this share of it is in doubt."""
+    return (_CAUTION * share * problem.rows.rsqrt()).exp()
+
+
 def risk(problem: Problem, rss: Tensor, df: Tensor, wrong: Tensor | float = 0.0) -> Tensor:
     """Generalised cross-validation, ‖b − Ax‖²/(n·(1 − df/n)²); inf where it says nothing.
 
@@ -38,12 +45,7 @@ def risk(problem: Problem, rss: Tensor, df: Tensor, wrong: Tensor | float = 0.0)
         # A fit gets no credit for a residual two standard deviations below the stated noise.
         spare = (problem.rows - df).relu()
         rss = torch.maximum(rss, problem.noise_std.square() * (spare - (8 * spare).sqrt()))
-    value = (
-        rss
-        / problem.rows
-        / (1 - used).square()
-        * (_CAUTION * (used + wrong) * problem.rows.rsqrt()).exp()
-    )
+    value = rss / problem.rows / (1 - used).square() * caution(problem, used + wrong)
     return torch.where(used < 1, value, torch.inf).nan_to_num(torch.inf, torch.inf)
 
 

@@ -19,6 +19,7 @@ class Projection(NamedTuple):
         dependent: Which of them the columns before already span. They take no part.
         rss: ‖b − Ax‖².
         rounding: The `rss` that rounding alone would leave.
+        spread: ‖x − E x‖² under unit noise: the trace of the inverse Gram matrix.
         outside: ‖aⱼ‖² of what each column has outside their span, `(B, m)`.
         change: What each move adds to `rss`, `(B, k + 1, m + 1)`. Entry (i, j) takes out
             `columns[i]` and puts in column j; the last row and column take out and put in nothing.
@@ -30,6 +31,7 @@ class Projection(NamedTuple):
     x: Tensor
     rss: Tensor
     rounding: Tensor
+    spread: Tensor
     outside: Tensor
     change: Tensor
 
@@ -78,6 +80,7 @@ def project(
         torch.zeros_like(g[:, 0]).scatter(1, index, x),
         norm(residual).square(),
         (eps / 2 * (norm(b) + norm(x))).square(),
+        norm(inverse.flatten(1)).square(),
         outside[:, 0],
         torch.cat([change, squared(c)], -1),
     )
@@ -90,9 +93,9 @@ def _jointly(
     lengths = A.apart(lengths) if isinstance(lengths, Tensor) else lengths
     each = project(A.inner, A.apart(b), support.repeat_interleave(A.signals, 0), lengths, nonneg)
     columns, used, dependent, x, *sums = (f.unflatten(0, (-1, A.signals)) for f in each)
-    rss, rounding, outside, change = (value.sum(1) for value in sums)
+    rss, rounding, spread, outside, change = (value.sum(1) for value in sums)
     first = (columns[:, 0], used[:, 0], dependent.all(1), x.flatten(1))
-    return Projection(*first, rss, rounding, outside / A.signals, change)
+    return Projection(*first, rss, rounding, spread, outside / A.signals, change)
 
 
 def positive_fit(A: Dense, b: Tensor, x: Tensor, lengths: Tensor) -> Tensor:

@@ -2,9 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_scsa.solvers.auto._judge import better, risk
+from torch_scsa.solvers.auto._judge import DEVIATIONS, better, risk
 from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.auto._rounds import (
@@ -27,10 +26,10 @@ from torch_scsa.solvers.auto._rounds import (
     step_for,
     target,
 )
-from torch_scsa.solvers.auto._search import Found, chance_gain, log_supports
+from torch_scsa.solvers.auto._search import log_supports
 from torch_scsa.solvers.auto._splitting import split
 from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
-from torch_scsa.solvers.batch import largest, norm, select, squared, strongest, total
+from torch_scsa.solvers.batch import largest, norm, select, strongest, total
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.sensing import at
 
@@ -42,10 +41,6 @@ _BREAKTHROUGH = 0.6
 # The path goes on past its best point until it is clearly worse, and df has grown by this factor
 # and this count.
 _GROWTH, _EXTRA = 1.5, 8
-# A difference of this many standard deviations is clear.
-_DEVIATIONS = 3
-# A search is trusted while less than this share of x is in doubt, or could hide in the residual.
-_DOUBTFUL = 0.05
 # Below this share of ‖b‖ as its residual, the Lasso's support hardly changes, and splitting crawls.
 _PURSUIT = 1e-3
 # A weight above this is meant to keep its column out.
@@ -93,7 +88,7 @@ def lasso_path(problem: Problem, now: Estimate) -> Estimate:
         # An unsettled point would be ranked too low, and end the path early.
         now = on_subset(active & ~is_stationary(problem, now, ROUGH), advance, problem, now, ROUGH)
         gained, best = now.risk < PROGRESS * best.risk, better(now, best)
-        tie = now.risk < best.risk * (1 + _DEVIATIONS * problem.rows.rsqrt())
+        tie = now.risk < best.risk * (1 + DEVIATIONS * problem.rows.rsqrt())
         near = (tie | (now.df < _GROWTH * best.df + _EXTRA)) & (now.df < problem.sensing.m)
         active = active & (gained | near) & (now.df < FULL * problem.rows) & (now.lam > least)
         if not (active & (now.n_iter <= problem.runner.max_iter)).any():
@@ -130,69 +125,6 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
     basis = strongest(priority, problem.rows)
     pursuit = unshrunk(problem, project(A, problem.b, basis).x, now.n_iter)
     return select((now.residual_norm <= allowed) & is_stationary(problem, now), now, pursuit)
-
-
-def _doubt(problem: Problem, found: Found, rival: Estimate) -> tuple[Tensor, Tensor]:
-    """For each column, whether chance could have put it there, at the rival's noise level: 0 to 1.
-
-    Also returns the noise variances that chance gains by picking it, beyond those of any column.
-    """
-    structure, members = problem.structure, problem.structure.members(problem.rows.dtype)
-    k = total(structure.size(found.x).sign() / members)
-    nats = log_supports(structure.count or problem.sensing.m, k) / k.clamp(min=1)
-    chance = chance_gain(nats / (2 if found.x.is_complex() else 1), members)
-    variance = rival.residual_norm.square() / (problem.rows - rival.df).clamp(min=1)
-    doubt = (1 / (1 + (found.margins / (2 * chance * variance)).square())).nan_to_num(0)
-    return doubt, (chance + 1) / members - 1
-
-
-def _energies(problem: Problem, found: Found) -> Tensor:
-    """|xⱼ|², without an intercept to dwarf the rest: no free entry, and none above the second."""
-    energies = squared(found.x) * (problem.weighted(problem.full(1)) > 0)
-    second = pad(energies, (0, 1)).topk(2).values[:, 1:]
-    return energies.minimum(second.maximum(found.hidden))
-
-
-def searched(problem: Problem, found: Found, rival: Estimate) -> Estimate:
-    """The search's answer, with a risk that allows for its having been picked among many."""
-    now = unshrunk(problem, found.x, found.n_iter)
-    (doubt, gain), energies = _doubt(problem, found, rival), _energies(problem, found)
-    flattery = (total(gain * doubt) / (problem.rows - now.df)).exp()
-    # A near twin of the right column predicts as well, and is all wrong as x.
-    wrong = (total(doubt * energies) / total(energies)).nan_to_num(0)
-    value = risk(problem, now.residual_norm.square(), now.df, wrong) * flattery
-    return now._replace(risk=value.masked_fill(found.exact, 0))
-
-
-def _middle(values: Tensor, rows: Tensor) -> Tensor:
-    """The median eigenvalue, leaving out the zeros of rows that are void."""
-    place = rows.clamp(max=values.shape[-1]).long() // 2
-    return at(values.sort(descending=True).values, place)
-
-
-def is_clear(problem: Problem, found: Found, now: Estimate) -> Tensor:
-    """Whether the search has left only noise, and too little of x in doubt to need a rival."""
-    A, n = problem.sensing.resolvents, problem.rows
-    if problem.noise_std is not None:
-        variance = problem.noise_std.square()
-    elif A is None:
-        return problem.full(False, torch.bool)
-    else:
-        # Missed signal shuns the directions in which A is weak, and noise does not.
-        residual, values = problem.b - problem.sensing.map.apply(now.x), A.spectrum.eigenvalues
-        e, weak = A.spectrum.rotate(residual), values <= _middle(values, n)
-        strong = A.spectrum.trace(~weak)
-        variance = (now.residual_norm.square() - total(squared(e) * ~weak)) / (n - strong)
-        if problem.sensing.n > problem.sensing.m:
-            # What a tall A cannot reach at all is noise for certain.
-            beyond = (n - problem.sensing.m).clamp(min=1)
-            most = A.spectrum.outside(residual, e) * (1 + _DEVIATIONS * (2 / beyond).sqrt())
-            variance = variance.minimum((most / beyond).where(n > problem.sensing.m, torch.inf))
-    spare = n - now.df
-    white = now.residual_norm.square() <= variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
-    energies = _energies(problem, found)
-    wrong = total(_doubt(problem, found, now)[0] * energies) + found.hidden
-    return white & (wrong < _DOUBTFUL * total(energies))
 
 
 def least_squares(problem: Problem, rival: Estimate) -> Estimate:

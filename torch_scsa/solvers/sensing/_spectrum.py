@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._linalg import linalg
-from torch_scsa.solvers.batch import norm, squared, total
+from torch_scsa.solvers.batch import largest, norm, squared, total
 from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
 
 
@@ -79,11 +79,12 @@ def factor_bytes(A: Map) -> int:
     return A.matrix.numel() // (n * m) * matrix_bytes(n, m, A.matrix.dtype)
 
 
-def _from_basis(basis: Tensor, matrix: Tensor) -> Spectrum:
+def _from_basis(basis: Tensor, matrix: Tensor, live: Tensor | None = None) -> Spectrum:
     rows = basis.mH @ matrix
     singular = norm(rows)
-    # What rounding leaves of a null direction would be inverted as if it were a measurement.
-    live = singular > 16 * torch.finfo(singular.dtype).eps * singular.amax(-2, keepdim=True)
+    if live is None:
+        # What rounding leaves of a null direction would be inverted as if it were a measurement.
+        live = singular > 16 * torch.finfo(singular.dtype).eps * singular.amax(-2, keepdim=True)
     eigenvalues = (singular * live).square().reshape(-1, rows.shape[-2])
     return Spectrum(MatrixMap(basis), MatrixMap(rows * live), eigenvalues)
 
@@ -120,9 +121,21 @@ def factorise(A: Map, n: int) -> Spectrum | None:
         return None if A.row_gain is None else Spectrum(None, A, A.row_gain, n)
     assert isinstance(A, MatrixMap)
     matrix = A.matrix
-    if n < matrix.shape[-1] and not matrix.is_meta:
-        # The Gram matrix is several times quicker, but squares the condition number.
-        values, basis = linalg(torch.linalg.eigh, gram(matrix))
-        if (values[..., 0] > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1]).all():
-            return _from_basis(basis, matrix)
-    return factorise_by_svd(matrix)
+    quick = _factorise_by_gram(matrix) if n < matrix.shape[-1] and not matrix.is_meta else None
+    return factorise_by_svd(matrix) if quick is None else quick
+
+
+def _factorise_by_gram(matrix: Tensor) -> Spectrum | None:
+    """Several times quicker than the SVD, but None if squaring the condition number is too much."""
+    products = gram(matrix)
+    diagonal = products.diagonal(0, -2, -1)
+    # Each row of zeros gets a negative eigenvalue of its own: LAPACK can fail on many equal ones.
+    void = diagonal == 0
+    diagonal -= void * (1 + void.cumsum(-1) / void.shape[-1]) * largest(diagonal)
+    try:
+        values, basis = linalg(torch.linalg.eigh, products)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        return None
+    if not (values.abs() > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1:]).all():
+        return None
+    return _from_basis(basis.flip(-1), matrix, values.flip(-1)[..., None] > 0)

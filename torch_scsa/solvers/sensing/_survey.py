@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_scsa.operators._norms import probes
 from torch_scsa.solvers.sensing._maps import Map, MatrixMap
 
-# How many evenly spaced columns are compared with all others. An operator pays a product for each.
-_MATRIX_COLUMNS, _OPERATOR_COLUMNS = 512, 16
+# How many evenly spaced columns are compared with all others. An operator pays a product for each,
+# and one that differs between samples pays it for every sample.
+_MATRIX_COLUMNS, _OPERATOR_COLUMNS, _OWN_COLUMNS = 512, 16, 2
 
 
 class Survey(NamedTuple):
@@ -26,7 +27,8 @@ class Survey(NamedTuple):
 
 def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Survey:
     """Look at some columns of Aᴴ·A."""
-    count = min(m, min(_MATRIX_COLUMNS, 4 * n) if isinstance(A, MatrixMap) else _OPERATOR_COLUMNS)
+    count = _OPERATOR_COLUMNS if A.is_shared() else _OWN_COLUMNS
+    count = min(m, min(_MATRIX_COLUMNS, 4 * n) if isinstance(A, MatrixMap) else count)
     chosen = torch.arange(count, device=device) * m // count
     diagonal = torch.arange(m, device=device) == chosen[:, None]
     if isinstance(A, MatrixMap):

@@ -15,7 +15,7 @@ from torch_scsa.solvers.sensing._survey import Survey
 
 # With more rows and columns than this, factoring an operator anew for each sample takes many times
 # as long as solving with its own quick products.
-_LARGEST_FORMED_APART = 256
+_LARGEST_FORMED_APART = 128
 
 
 def weighted(base: Sensing, weights: Tensor, unit_columns: bool) -> "Weighted":
