@@ -8,7 +8,16 @@ from matplotlib.image import imread
 
 import torch_scsa as ts
 from benchmarks import accuracy
-from examples import demo, direction_of_arrival, ecg, fourier_image, inpainting, mri, seismic
+from examples import (
+    demo,
+    direction_of_arrival,
+    ecg,
+    fourier_image,
+    inpainting,
+    mri,
+    seismic,
+    unmixing,
+)
 from examples._common import snr, tuned_lasso
 
 
@@ -60,9 +69,14 @@ def test_seismic_deconvolution_beats_the_lasso(tmp_path):
     assert scores["SCSA"] > scores["Lasso"] + 3 > 20
 
 
-def test_direction_of_arrival_beats_the_lasso_in_the_median_scene(tmp_path):
+def test_joined_snapshots_find_more_directions_than_music(tmp_path):
     scores = quick(direction_of_arrival, tmp_path)
-    assert scores["SCSA"] > scores["Lasso"] + 3 > 15
+    assert scores["SCSA, joint"] > max(scores["MUSIC"], scores["SCSA, one by one"], 90)
+
+
+def test_unmixing_beats_nnls(tmp_path):
+    scores = quick(unmixing, tmp_path)
+    assert scores["SCSA"] > scores["NNLS"] + 6 > 12
 
 
 def test_mri_predicts_held_out_samples(tmp_path):

@@ -47,6 +47,55 @@ def test_all_five_inputs(method, dtype):
     assert_matches_finite_differences(solver(method), inputs(dtype))
 
 
+ALL = {"joint": True, "groups": torch.arange(36) // 2, "nonneg": True}
+
+
+@pytest.mark.parametrize(
+    ("method", "known", "dtype"),
+    [
+        *((method, {"nonneg": True}, torch.float64) for method in ("auto", "it")),
+        *((method, {"groups": torch.arange(36) // 5}, torch.float64) for method in ("auto", "fit")),
+        ("it", {"groups": torch.arange(36) % 12, "nonneg": True}, torch.float64),
+        ("auto", {"joint": True}, torch.complex128),
+        ("fit", {"joint": True}, torch.float64),
+        ("auto", ALL, torch.float64),
+    ],
+)
+def test_signs_groups_and_row_weights(method, known, dtype):
+    A, b, lam, sigma, weights = inputs(dtype)
+    rows = torch.linspace(0.6, 1.7, 40, dtype=torch.float64).reshape(2, 20).requires_grad_()
+    seen = torch.arange(20) % 7 != torch.arange(2)[:, None]
+
+    def run(A, b, lam, sigma, weights, rows):
+        lam, b = lam[0] if "joint" in known else lam, b.masked_fill(~seen, torch.nan)
+        return solver(method, row_weights=rows * seen, **known)(A, b, 2 * lam, 3 * sigma, weights)
+
+    assert_matches_finite_differences(run, [A, b, lam, sigma, weights, rows])
+
+
+def test_row_weights_on_an_operator():
+    A = ts.operators.Fourier(torch.ones(6, 6) > 0)
+    b = A(ts.problems.make_signals(2, 36, 3, dtype=torch.float64).reshape(2, 6, 6))
+    rows = torch.linspace(0.5, 1.5, 72, dtype=torch.float64).reshape(2, 36)
+
+    def run(b, rows):
+        return ts.solve(A, b, row_weights=rows, lam=0.1, sigma_min=0.7, tol=1e-13).x
+
+    assert_matches_finite_differences(run, [b.requires_grad_(), rows.requires_grad_()])
+
+
+def test_the_noise_level_trains_where_lam_follows_it():
+    A, b = (t.detach() for t in inputs()[:2])
+    noise = torch.tensor([0.02, 0.03], dtype=torch.float64, requires_grad=True)
+
+    def run(noise, method="fit"):
+        return ts.solve(A, b, method=method, noise_std=noise, sigma_min=0.6, tol=1e-13).x
+
+    assert_matches_finite_differences(run, [noise])
+    with pytest.warns(UserWarning, match="noise_std gets no gradient"):
+        run(noise, "auto")
+
+
 def test_the_rational_penalty():
     run = solver("auto", options=ts.Options(penalty="rational"))
     assert_matches_finite_differences(run, inputs())

@@ -36,9 +36,8 @@ def find_method(name: str, settings: Settings) -> Method:
             f"method='lp' solves Ax = b exactly and has no λ, but lam is {settings.lam}; "
             "leave it out, or use method='auto'"
         )
-    for setting in ("nonneg", "groups", "joint", "row_weights") if name == "lp" else ():
-        if (value := getattr(settings, setting)) is not None and value is not False:
-            raise ValueError(f"method='lp' does not support {setting}; use method='auto' or 'fit'")
+    if name == "lp" and (known := settings.known()):
+        raise ValueError(f"method='lp' does not support {known[0]}; use method='auto' or 'fit'")
     return _METHODS[name]
 
 
@@ -60,11 +59,11 @@ def _with_noise_level(A: Any, b: Any, settings: Settings, prepare: Prepare) -> S
         level = rough.residual_norm.reshape(-1, 1) / free.to(rough.lam.dtype).sqrt()
         rounding = torch.finfo(level.dtype).eps * largest(rows)
         level = torch.maximum(level, rounding).nan_to_num(0, 0)
-        if (stated := layout.per_sample(noise_std, "noise_std")) is not None:
-            level = torch.where(stated > 0, stated, level)
-        # At so small a λ the paper's Lasso start would take millions of steps.
-        start = layout.per_entry(check_setting(settings.x0, "x0"), "x0")
-        start = torch.where(level < 1e-4 * largest(rows), x, 0 if start is None else start)
+    if (stated := layout.per_sample(noise_std, "noise_std")) is not None:
+        level = torch.where(stated > 0, stated, level)
+    # At so small a λ the paper's Lasso start would take millions of steps.
+    start = layout.per_entry(check_setting(settings.x0, "x0"), "x0")
+    start = torch.where(level < 1e-4 * largest(rows), x, 0 if start is None else start)
     shape = layout.batch + layout.in_shape
     return settings._replace(noise_std=level.reshape(layout.batch), x0=start.reshape(shape))
 
@@ -107,20 +106,23 @@ def solve(
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
-    The answer is a stationary point of ‖Ax − b‖² + λσ Σᵢ wᵢ (1 − exp(−|xᵢ|/σ)), reached while σ
-    shrinks. Each sample has its own schedule, stop and status. x is differentiable in b, A, `lam`,
-    `sigma_min` and `weights`; a λ or σ that the solver chose counts as a constant.
+    The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)), reached
+    while σ shrinks. w is `row_weights`, and each entry is a group g of its own unless `groups` or
+    `joint` says otherwise. Each sample has its own schedule, stop and status. x is differentiable
+    in b, A, `lam`, `sigma_min`, `weights` and `row_weights`, and under `"fit"` and `"it"` in
+    `noise_std`; a λ or σ that the solver chose counts as a constant.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
         b: Measurements `(..., n)`: samples are rows.
         method: `"auto"`, or the paper's `"fit"`, `"it"` and `"lp"`. `"auto"` puts the penalty on
-            ‖aᵢ‖·|xᵢ|, and the others use A as given.
+            the entries ‖w∘aᵢ‖·xᵢ, and the others use A as given.
         noise_std: The standard deviation of the noise, one number or one per sample. It is
             estimated if neither it nor `lam` is given.
         lam: λ, one number or one per sample, in place of the one derived from the noise.
         sigma_min: The σ at which to end, one number or one per sample. `inf` gives the Lasso.
-        weights: w ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised.
+        weights: Values ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised. A group
+            takes the mean of its entries'; or give one for each group, in the order of the labels.
         x0: A starting point, `(m,)` or `(..., m)`.
         tol: The relative change of x at which the last stage stops.
         max_iter: The most applications of A and Aᴴ that a sample may take.
@@ -132,6 +134,14 @@ def solve(
             Wᴴx, but for the coarse band. `"auto"` and `"fit"` both run one iteration, which lowers
             the threshold to the noise and stops when x has settled. `max_iter` counts its steps,
             and gradients go back through them. `weights` and `fused` are refused.
+        nonneg: Keep x ≥ 0. A and b must be real, except with `transform`.
+        groups: An integer label for each entry of x. A group is zero or not as a whole. Where the
+            groups differ much in size, pass the square roots of their sizes as `weights`.
+        joint: b is `(..., L, n)`, and its L signals share one support. They are one sample: x is
+            `(..., L, m)`, while `lam`, `noise_std` and the status are `(...)`.
+        row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level, or 0
+            where it is missing, and b may then be NaN. `noise_std` is that of w∘b. A matrix is
+            factored once for each sample that has weights of its own.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.
@@ -145,6 +155,11 @@ def solve(
         >>> solution = ts.solve(A, b)
         >>> bool(solution.converged.all()), bool(ts.metrics.snr(solution.x, x).min() > 30)
         (True, True)
+        >>> seen = torch.arange(100) % 4 != torch.arange(4)[:, None]
+        >>> gappy = (x.abs() @ A.T).masked_fill(~seen, torch.nan)
+        >>> found = ts.solve(A, gappy, nonneg=True, row_weights=seen).x
+        >>> bool(ts.metrics.snr(found, x.abs()).min() > 60)
+        True
         >>> wave = torch.linspace(0, 20, 300).sin()
         >>> keep = ts.operators.Mask(torch.arange(300) % 5 < 2)
         >>> filled = ts.solve(keep, keep(wave), transform=ts.operators.LocalDCT(300)).x

@@ -21,9 +21,9 @@ from torch_scsa.solvers.batch import (
     zero_nonfinite,
 )
 from torch_scsa.solvers.driver._implicit import attach
-from torch_scsa.solvers.driver._input import Input, Settings, check_input
+from torch_scsa.solvers.driver._input import Given, Input, Settings, check_input
 from torch_scsa.solvers.driver._problem import Method, Outcome, Problem
-from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged
+from torch_scsa.solvers.driver._report import ProgressLine, warn_unconverged, warn_user
 from torch_scsa.solvers.driver._rounding import allow_for_rounding
 from torch_scsa.solvers.driver._solution import Solution, Status
 from torch_scsa.solvers.sensing import Map, Sensing, needs_grad
@@ -113,17 +113,30 @@ def _run_chunks(
 
 
 def _differentiable(
-    A: Map, constant_A: Map, problem: Problem, outcome: Outcome
+    A: Map, constant_A: Map, problem: Problem, outcome: Outcome, follows_noise: bool
 ) -> tuple[Tensor, Tensor]:
     """x and its residual norm, with gradients to A and to the tensors of `problem`."""
     lam, sigma = outcome.lam, outcome.sigma
     if problem.lam is not None:
         lam = lam + (problem.lam - problem.lam.detach())
+    elif (noise := problem.noise_std) is not None and follows_noise:
+        lam = lam * (1 + (noise - noise.detach()) / noise.detach().masked_fill(noise == 0, 1))
     if problem.sigma_min is not None:
         sigma = sigma + (problem.sigma_min - problem.sigma_min.detach())
     weighted = problem.weighted(lam)
     x = attach(outcome.x, A, constant_A, problem.b, weighted, sigma, problem.penalty)
     return x, norm(problem.b - A.apply(x))
+
+
+def _is_noise_trained(method: Method, given: Given) -> bool:
+    if given.lam is not None or given.noise_std is None or not given.noise_std.requires_grad:
+        return False
+    if not method.follows_noise:
+        warn_user(
+            f"noise_std gets no gradient from method={method.name!r}, which learns λ from the "
+            "data; train lam, or use method='fit'"
+        )
+    return method.follows_noise
 
 
 Prepare = Callable[[Tensor | Operator, Layout, bool, int], Sensing]
@@ -153,13 +166,14 @@ def solve_with(
         x = outcome.x
         inputs = (rows, given.lam, given.sigma_min, given.weights)
         if method.differentiable and torch.is_grad_enabled():
+            follows_noise = _is_noise_trained(method, given)
             trained = needs_grad(A, data.single)
-            if trained or any(t is not None and t.requires_grad for t in inputs):
+            if trained or follows_noise or any(t is not None and t.requires_grad for t in inputs):
                 base = base.attached(A, data.single, unit_columns) if trained else base
                 live = data.sensing(base, unit_columns)[0].take(matrices)
                 problem = _normalised(method, sensing, data, scale, settings)
                 constant = sensing.map.take(matrices)
-                x, residual = _differentiable(live.map, constant, problem, outcome)
+                x, residual = _differentiable(live.map, constant, problem, outcome, follows_noise)
                 scale = live.scale
         unit, x_unit = problem.b_unit, problem.x_unit
         x = torch.where(finite, x * unit / scale, math.nan)

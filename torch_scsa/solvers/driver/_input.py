@@ -53,6 +53,11 @@ class Settings(NamedTuple):
             raise TypeError(f"options is {self.options!r}; pass a torch_scsa.Options")
         return self.options or _DEFAULTS
 
+    def known(self) -> list[str]:
+        """Which of `nonneg`, `groups`, `joint` and `row_weights` are in use."""
+        flags = [name for name in ("nonneg", "joint") if check_flag(getattr(self, name), name)]
+        return flags + [n for n in ("groups", "row_weights") if getattr(self, n) is not None]
+
     def check(self) -> None:
         """Check what does not depend on A and b."""
         self.checked_options()

@@ -136,6 +136,7 @@ class Method(NamedTuple):
         differentiable: Whether the answer is a stationary point, on its support, of the SCSA
             objective at the returned λ and σ, which implicit gradients rely on.
         sample_size: Given n and m, roughly how many numbers a sample keeps in use.
+        follows_noise: Whether its λ is proportional to a given `noise_std`.
     """
 
     name: str
@@ -145,3 +146,4 @@ class Method(NamedTuple):
     unit_columns: bool = False
     differentiable: bool = True
     sample_size: Callable[[int, int], int] = max
+    follows_noise: bool = False

@@ -52,6 +52,11 @@ def _callers_level() -> int:
     return level
 
 
+def warn_user(message: str) -> None:
+    """Warn at the caller's line."""
+    warnings.warn(message, UserWarning, stacklevel=_callers_level())
+
+
 def warn_unconverged(
     name: str, max_iter: int, describe: Callable[[float], str], solution: Solution, cause: str = ""
 ) -> None:

@@ -41,7 +41,7 @@ class Solution:
             the search in `"auto"` counts as one.
         lam: The λ of the objective at which the solve ended.
         sigma: The σ at which it ended.
-        residual_norm: ‖Ax − b‖.
+        residual_norm: ‖Ax − b‖, under the `row_weights` if there are any.
 
     Example:
         >>> import torch, torch_scsa as ts

@@ -78,5 +78,12 @@ def _tolerance(problem: Problem, lam: float, factor: float) -> str:
     )
 
 
-FIT = Method("fit", partial(_run, accelerate=True), 50_000, partial(_tolerance, factor=10))
-IT = Method("it", partial(_run, accelerate=False), 200_000, partial(_tolerance, factor=1))
+def _method(name: str, accelerate: bool, max_iter: int) -> Method:
+    tolerance = partial(_tolerance, factor=10 if accelerate else 1)
+    return Method(
+        name, partial(_run, accelerate=accelerate), max_iter, tolerance, follows_noise=True
+    )
+
+
+FIT = _method("fit", True, 50_000)
+IT = _method("it", False, 200_000)
