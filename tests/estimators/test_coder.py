@@ -65,15 +65,21 @@ def test_settings_reach_solve():
         coder.set_params(transform_max_iter=2).transform(X)
 
 
-@pytest.mark.parametrize("most", [1, 4, 200])
-def test_a_code_with_too_many_non_zeros_is_cut_and_refitted(most):
-    atoms = ATOMS * np.geomspace(1e-2, 1e2, 80)[:, None]
-    free = SCSACoder(atoms).transform(X)
-    codes = SCSACoder(atoms, transform_n_nonzero_coefs=most).transform(X)
-    for x, code, before in zip(X, codes, free, strict=True):
-        used = code != 0
-        assert used.sum() == min(most, np.count_nonzero(before))
-        close(code[used], before[used] if most > 80 else np.linalg.lstsq(atoms[used].T, x, None)[0])
+@pytest.mark.parametrize("count", [1, 4, 20])
+def test_codes_have_the_number_of_non_zeros_asked_for(count):
+    atoms, rows = ATOMS * np.geomspace(1e-2, 1e2, 80)[:, None], np.r_[X, NOISE[:5]]
+    codes = SCSACoder(atoms, transform_n_nonzero_coefs=count).transform(rows)
+    for x, code in zip(rows, codes, strict=True):
+        assert np.count_nonzero(code) == count
+        close(code[code != 0], np.linalg.lstsq(atoms[code != 0].T, x, None)[0])
+    pursuit = SparseCoder(ATOMS, transform_n_nonzero_coefs=count).transform(rows)
+    assert np.linalg.norm(rows - codes @ atoms) < 1.1 * np.linalg.norm(rows - pursuit @ ATOMS)
+
+
+def test_an_exact_code_gains_no_atoms():
+    codes = SCSACoder(ATOMS, transform_n_nonzero_coefs=200).transform(np.r_[CLEAN, 0 * X[:1]])
+    close(codes, np.r_[CODES, 0 * CODES[:1]], atol=1e-6)
+    assert np.count_nonzero(codes) == np.count_nonzero(CODES)
 
 
 @pytest.mark.parametrize("most", [None, 4])

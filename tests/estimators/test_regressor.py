@@ -145,16 +145,27 @@ def test_a_sparse_x_stays_sparse():
     rng = np.random.default_rng(0)
     X = sparse.random(4000, 5000, 0.002, "csr", random_state=rng)
     y = X[:, :5].sum(1).A1 + 0.01 * rng.standard_normal(4000)
-    frame = pd.DataFrame(
-        {j: pd.arrays.SparseArray(X[:, j].toarray()[:, 0], fill_value=0) for j in range(5)}
-    )
-    assert SCSARegressor(alphas=5).fit(frame, y).score(frame, y) > 0.9
     tracemalloc.start()
     model = SCSARegressor(alphas=5, eps=0.1).fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4000 * 5000 * 8 / 10
     assert model.coef_[:5].all()
+
+
+@pytest.mark.parametrize("fill", [False, 0.0, 1.0, np.nan])
+def test_frames_of_sparse_columns(fill):
+    site = pd.Series(np.arange(60) % 4).astype(str)
+    X = pd.get_dummies(site, sparse=True)
+    X = (
+        X
+        if fill is False
+        else X.sparse.to_dense().astype(float).astype(pd.SparseDtype(float, fill))
+    )
+    y = 2.5 * (site == "1") - 0.5
+    model = SCSARegressor().fit(X, y)
+    close(model.coef_, [0, 2.5, 0, 0], atol=1e-2)
+    close(model.predict(X), y, atol=1e-2)
 
 
 def test_a_row_of_weight_zero_is_left_out():

@@ -8,30 +8,29 @@ import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from torch_scsa._tensors import as_tensor
 from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
+from torch_scsa.sklearn._resize import resize
 from torch_scsa.solvers import solve
-
-# The most entries in the matrices of one batch of least-squares fits.
-_ENTRIES = 2**22
 
 
 class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Sparse codes with X ≈ codes·dictionary, in place of scikit-learn's `SparseCoder`.
 
     `transform` is `solve(dictionary.T, X)`, all rows in one batch. It needs neither a number of
-    non-zeros nor a penalty, since each row gets its own. As with `SparseCoder`, a given
-    dictionary needs no `fit`. A `ConvergenceWarning` tells of rows that ran out of iterations.
+    non-zeros nor a penalty, since each row gets its own; a row that looks like noise gets a code of
+    zeros. As with `SparseCoder`, a given dictionary needs no `fit`. A `ConvergenceWarning` tells of
+    rows that ran out of iterations.
 
     Args:
         dictionary: The atoms as rows, `(n_components, n_features)`, of any norm. With `None`, the
             rows given to `fit` are the atoms, as in sparse-representation classification.
         transform_algorithm: `solve`'s `method`: `"auto"`, `"fit"`, `"it"` or `"lp"`.
-        transform_n_nonzero_coefs: The most non-zeros in a code. One that has more loses its weaker
-            half and is refitted by least squares, until it has this many.
+        transform_n_nonzero_coefs: The number of non-zeros in a code, unless fewer fit exactly.
+            `solve`'s code loses its weakest atoms or gains the most helpful, and is then refitted
+            by least squares.
         transform_alpha: The slope of the penalty at 0, beside ½‖x − code·dictionary‖², as in
             `SparseCoder`'s Lasso. It is half of `solve`'s `lam`.
         split_sign: Return the positive and the negative parts of the codes side by side.
@@ -119,10 +118,8 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             nonneg=bool(self.positive_code),
             groups=None if self.groups is None else check_labels(self.groups),
         ).x
-        if (most := self.transform_n_nonzero_coefs) is not None:
-            size = max(1, _ENTRIES // atoms.numel())
-            for part, targets in zip(codes.split(size), rows.split(size), strict=True):
-                _prune(part, targets, atoms, int(most), self.positive_code)
+        if (count := self.transform_n_nonzero_coefs) is not None:
+            codes = resize(codes, rows, atoms, int(count), bool(self.positive_code))
         if self.split_sign:
             codes = torch.cat([codes.relu(), (-codes).relu()], 1)
         return codes.numpy()
@@ -168,22 +165,3 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 f"are rows, so pass (n_components, {width})"
             )
         return atoms
-
-
-def _prune(codes: Tensor, X: Tensor, atoms: Tensor, most: int, positive: bool) -> None:
-    """Cut each code down to `most` non-zeros, in place."""
-    norms = torch.linalg.vector_norm(atoms, dim=1)
-    while True:
-        count = (codes != 0).sum(1)
-        rows = ((count > most) | (codes < 0).any(1) & positive).nonzero()[:, 0]
-        if not len(rows):
-            return
-        allowed = codes[rows].relu() if positive else codes[rows].abs()
-        keep = (count[rows] // 2).clamp(min=most)
-        strength, index = (allowed * norms).topk(min(int(keep.max()), len(atoms)))
-        kept = (strength > 0) & (torch.ones_like(index).cumsum(1) <= keep[:, None])
-        gain = torch.where(kept, 1 / norms[index], 0)
-        # Padding leaves the matrices short of full rank, which this driver allows for.
-        matrices = (atoms[index] * gain[:, :, None]).mT
-        fit = torch.linalg.lstsq(matrices, X[rows, :, None], driver="gelsd").solution[:, :, 0]
-        codes[rows] = torch.zeros_like(allowed).scatter_(1, index, fit * gain)

@@ -1,28 +1,33 @@
 """Input as scikit-learn checks it, with pandas columns read as `solve` reads them."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from torch_scsa._arrays import from_pandas
+from torch_scsa._arrays import NUMERIC_KINDS, from_pandas
 
-FLOATS = [np.float64, np.float32]
+_FLOATS = [np.float64, np.float32]
 
 
 def _is_sparse_frame(X: Any) -> bool:
-    """Whether X is a frame that scikit-learn can turn into a sparse matrix."""
-    return hasattr(X, "columns") and all(
-        getattr(dtype, "fill_value", None) == 0 for dtype in getattr(X, "dtypes", [None])
+    """Whether X is a frame of sparse columns of numbers, in all of which the gaps are zeros."""
+    dtypes = X.dtypes if hasattr(X, "columns") and hasattr(X, "sparse") else []
+    return len(dtypes) > 0 and all(
+        dtype.kind in NUMERIC_KINDS
+        and isinstance(dtype.fill_value, Number | np.bool_)
+        and dtype.fill_value == 0
+        for dtype in dtypes
     )
 
 
 def check_numbers(estimator: Any, value: Any, name: str, **options: Any) -> Any:
     """A finite array of float32 or float64. `options` are those of `check_array`."""
-    if not (options.get("accept_sparse") and _is_sparse_frame(value)):
-        value = from_pandas(value, name)
-    return check_array(value, dtype=FLOATS, estimator=estimator, input_name=name, **options)
+    sparse = options.get("accept_sparse") and _is_sparse_frame(value)
+    value = value.sparse.to_coo() if sparse else from_pandas(value, name)
+    return check_array(value, dtype=_FLOATS, estimator=estimator, input_name=name, **options)
 
 
 def check_features(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Any:

@@ -74,7 +74,7 @@ def _grid(c: Tensor, plan: Plan) -> Tensor:
     top = float(entry_alpha(c, plan.structure).max())
     # c holds correlation coefficients. If none is above rounding, every α gives 0.
     top = top if top > torch.finfo(c.dtype).eps ** 0.5 else 1.0
-    return top * torch.logspace(0, math.log10(plan.eps), plan.alphas, out=c.new_empty(0))
+    return top * plan.eps ** torch.linspace(0, 1, plan.alphas, dtype=c.dtype, device=c.device)
 
 
 def _block_size(folds: Folds, plan: Plan, alphas: Tensor) -> int:
