@@ -1,6 +1,6 @@
 """`SCSARegressor` beside `LassoCV`, both at their defaults: held-out error and the time of a fit.
 
-python -m benchmarks.regression [--genes riboflavin.npz] [--draws 20] [--seed 1000]
+python -m benchmarks.regression [--genes riboflavin.npz] [--draws 20] [--seed 2000]
 """
 
 import argparse
@@ -95,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--genes", type=Path, help="an .npz with the arrays X and y")
     parser.add_argument("--draws", type=int, default=20, help="of each simulated setting")
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     args = parser.parse_args(argv)
     print_table("regression", table(args.genes, args.draws, args.seed))
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso, LassoCV
@@ -55,10 +55,9 @@ def test_the_path_includes_the_lasso_with_its_cross_validation(shape, positive, 
     X = X / np.sqrt(np.average(X**2, 0, weights)) + 3 * fit_intercept
     shared = {"positive": positive, "fit_intercept": fit_intercept, "max_iter": 10**5}
     model = SCSARegressor(alphas=6, eps=0.05, tol=1e-13, **shared).fit(X, y, weights)
-    peer = LassoCV(alphas=6, eps=0.05, tol=1e-12, **shared).fit(X, y, weights)
-    count = len(model.alphas_)
-    close(model.alphas_, peer.alphas_[:count])
-    close(model.mse_path_[0], peer.mse_path_[:count], rtol=1e-4)
+    peer = LassoCV(alphas=model.alphas_, tol=1e-12, **shared).fit(X, y, weights)
+    close(model.alphas_[0], LassoCV(eps=0.9, **shared).fit(X, y, weights).alphas_[0])
+    close(model.mse_path_[0], peer.mse_path_, rtol=1e-4)
     assert np.isinf(model.sigmas_[0]).all()
     for j, alpha in enumerate(model.alphas_):
         lasso = Lasso(alpha, tol=1e-12, **shared).fit(X, y, weights)
@@ -108,6 +107,20 @@ def test_it_predicts_better_than_the_lasso_where_the_signal_is_clear():
         X, y, error = simulate(0.35, 6, True, np.random.default_rng(seed))
         errors += error(SCSARegressor().fit(X, y)), error(LassoCV().fit(X, y))
     assert errors[0] < 0.85 * errors[1]
+
+
+def test_the_lasso_is_kept_unless_it_is_significantly_behind():
+    outcomes = set()
+    for seed in range(12):
+        model = SCSARegressor(alphas=np.geomspace(2, 0.1, 6)).fit(*problem(WIDE, seed, noise=1.5))
+        mean = model.mse_path_.mean(2)
+        lasso = model.mse_path_[0, mean[0].argmin()]
+        best = model.mse_path_.reshape(-1, 5)[mean.argmin()]
+        beaten = mean.min() < lasso.mean() and stats.ttest_rel(best, lasso).pvalue / 2 < 0.05
+        i, j = divmod((mean if beaten else mean[:1]).argmin(), 6)
+        assert (model.alpha_, model.sigma_) == (model.alphas_[j], model.sigmas_[i, j])
+        outcomes.add((mean.min() < lasso.mean(), beaten))
+    assert outcomes >= {(True, False), (True, True)}
 
 
 def test_it_keeps_up_with_the_lasso_on_real_data():

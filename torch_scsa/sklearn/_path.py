@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from torch_scsa.sklearn._descent import Fits, Goal, descend, entry_alpha
@@ -20,6 +21,8 @@ _ENTRIES = 2**22
 _OVERFITTED, _SATURATED = 1 / 4, 1 / 100
 # The test error counts as having turned once α is this far below its best value.
 _PAST = 1 / 2
+# The customary level, for the test that a concave fit must pass.
+_CONFIDENCE = 0.95
 
 
 class Plan(NamedTuple):
@@ -55,17 +58,19 @@ class Path(NamedTuple):
     unconverged: int
 
 
-def _choose(errors: Tensor, rival: Tensor) -> tuple[int, int, bool]:
-    """The concavity that is most surely ahead of the best Lasso, its best α, and whether it is.
+def _choose(errors: Tensor, rival: Tensor, plan: Plan) -> tuple[int, int, bool]:
+    """The indices of the concavity and of α, and whether that fit beats the best Lasso.
 
-    A concave fit varies more between samples, so its least error is more often luck. Each gain
-    over the Lasso's errors `rival` `(F,)` is therefore taken less its standard error.
+    A concave fit varies more between samples, so its least error is often luck. It must pass a
+    one-sided t-test, paired by fold, against the Lasso's errors `rival` `(F,)`.
     """
-    best = errors.mean(2).argmin(1)
-    gain = rival - errors.take_along_dim(best[:, None, None], 1)[:, 0]
-    doubt = gain.std(1) / math.sqrt(len(rival)) if len(rival) > 1 else 0
-    lead, i = (gain.mean(1) - doubt).max(0)
-    return int(i), int(best[i]), bool(lead > 0)
+    least, best = errors.mean(2).min(1)
+    i, count = int(least.argmin()), len(rival)
+    gain = rival - errors[i, best[i]]
+    doubt = gain.std() * float(stdtrit(count - 1, _CONFIDENCE)) / count**0.5 if count > 1 else 0
+    ahead = bool(plan.concavities[i] > 0 and gain.mean() > doubt)
+    i = i if ahead or plan.concavities[0] > 0 else 0
+    return i, int(best[i]), ahead
 
 
 def _grid(c: Tensor, plan: Plan) -> Tensor:
@@ -151,7 +156,7 @@ def cross_validate(folds: Folds, y: Tensor, plan: Plan) -> Path:
         unconverged += int((~fits.done).sum())
         new = folds.errors(fits.x.flatten(1, 2), y).unflatten(0, fits.x.shape[1:3])
         errors = torch.cat([errors, new], 1)
-        i, j, ahead = _choose(errors, rival)
+        i, j, ahead = _choose(errors, rival, plan)
         # Once a concave fit has beaten the best Lasso, its own errors say where the path ends.
         may_end = ahead and isinstance(plan.alphas, int)
         if may_end and _is_past(folds, y, alphas, errors[i], fits.x[-1, i, -1]):

@@ -35,8 +35,8 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: i
 
     So the features' units do not matter, σ = ∞ is the Lasso on standardised features, and `solve`'s
     λ is 2nα. A smaller σ shrinks large coefficients less. Each α is fitted as a Lasso first and
-    from there at each σ, with all folds in one batch. A concave fit is chosen only if its error is
-    below the Lasso's by more than the standard error of that difference over the folds.
+    from there at each σ, with all folds in one batch. The concave fit of least error is chosen
+    only if it beats the best Lasso in a paired t-test over the folds, one-sided at 5%.
 
     Args:
         alphas: How many values of α to try, from the least that gives w = 0 down to `eps` times

@@ -13,7 +13,7 @@ def resize(codes: Tensor, X: Tensor, atoms: Tensor, count: int, positive: bool) 
     A code with too many loses its weaker half, and one with too few gains the atom nearest to its
     residual. Each change is followed by least squares on the atoms that are then in use.
     """
-    norms = torch.linalg.vector_norm(atoms, dim=1)
+    norms: Tensor = torch.linalg.vector_norm(atoms, dim=1)
     norms.masked_fill_(norms == 0, 1)
     codes, atoms, size = codes * norms, atoms / norms[:, None], max(1, _ENTRIES // atoms.numel())
     for part, signals in zip(codes.split(size), X.split(size), strict=True):
