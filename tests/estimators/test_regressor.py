@@ -111,8 +111,8 @@ def test_it_predicts_better_than_the_lasso_where_the_signal_is_clear():
 
 def test_the_lasso_is_kept_unless_it_is_significantly_behind():
     outcomes = set()
-    for seed in range(12):
-        model = SCSARegressor(alphas=np.geomspace(2, 0.1, 6)).fit(*problem(WIDE, seed, noise=1.5))
+    for seed, noise in enumerate(np.geomspace(0.1, 2, 12)):
+        model = SCSARegressor(alphas=np.geomspace(2, 0.1, 6)).fit(*problem(WIDE, seed, noise))
         mean = model.mse_path_.mean(2)
         lasso = model.mse_path_[0, mean[0].argmin()]
         best = model.mse_path_.reshape(-1, 5)[mean.argmin()]
