@@ -99,7 +99,7 @@ LAMS, WEIGHTS = np.array([0.01, 0.1, 0.2, 0.4]), np.linspace(0.5, 2, 40)
             {"method": "fit", "lam": 0.1, "options": ts.Options(c=0.3, penalty="rational")},
         ),
         ("--nonneg --row-weights r.txt", {"nonneg": True, "row_weights": WEIGHTS[:20]}),
-        ("--groups g.txt", {"groups": np.arange(40) // 2}),
+        ("--groups g.txt --weights r.txt", {"groups": np.arange(40) // 2, "weights": WEIGHTS[:20]}),
         ("--joint", {"joint": True}),
         ("--transform dct --shape 5 8", {"transform": ts.operators.DCT((5, 8))}),
     ],

@@ -101,6 +101,9 @@ class Job:
         values = read_array(text, self._decimal)
         entry = (self.matrix.values.shape[_PER_ENTRY[name]],) if name in _PER_ENTRY else ()
         values = values.T if self.b.as_columns else values
+        if name == "weights" and self._flags.groups is not None and values.squeeze().ndim == 1:
+            # There may be one for each group, which `solve` checks.
+            return values.ravel()
         for shape in ((), entry, self.batch + entry):
             if values.squeeze().shape == tuple(side for side in shape if side != 1):
                 if shape == self.batch + entry:
