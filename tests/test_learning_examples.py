@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import torch_scsa as ts
 from benchmarks import lista, unrolled
-from examples import digits_dictionary, learn_sensing_matrix, train_unrolled
+from examples import conv_denoiser, learn_sensing_matrix, sparse_autoencoder, train_unrolled
 
 
 def quick(script, folder, *more):
@@ -23,9 +23,16 @@ def test_training_improves_the_unrolled_fit(tmp_path):
     assert after < before - 1
 
 
-def test_learned_atoms_classify_better_than_random_ones(tmp_path):
-    scores = quick(digits_dictionary, tmp_path)
-    assert scores["Codes, learned atoms"] > scores["Codes, random atoms"]
+def test_the_concave_autoencoder_explains_more_than_the_soft_one_with_no_more_codes(tmp_path):
+    results = quick(sparse_autoencoder, tmp_path)
+    (concave, used), (soft, soft_used) = results["SparseLinear"], results["Soft threshold"]
+    assert concave > soft + 0.05
+    assert used < 1.2 * soft_used
+
+
+def test_both_denoisers_learn_to_remove_noise(tmp_path):
+    psnr = quick(conv_denoiser, tmp_path)
+    assert min(psnr["SparseConv2d"], psnr["Soft threshold"]) > psnr["Noisy"] + 4
 
 
 def test_a_learned_sensing_matrix_beats_a_random_one(tmp_path):

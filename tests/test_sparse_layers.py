@@ -220,7 +220,7 @@ def test_no_optimiser_takes_lam_or_sigma_out_of_range(kind, rate, sign):
         back = layer.decode(codes, *[x.shape] * (kind == "conv"))
         (sign * (back - x).square().mean()).backward()
         optimizer.step()
-    assert ((layer.lam > 0) & (layer.sigma >= layer.lam / 2) & layer.sigma.isfinite()).all()
+    assert ((layer.lam > 0) & (layer.sigma > 0) & layer.sigma.isfinite()).all()
     assert all(t.isfinite().all() for t in (layer(x), *layer.parameters()))
 
 
@@ -292,7 +292,7 @@ def test_a_state_dict_or_a_pickle_is_the_whole_layer(kind):
         (lambda: SparseLinear(0, 4), "in_features is 0"),
         (lambda: SparseLinear(4, 4, iters=0), "iters is 0"),
         (lambda: SparseLinear(4, 4, lam=-1), "lam is -1"),
-        (lambda: SparseLinear(4, 4, lam=1, sigma=0.5), "above lam/2"),
+        (lambda: SparseLinear(4, 4, sigma=0), "sigma is 0"),
         (lambda: SparseLinear(4, 4, dtype=torch.complex64), "real floating"),
         (lambda: SparseLinear(4, 8)(torch.ones(2, 5)), r"takes \(..., 4\)"),
         (lambda: SparseLinear(4, 8)(torch.ones(2, 4) * 1j), "real values"),

@@ -14,9 +14,11 @@ from torch_scsa.threshold._lean import lean_threshold
 
 Shape = tuple[int, ...]
 
-# The step is this share of 1/‖D‖², whose estimate is from below. Since ‖D‖ ≥ 1, a σ above λ/2
-# then keeps the threshold continuous, with a slope of at most 10.
+# The step is this share of 1/‖D‖², whose estimate is from below.
 _MARGIN = 0.9
+# The threshold θ is at most this share of σ, so that its slope is at most 2. At θ = σ it would
+# jump, and near that, gradients through many steps explode.
+_CONCAVITY = 0.5
 # λ and σ/λ stay within this factor of 1, so that their products and quotients fit in float32.
 _RANGE = 1e12
 # FISTA's momentum is held here. Nearer to 1 it rings, and a deep layer would not settle.
@@ -69,14 +71,13 @@ class Coder(nn.Module):
             raise TypeError("lam and sigma are starting values; pass numbers, or tensors to a call")
         if not 1 / _RANGE < lam < _RANGE:
             raise ValueError(f"lam is {lam}; pass a number between {1 / _RANGE:g} and {_RANGE:g}")
-        sigma = lam if sigma is None else sigma
-        if not sigma > lam / 2:
+        sigma = lam / 4 if sigma is None else sigma
+        if not sigma > 0:
             raise ValueError(
-                f"sigma is {sigma}, where the threshold could jump and have no gradient; pass a "
-                f"number above lam/2 = {lam / 2:g}, or inf for the soft threshold"
+                f"sigma is {sigma}; pass a number above 0, or inf for the soft threshold"
             )
         self.iters, self.nonneg = check_count(iters, "iters"), bool(nonneg)
-        self._start = math.log(lam), math.log(sigma / lam - 0.5)
+        self._start = math.log(lam), math.log(sigma / lam)
         self._lam_per_noise = lam_per_noise(shape[0])
 
         def parameter(*size: int) -> nn.Parameter:
@@ -108,8 +109,9 @@ class Coder(nn.Module):
 
     @property
     def sigma(self) -> Tensor:
-        """σ of each atom: λ·(½ + exp(`log_width`))."""
-        return self._sigma(self.lam, ())
+        """σ of each atom: λ·(exp(`log_width`) + 0.9/‖D‖²), where the last term prevents jumps."""
+        step = self._step(self._atoms(working_dtype(self.weight.dtype)))
+        return self._sigma(self.lam, step, ())
 
     def _analyse(self, x: Tensor, atoms: Tensor) -> Tensor:
         """Dᵀx."""
@@ -126,10 +128,14 @@ class Coder(nn.Module):
         rows = self.weight.to(working_dtype(dtype)).flatten(1)
         return nn.functional.normalize(rows).reshape(self.weight.shape).to(dtype)
 
-    def _sigma(self, lam: Tensor, trailing: Shape) -> Tensor:
+    def _step(self, atoms: Tensor) -> Tensor:
+        # Atoms of unit norm have ‖D‖ ≥ 1.
+        return _MARGIN / self._squared_norm(atoms).to(atoms.dtype).clamp(min=1)
+
+    def _sigma(self, lam: Tensor, step: Tensor, trailing: Shape) -> Tensor:
         if self.log_width is None:
             return torch.full_like(lam, math.inf)
-        return lam * (0.5 + _bounded_exp(self.log_width)).reshape(-1, *trailing)
+        return lam * (step / 2 / _CONCAVITY + _bounded_exp(self.log_width)).reshape(-1, *trailing)
 
     def _checked(self, value: Any, name: str, channels: int) -> Tensor:
         """`value` in the dtype of the result."""
@@ -173,8 +179,8 @@ class Coder(nn.Module):
         x = x.to(working_dtype(dtype))
         x = x if self.bias is None else x - self.bias.reshape(-1, *trailing)
         atoms = self._atoms(x.dtype)
-        step = _MARGIN / self._squared_norm(atoms).to(x.dtype).clamp(min=1)
-        atoms, gain = atoms.to(dtype), step
+        safe = step = gain = self._step(atoms)
+        atoms = atoms.to(dtype)
         if row_weights is not None:
             rows = _setting(row_weights, "row_weights", tuple(x.shape), x).square().expand_as(x)
             most = rows.amax(tuple(range(-1 - self._spatial, 0)), keepdim=True)
@@ -185,9 +191,12 @@ class Coder(nn.Module):
             return self._analyse((gain * residual).to(dtype), atoms).to(x.dtype)
 
         v = pull(x)
-        lam, sigma = self._settings(v, lam, weights, noise_std)
+        lam = self._lam_of_call(v, lam, noise_std)
+        sigma = self._sigma(lam, safe, trailing).to(x.dtype)
+        if weights is not None:
+            lam = lam * _setting(weights, "weights", tuple(v.shape), v)
         theta = step / 2 * lam
-        sigma = sigma.maximum(theta / _MARGIN).clamp(min=_RANGE**-2)
+        sigma = sigma.maximum(theta / _CONCAVITY).clamp(min=_RANGE**-2)
         y = codes = lean_threshold(v, theta, sigma, self.nonneg)
         for k in range(1, self.iters):
             v = y + pull(x - self._synthesise(y.to(dtype), atoms, tuple(x.shape)))
@@ -196,27 +205,15 @@ class Coder(nn.Module):
                 y = torch.lerp(codes, previous, -min(k / (k + 3), _MOMENTUM))
         return codes.to(dtype)
 
-    def _settings(
-        self, codes: Tensor, lam: Any, weights: Any, noise_std: Any
-    ) -> tuple[Tensor, Tensor]:
-        """λ·weights and σ for this call."""
-        shape, trailing = tuple(codes.shape), (1,) * self._spatial
-
-        def per_sample(value: Any, name: str) -> Tensor:
-            return _setting(value, name, shape, codes, 1 + self._spatial)
-
+    def _lam_of_call(self, codes: Tensor, lam: Any, noise_std: Any) -> Tensor:
         if lam is not None and noise_std is not None:
             raise ValueError("lam and noise_std both set λ; pass one of them")
+        shape, ndim = tuple(codes.shape), 1 + self._spatial
         if lam is not None:
-            slope = per_sample(lam, "lam")
-        elif noise_std is not None:
-            slope = self._lam_per_noise * per_sample(noise_std, "noise_std")
-        else:
-            slope = self.lam.to(codes.dtype).reshape(-1, *trailing)
-        width = self._sigma(slope, trailing)
-        if weights is not None:
-            slope = slope * _setting(weights, "weights", shape, codes)
-        return slope, width.to(codes.dtype)
+            return _setting(lam, "lam", shape, codes, ndim)
+        if noise_std is not None:
+            return self._lam_per_noise * _setting(noise_std, "noise_std", shape, codes, ndim)
+        return self.lam.to(codes.dtype).reshape(-1, *[1] * self._spatial)
 
     def extra_repr(self) -> str:
         return f"bias={self.bias is not None}, iters={self.iters}, nonneg={self.nonneg}"

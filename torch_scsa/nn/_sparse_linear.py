@@ -18,7 +18,7 @@ class SparseLinear(Coder):
         ‖Dz + bias − x‖² + Σᵢ λᵢσᵢ (1 − exp(−|zᵢ|/σᵢ)),
 
     where the atoms of D are the rows of `weight`, scaled to unit norm. D, λ and σ are learned, and
-    no optimiser can take λ to 0 or σ below λ/2. An atom stays off while its correlation with the
+    no optimiser can take them out of range. An atom stays off while its correlation with the
     residual is below λ/2, and a code well above σ is not shrunk. The layer reads nothing on the
     host and keeps no cache, so it compiles as one graph and exports. Its products follow autocast.
 
@@ -29,7 +29,8 @@ class SparseLinear(Coder):
         iters: The number of steps. The first takes one product with D, and each other two.
         nonneg: Whether z ≥ 0.
         lam: Where λ starts, in the units of x. The default suits entries of order 1.
-        sigma: Where σ starts; by default at `lam`. `inf` fixes it, for the soft threshold.
+        sigma: Where the learned part of σ starts; by default at `lam`/4. σ is 0.9·λ/‖D‖² more, so
+            that no step's threshold can jump. `inf` fixes σ, for the soft threshold.
         device, dtype: Those of the parameters.
 
     Example:
