@@ -1,4 +1,4 @@
-"""Checks of values that do not make the host wait for a GPU."""
+"""The check of a setting's range that does not make the host wait for a GPU."""
 
 import math
 from typing import Any
@@ -6,22 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._holds import ASSERTING, holds
 from torch_scsa._tensors import as_tensor, is_traced
 from torch_scsa.solvers.batch import check_setting
-
-# Where every supported torch has a kernel for assertions.
-_ASSERTING = ("cpu", "cuda", "meta")
-
-
-def holds(condition: Tensor, message: str) -> bool:
-    """Whether `condition` is true. CUDA is taken at its word, and fails later with `message`."""
-    if condition.device.type not in _ASSERTING:
-        return bool(condition)
-    try:
-        torch._assert_async(condition, message)
-    except RuntimeError:
-        return False
-    return True
 
 
 def in_range(value: Any, name: str) -> float | Tensor | None:
@@ -38,7 +25,7 @@ def in_range(value: Any, name: str) -> float | Tensor | None:
     if values.dtype == torch.bool:
         return values
     valid = (values >= 0) & (values < math.inf)
-    if values.device.type not in _ASSERTING or torch._C._are_functorch_transforms_active():
+    if values.device.type not in ASSERTING or torch._C._are_functorch_transforms_active():
         return torch.where(valid, values, math.nan)
     message = f"{name} is negative or not finite; pass finite values of at least 0"
     if is_traced():

@@ -28,7 +28,7 @@ from torch_scsa.solvers.sensing import (
 # The values of ρ that `SCSANet` weighs. Its stored parameters were trained with these.
 _GRID = (-5, 2, 48)
 # Probes with this many entries in all find the mean of a spectrum to a few per cent.
-_PROBED_ROWS = 4096
+_PROBED_ROWS = 1024
 
 
 class Prepared(NamedTuple):
@@ -171,7 +171,7 @@ def reweighted(base: Prepared, weights: Tensor, m: int, dtype: torch.dtype) -> P
     # Exact where each column is as strong in every row, as in `Fourier` and `Sense`.
     size = unit * _positive((weights / unit).square().mean(-1, keepdim=True)).sqrt()
     weights = weights / size
-    linear, scale = WeightedMap(base.map, weights, size.new_ones(1, 1)), base.scale * size
+    linear, scale = WeightedMap(base.map, weights.to(dtype), size.new_ones(1, 1)), base.scale * size
     # Exact for orthogonal rows, and otherwise a bound.
     squared_norm = _positive(base.squared_norm * largest(weights).square())
     if base.resolvents is None:
@@ -184,7 +184,7 @@ def reweighted(base: Prepared, weights: Tensor, m: int, dtype: torch.dtype) -> P
         each = weights.repeat_interleave(probes, 0)
         start = signs(probes, min(n, m), dtype, weights.device).repeat(count, 1)
         start = start if tall else start * each.detach().sign()
-        T = lanczos(WeightedMap(base.map, each, linear.scale), start, tall, FEWEST_STEPS)
+        T = lanczos(WeightedMap(base.map, each.to(dtype), linear.scale), start, tall, FEWEST_STEPS)
         T = T.unflatten(0, (count, probes))
         flat = _mean_eigenvalue(T) * (m / rows if tall else 1)
     resolvents = _tabulate(Spectrum(None, linear, flat, rows), n, m, rows)

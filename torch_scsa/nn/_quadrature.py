@@ -1,14 +1,19 @@
 """The spectrum of an operator, from a fixed number of applications and no read on the host."""
 
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_scsa._tensors import real_dtype
+from torch_scsa.operators import Sense
 from torch_scsa.operators._norms import hashed
 from torch_scsa.solvers.batch import inner, norm
-from torch_scsa.solvers.sensing import Map
+from torch_scsa.solvers.sensing import Map, OperatorMap, WeightedMap
 
 PROBES, _STEPS = 4, 16
 _RESOLVING = 5
@@ -16,6 +21,26 @@ _RESOLVING = 5
 FEWEST_STEPS = _RESOLVING + 1
 # A polynomial whose correction has this much more energy than the best one's is as good.
 _SLACK = 1.05
+
+
+Product = Callable[[Tensor], Tensor]
+
+
+def normal(A: Map) -> Product:
+    """x ↦ AᴴAx. A whole spectrum is many times the size of x, so its weights are applied once."""
+    if not isinstance(A, WeightedMap):
+        return lambda x: A.adjoint(A.apply(x))
+    base, rows, columns = A.inner, A.rows * A.rows, A.scale.reciprocal()
+    if isinstance(base, OperatorMap) and type(base.operator) is Sense:
+        sense, both = base.operator, columns / base.scale
+        weights = rows.reshape(-1, *sense.out_shape)
+
+        def by_coils(x: Tensor) -> Tensor:
+            images = (x * both).reshape(-1, *sense.in_shape)
+            return sense._weighted_normal(images, weights).flatten(1) * both
+
+        return by_coils
+    return lambda x: base.adjoint(base.apply(x * columns) * rows) * columns
 
 
 def signs(count: int, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -32,11 +57,11 @@ def lanczos(A: Map, start: Tensor, tall: bool, steps: int = _STEPS) -> Tensor:
 
     If A is `tall` it is that of AᴴA, which has no zeros to spare and so is probed more exactly.
     """
-    length = norm(start)
+    length, product = norm(start), normal(A) if tall else lambda y: A.apply(A.adjoint(y))
     current = _unit(start, length)
     previous, diagonal, beside = torch.zeros_like(current), [], []
     for _ in range(min(steps, start.shape[-1])):
-        image = A.adjoint(A.apply(current)) if tall else A.apply(A.adjoint(current))
+        image = product(current)
         diagonal.append(inner(current, image))
         image = image - diagonal[-1] * current - length * previous
         # Once the space is exhausted, what is left is rounding.
@@ -83,18 +108,18 @@ def _polynomial(T: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(alike, both[0], both[1]), torch.where(alike, share[0], share[1])
 
 
-def resolve(A: Map, T: Tensor, e: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    """Aᴴ·p(AAᴴ)·e for a polynomial p(s) ≈ 1/(s + ρ), and the mean of s·p(s) over the spectrum.
+def resolve(product: Product, T: Tensor, back: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    """p(AᴴA)·back for a polynomial p(s) ≈ 1/(s + ρ), and the mean of s·p(s) over the spectrum.
 
-    p comes from the matrices T of `lanczos`, `(K, probes, k, k)`, and not from e, so that the mean
-    holds for the polynomial that was in fact applied.
+    p comes from the matrices T of `lanczos`, `(K, probes, k, k)`, and not from `back`, so that the
+    mean holds for the polynomial that was in fact applied.
     """
     steps, share = _polynomial(T, rho)
-    residual = direction = A.adjoint(e)
+    residual = direction = back
     result = steps[:, :1] * direction
     for k in range(_RESOLVING - 1):
         length, momentum, following = steps[:, 2 * k : 2 * k + 3].split(1, -1)
-        residual = residual - length * (A.adjoint(A.apply(direction)) + rho * direction)
+        residual = residual - length * (product(direction) + rho * direction)
         direction = residual + momentum * direction
         result = result + following * direction
     return result, share

@@ -15,11 +15,12 @@ from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._configured import is_set
 from torch_scsa.nn._in_frame import Stages, run_normalised
 from torch_scsa.nn._prepared import measurements
+from torch_scsa.nn._quadrature import normal
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.batch import check_count, check_pair, largest, norm, total
+from torch_scsa.solvers.batch import check_count, check_pair, inner, largest, norm, total
 from torch_scsa.solvers.driver import Options, Settings, Solution, group_lam_per_noise
 from torch_scsa.solvers.frames import Frame, signal_shape
-from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, proximal_step, safe_step
+from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, safe_step
 from torch_scsa.threshold._penalty import PENALTIES
 
 _LEARNABLE = ("lam", "step", "sigma", "momentum")
@@ -28,6 +29,8 @@ _IN_FRAME = ("noise_std", "lam", "row_weights", "nonneg", "options", "transform"
 _EXACT_ONLY = ("sigma_min", "x0", "tol", "max_iter", "fused", "progress")
 # No useful x is this many times longer than b. The bound keeps any learned steps finite.
 _RADIUS = 1e3
+# By this share of ‖b‖², and so by more than rounding, ‖b − Ay‖² is worse than at y = 0.
+_WORSE = 1.001**2 - 1
 
 
 def _lam_per_noise(size: int, count: int) -> float:
@@ -170,13 +173,11 @@ class SCSAFIT(Unrolled):
         layout = layout._replace(in_shape=shape)
         return run_normalised(A, rows, layout, recover, settings)
 
-    def _lam_schedule(self, batch: Batch, weights: Tensor | None) -> Tensor:
-        """λₖ before learning, `(B, stages)`."""
+    def _lam_schedule(self, batch: Batch, back: Tensor, weights: Tensor | None) -> Tensor:
+        """λₖ before learning, `(B, stages)`, given Aᴴb."""
         prepared, b, unit, layout, settings, structure, signals, _ = batch
         eps = torch.finfo(b.dtype).eps
-        top = (2 * largest(structure.size(structure.allowed(prepared.map.adjoint(b))))).clamp(
-            min=eps
-        )
+        top = (2 * largest(structure.size(structure.allowed(back)))).clamp(min=eps)
         typical: Tensor | float = 1.0
         if structure.groups is not None and weights is not None:
             # Weights of groups often carry their √size, which a chosen λ allows for already.
@@ -204,7 +205,8 @@ class SCSAFIT(Unrolled):
         weights = layout.per_entry(settings.weights, "weights")
         weights = None if weights is None else structure.mean(weights)
         prox = ConcaveProx(PENALTIES[settings.checked_options().penalty].over(structure))
-        lams = self._lam_schedule(batch, weights) * self.lam_factor(unit)
+        back, product = prepared.map.adjoint(b), normal(prepared.map)
+        lams = self._lam_schedule(batch, back, weights) * self.lam_factor(unit)
         safe, size = safe_step(prepared.squared_norm), norm(b.detach())
         steps = safe * self.step_factor(unit)
         # No σ is so small that the threshold jumps: a jump has no gradient to learn from.
@@ -217,16 +219,12 @@ class SCSAFIT(Unrolled):
             step, lam, sigma = steps[:, k, None], lams[:, k, None], sigmas[:, k, None]
             lam = lam if weights is None else lam * weights
             for _ in range(self._iters):
-                residual = b - prepared.map.apply(y)
+                descent = back - product(y)
                 # Long steps make the odd sample oscillate. One that fits worse than x = 0 does
                 # takes a safe step, which damps it at once.
-                taken = torch.where(
-                    norm(residual.detach()) > 1.001 * size, step.minimum(safe), step
-                )
-                previous, x = (
-                    x,
-                    proximal_step(prepared.map, residual, y, taken, lam, sigma, prox),
-                )
+                worse = -inner(y.detach(), (descent + back).detach()) > _WORSE * size.square()
+                taken = torch.where(worse, step.minimum(safe), step)
+                previous, x = x, prox(torch.addcmul(y, descent, 2 * taken), taken * lam, sigma)
                 x = x * (radius / torch.maximum(norm(x.detach()), radius))
                 t, momentum = nesterov(t)
                 y = extrapolate(x, previous, (momentum * factors[k]).clamp(max=1))

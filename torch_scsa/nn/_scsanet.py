@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa.nn._bounded import Bounded
-from torch_scsa.nn._quadrature import resolve
+from torch_scsa.nn._quadrature import normal, resolve
 from torch_scsa.nn._unrolled import Batch, Unrolled
 from torch_scsa.solvers.auto import decouple, reflect
 from torch_scsa.solvers.batch import check_count, norm, squared, total
@@ -161,7 +161,7 @@ class SCSANet(Unrolled):
         alphas, penalty = self._alphas(batch, each / m), EXPONENTIAL.over(structure)
         ratios, dampings = self.ratio(unit), self.damping(unit)
         slope_factors, rho_factors = self.slope_factor(unit), self.rho_factor(unit)
-        log_rho = A.rho.log()
+        log_rho, product = A.rho.log(), normal(spectrum.rows)
         # Where all singular values are equal, e says nothing about ρ. This weak preference, just
         # above rounding, then picks a value that serves with and without noise.
         strength = 0.05 + 100 * rows * eps if variance is None else 0.0
@@ -169,9 +169,12 @@ class SCSANet(Unrolled):
 
         def layer(k: int, z: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             e = y - spectrum.rows.apply(z)
-            misfit = norm(e.detach())
+            size = norm(e)
+            misfit, flat = size.detach(), A.spectrum.eigenvalues.shape[-1] == 1
             swings = misfit > _SWING * least
-            belief = A.belief(A.deviance(e, outside, rows, variance)[0] + preference)
+            belief = A.belief(
+                A.deviance(size if flat else e, outside, rows, variance)[0] + preference
+            )
             rho = (belief * log_rho).sum(-1, keepdim=True).exp() * rho_factors[k]
             if prepared.tridiagonal is None:
                 inverse = 1 / (spectrum.eigenvalues + rho)
@@ -179,7 +182,9 @@ class SCSANet(Unrolled):
                 rest = spectrum.complement(rho * inverse, m)
                 r, tau = decouple(spectrum.rows, z, e * (inverse / share), (rest / m).sqrt())
             else:
-                correction, share = resolve(spectrum.rows, prepared.tridiagonal, e, rho)
+                # Replacing e frees it, and on a whole spectrum it is large.
+                e = spectrum.rows.adjoint(e)
+                correction, share = resolve(product, prepared.tridiagonal, e, rho)
                 share = (share if n > m else share * (rows / m)).clamp(min=eps)
                 correction = correction * share.reciprocal()
                 r, tau = z + correction, norm(correction) * ((1 - share).clamp(min=1e-3) / m).sqrt()

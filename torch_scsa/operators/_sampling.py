@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor
+from torch_scsa._holds import holds
+from torch_scsa._tensors import as_tensor, is_traced
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._support import Shape, ShapeLike, as_shape, over_batch, store
 
@@ -87,16 +88,24 @@ class _Sampling(Operator):
     def _column_gain(self) -> float | None:
         return 1.0 if math.prod(self.out_shape) == math.prod(self.in_shape) else None
 
+    def _selection(self) -> Tensor | None:
+        """`indices`, or None if they name every sample in order, and so need not be applied."""
+        indices = self.indices
+        # Only a CPU gains enough, and can tell without waiting.
+        if indices is None or self._column_gain() is None or not indices.is_cpu or is_traced():
+            return indices
+        return None if holds((indices.diff() == 1).all(), "in order") else indices
+
     def _take(self, batch: Tensor) -> Tensor:
-        if self.indices is None:
-            return batch
-        return batch.flatten(1).gather(1, _each(self.indices, batch))
+        if (indices := self._selection()) is None:
+            return batch.reshape(-1, *self.out_shape)
+        return batch.flatten(1).gather(1, _each(indices, batch))
 
     def _put(self, batch: Tensor) -> Tensor:
-        if self.indices is None:
-            return batch
+        if (indices := self._selection()) is None:
+            return batch.reshape(-1, *self.in_shape)
         zeros = batch.new_zeros(batch.shape[0], math.prod(self.in_shape))
-        return zeros.scatter_(1, _each(self.indices, batch), batch).reshape(-1, *self.in_shape)
+        return zeros.scatter_(1, _each(indices, batch), batch).reshape(-1, *self.in_shape)
 
     def _kept(self) -> Tensor:
         """1 at the samples that are kept and 0 elsewhere, shaped `in_shape`."""

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa._tensors import as_tensor, is_traced, working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._sampling import Fourier
+from torch_scsa.operators._strips import strips
 from torch_scsa.operators._support import as_data, following, leading_shape, like, store
 
 
@@ -67,6 +68,16 @@ class Sense(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         axis = len(leading_shape(y, self.out_shape))
         return (self.fourier.adjoint(y) * like(self.maps, y).conj()).sum(axis)
+
+    def _weighted_normal(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Aᴴ(weights·Ax) for a batch. On a CPU, a few coils at a time stay in the cache."""
+        maps, x = like(self.maps, x), x[:, None]
+        per_coil = 1 if is_traced() else 2 * x.numel()
+        count = len(strips(len(maps), per_coil, 1, x.device)[0])
+        total = torch.zeros_like(x[:, 0])
+        for own, part in zip(maps.split(count), weights.split(count, 1), strict=True):
+            total = total + (self.fourier.adjoint(self.fourier(x * own) * part) * own.conj()).sum(1)
+        return total
 
     def column_norms(self) -> Tensor:
         modulus = self.maps.to(working_dtype(self.maps.dtype)).abs()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_scsa._tensors import real_dtype
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.operators._norms import hashed
-from torch_scsa.solvers.batch import Layout, check_finite, inner, take, total
+from torch_scsa.solvers.batch import Layout, check_finite, inner, norm, take, total
 from torch_scsa.solvers.frames._levelled import Levelled
 from torch_scsa.solvers.sensing import Map, MatrixMap, OperatorMap, WeightedMap, safe_norm
 
@@ -41,7 +41,7 @@ def _least_squares(
         return A.adjoint(residual) / (A.row_gain + rho)
     if isinstance(A, WeightedMap):
         # Any other weighted map is `Levelled`.
-        gains = A.inner.row_gain * (A.rows / A.scale).square()
+        gains = A.inner.row_gain * (A.rows.real / A.scale).square()
         return A.adjoint(residual * (gains + rho).reciprocal())
     if guess is None:
         descent = A.adjoint(residual)
@@ -53,12 +53,12 @@ def _least_squares(
     first = size = inner(descent, descent)
     for step in range(steps):
         image = A.apply(direction)
-        curvature = inner(image, image) + rho * inner(direction, direction)
+        curvature = norm(image).square() + rho * inner(direction, direction)
         # An exact line search, which cannot climb even once rounding has spoilt the conjugacy.
         length = quotient(inner(descent, direction), curvature, first)
         d = d + length * direction
         if step + 1 < steps:
-            residual = residual - length * image
+            residual = torch.addcmul(residual, image, -length)
             descent = A.adjoint(residual) - rho * d
             before, size = size, inner(descent, descent)
             direction = descent + quotient(size, before, first) * direction
@@ -155,7 +155,7 @@ def calibrate(
     anything = hashed(m, layout.dtype, layout.device)
     live = plain.apply(anything if plain.is_shared() else anything.expand(len(matrices), -1)) != 0
     if weights is not None:
-        plain, live = WeightedMap(plain, weights, one), live & (weights != 0)
+        plain, live = WeightedMap(plain, weights.to(layout.dtype), one), live & (weights != 0)
     probe = _probe(live, layout.dtype)
     rows, size = total(live).clamp(min=1).to(one.dtype), safe_norm(plain.adjoint(probe))
     scale = torch.where(size > 0, size / rows.clamp(max=m).sqrt(), 1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa.operators._norms import root
-from torch_scsa.solvers.batch import inner, norm, take, total
+from torch_scsa.solvers.batch import inner, norm, take
 from torch_scsa.solvers.sensing import Map
 
 # The gain of a constant may be this many times that of A's other strong directions. A blur, whose
@@ -46,15 +46,16 @@ class Levelled(NamedTuple):
 
     def rows(self, y: Tensor) -> Tensor:
         """P·y."""
-        return y + self.axis * (total(self.axis.conj() * y) * (self.share - 1))
+        along = (y[:, None] @ self.axis[:, None].mH)[:, 0]
+        return torch.addcmul(y, self.axis, along * (self.share - 1))
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""
-        return self.rows(self.A.apply(x)) * self.gain
+        return self.rows(self.A.apply(x * self.gain))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(B, n)` to `(B, m)`."""
-        return self.A.adjoint(self.rows(y) * self.gain)
+        return self.A.adjoint(self.rows(y)) * self.gain
 
     def take(self, index: Tensor) -> "Levelled":
         """The map for a subset of the samples."""

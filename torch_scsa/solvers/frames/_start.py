@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._tensors import real_dtype
-from torch_scsa.solvers.batch import inner
+from torch_scsa.solvers.batch import inner, norm
 from torch_scsa.solvers.frames._data_step import quotient
 from torch_scsa.solvers.frames._levelled import Levelled
 from torch_scsa.solvers.sensing import Map
@@ -53,8 +53,8 @@ def smooth_start(A: Map | Levelled, b: Tensor, shape: tuple[int, ...], ndim: int
             before, size = size, inner(descent, blurred).clamp(min=0)
             direction = blurred + quotient(size, before, energy) * direction
             image = A.apply(direction)
-            curvature = inner(image, image) + _DAMPING * inner(direction, direction)
+            curvature = norm(image).square() + _DAMPING * inner(direction, direction)
             curvature = curvature + _FAINT * inner(descent, descent)
-            length = quotient(inner(image, residual), curvature, energy)
-            x, residual = x + length * direction, residual - length * image
+            length = quotient(inner(direction, descent), curvature, energy)
+            x, residual = x + length * direction, torch.addcmul(residual, image, -length)
     return x
