@@ -2,7 +2,7 @@
 
 python -m benchmarks.images DATA [--only coils ...]
 
-docs/images.md says which files the folder DATA holds, and where they are published.
+docs/measurements.md says which files the folder DATA holds, and where they are published.
 """
 
 import argparse

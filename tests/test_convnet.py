@@ -139,6 +139,18 @@ def test_gradients(monkeypatch, dtype, kept):
     assert_directional_derivatives(call, A @ x.flatten(), A, level, gate, step=1e-8)
 
 
+def test_recomputing_changes_no_derivative_of_first_or_second_order(monkeypatch):
+    x = picture(8, 10).double()
+    A = ops.Mask(random_mask(x.shape))
+    net, found = ts.SCSAConvNet(A, stages=2, repeats=0).double(), []
+    for kept in (0, 100):
+        monkeypatch.setattr(_convnet, "_MOST_KEPT", kept)
+        inputs = [A(x).requires_grad_(), net.learned["analysis"]]
+        first = torch.autograd.grad(net(inputs[0]).square().sum(), inputs, create_graph=True)
+        found.append([*first, *torch.autograd.grad(first[0].square().sum(), inputs)])
+    torch.testing.assert_close(*found)
+
+
 def test_it_is_one_graph_that_reads_no_value_and_draws_nothing():
     A, b, *_ = problem("inpainting")
     state = torch.get_rng_state()

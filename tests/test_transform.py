@@ -169,6 +169,15 @@ def test_strips_do_not_change_the_answer(monkeypatch):
     torch.testing.assert_close(ts.solve(A, b.cdouble(), transform=FRAME).x, whole)
 
 
+@pytest.mark.filterwarnings("error:fused=True runs eagerly for these shapes")
+@pytest.mark.parametrize("dtype", [DOUBLE, torch.complex128])
+def test_a_fused_threshold_changes_nothing(dtype):
+    A, b, _, W = recording(dtype=dtype)
+    found = [ts.solve(A, b, transform=W, fused=f).x for f in (False, True)]
+    torch.testing.assert_close(*found)
+    assert ts.solve(A, b.requires_grad_(), transform=W, fused=True).x.requires_grad
+
+
 @pytest.mark.parametrize("size", [4, 5])
 def test_any_tight_frame_serves_at_any_scale(size):
     A, b, *_ = recording()
@@ -287,7 +296,7 @@ def test_unrolled_it_learns_every_factor_and_reads_no_value():
         ({"method": "lp"}, "'lp' takes no transform"),
         ({"method": "it"}, "'it' takes no transform"),
         ({"weights": 2.0}, "weights is not supported"),
-        ({"fused": True}, "fused is not supported"),
+        ({"joint": True}, "joint is not supported"),
         ({"options": ts.Options(c=0.5)}, "options.c is not supported"),
         ({"noise_std": -1}, "noise_std holds -1"),
     ],

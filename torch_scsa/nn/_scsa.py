@@ -15,6 +15,8 @@ class SCSA(Layer):
     values have changed. A, `lam`, `sigma_min` and `weights` train if given as `nn.Parameter`s;
     other tensors are copied into buffers. With `transform`, x is the signal itself.
 
+    This is the layer for a converged answer with a status. It reads its stopping tests on the host.
+
     A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0` and `row_weights`, as in
     `layer(b, lam=predicted)`, with the gradients that `solve` gives. Each call checks the values,
     so a parameter that training takes out of range raises an error. To keep one in range, register

@@ -54,6 +54,9 @@ class SCSAFIT(Unrolled):
     depth can follow, but not below the paper's λ for `noise_std`. σₖ falls with λₖ, μₖ starts as
     the safe step, and βₖ as FISTA's momentum.
 
+    Unrolled, it suits coherent dictionaries, and with `transform` images and recordings. For a
+    truly sparse x under an incoherent A, `SCSANet` gets much further at the same depth.
+
     A call may replace `noise_std`, `lam`, `weights` and `row_weights`, with gradients, and in exact
     mode `sigma_min` and `x0`. A value out of range is an error, as for `SCSA`.
 

@@ -75,11 +75,15 @@ class SCSANet(Unrolled):
     where c makes r unbiased. Each layer learns α, θ/σ, the damping, and factors on a and ρ. They
     are all ratios, so the state of one net serves another A and any scale of b.
 
+    It is for an x that is truly sparse under an incoherent A, where it matches `SCSA` untrained. It
+    is no denoiser: on patches in a redundant dictionary it ends below its input. Use an unrolled
+    `SCSAFIT` there, and `SCSAConvNet` or `transform=` for images.
+
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
         layers: The depth.
         noise_std: The standard deviation of the noise, one number or one per sample. Each layer
-            estimates it if it is not given.
+            estimates it if it is not given, but only from a matrix: with an operator, give it.
         checkpoint: Keep only each layer's output, and recompute the layer in the backward pass.
         nonneg, groups, joint, row_weights: As for `solve`. A matrix with `row_weights` is factored
             in every call, once for each sample that has weights of its own. A call may replace

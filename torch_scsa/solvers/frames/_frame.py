@@ -13,9 +13,9 @@ from torch_scsa.operators._algebra import same_layout
 from torch_scsa.operators._norms import hashed, measuring, norm, probes
 from torch_scsa.operators._support import Shape, join_parts, modulus, split_parts
 from torch_scsa.solvers.batch import inner
+from torch_scsa.solvers.frames._removal import removal_from
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
-from torch_scsa.threshold._removal import removed_share
 
 # How far W·Wᴴ may be from a multiple of I: well above the rounding of a frame kept in float32.
 _SLACK = 1e-4
@@ -58,12 +58,13 @@ def signal_shape(taken: Shape, W: Operator) -> Shape:
 
 
 class Frame(NamedTuple):
-    """A checked frame W, the shape of x, the penalty, and whether x ≥ 0."""
+    """A checked frame W, the shape of x, the penalty, whether x ≥ 0, and whether to compile."""
 
     W: Operator
     shape: Shape
     penalty: Penalty
     nonneg: bool
+    fused: bool = False
 
     @property
     def ndim(self) -> int:
@@ -84,11 +85,9 @@ class Frame(NamedTuple):
         """
 
         def removal(c: Tensor) -> Tensor:
-            each = (-1, *[1] * (c.ndim - 2))
-            size = modulus(c)
             if not jumps:
-                return c * removed_share(size, ratio.reshape(each), self.penalty)
-            size = size.clamp(min=torch.finfo(size.dtype).eps)
+                return removal_from(c, ratio, self.penalty, self.fused)
+            each, size = (-1, *[1] * (c.ndim - 2)), modulus(c).clamp(min=torch.finfo(c.dtype).eps)
             kept = threshold(size, size.new_ones(()), 1 / ratio.reshape(each), self.penalty)
             return c * (1 - kept / size)
 

@@ -51,7 +51,7 @@ def check_settings(method: str, settings: Settings) -> None:
     given, default = vars(settings.checked_options()), vars(Options())
     refused = [f"options.{name}" for name in _PAPERS_ONLY if given[name] != default[name]]
     refused += [n for n in ("weights", "groups") if getattr(settings, n) is not None]
-    refused += [name for name in ("fused", "joint") if getattr(settings, name)]
+    refused += ["joint"] * bool(settings.joint)
     if refused:
         raise ValueError(f"{refused[0]} is not supported with transform; leave one of them out")
 
@@ -119,7 +119,7 @@ def solve_in_frame(A: Any, b: Any, settings: Settings) -> Solution:
     check_values(A, layout)
     refuse_complex(settings.nonneg, layout.dtype)
     penalty = PENALTIES[settings.checked_options().penalty]
-    frame = Frame(W, layout.in_shape, penalty, bool(settings.nonneg))
+    frame = Frame(W, layout.in_shape, penalty, bool(settings.nonneg), bool(settings.fused))
     weights = layout.per_measurement(
         check_setting(settings.row_weights, "row_weights"), "row_weights"
     )
