@@ -40,6 +40,7 @@ _DOUBLE = (
     -0.7357588823428847,
     1.0,
 )
+EXP_LAMBERTW = {32: _SINGLE, 64: _DOUBLE}
 
 
 def exp_lambertw(gap: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from torch import Tensor
 from torch_scsa.solvers.auto._stationary import Estimate
 from torch_scsa.solvers.batch import select, total
 from torch_scsa.solvers.driver import Problem
+from torch_scsa.threshold._penalty import Penalty
 
 # Keeps the few entries at the edge of the threshold from dominating the sum of its slopes.
-_STEEPEST = 4.0
+STEEPEST = 4.0
 # Cross-validation is itself uncertain, by about 1/√n, and now and then picks a fit far too rich.
 # A fit that uses up all the measurements, or is all in doubt, has to win by this many times that.
 _CAUTION = 4.0
@@ -18,15 +19,21 @@ DEVIATIONS = 3
 
 def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
     """The trace of ∂Ax/∂b, taken as the sum of the slopes of the threshold at this step."""
-    structure = problem.structure
-    size, theta = structure.size(now.x), problem.weighted(now.lam) * (step / 2)
-    a, moving = size / now.sigma, now.x.abs().sign()
-    along = moving / (1 - theta / now.sigma * problem.penalty.bend(a)).clamp(min=1 / _STEEPEST)
-    if not now.x.is_complex() and structure.groups is None:
+    theta = problem.weighted(now.lam) * (step / 2)
+    return problem.runner.quickest(sum_of_slopes)(now.x, theta, now.sigma, problem.penalty)
+
+
+def sum_of_slopes(x: Tensor, theta: Tensor, sigma: Tensor, penalty: Penalty) -> Tensor:
+    """The divergence of the threshold θ, from its result x."""
+    structure = penalty.structure
+    size = structure.size(x)
+    a, moving = size / sigma, x.abs().sign()
+    along = moving / (1 - theta / sigma * penalty.bend(a)).clamp(min=1 / STEEPEST)
+    if not x.is_complex() and structure.groups is None:
         return total(along)
     # The direction, or phase, of a strongly shrunk group barely follows the data.
-    across = moving * (size / (size + theta * problem.penalty.slope(a))).nan_to_num(0)
-    dimensions = structure.sum(moving).clamp(min=1) * (2 if now.x.is_complex() else 1)
+    across = moving * (size / (size + theta * penalty.slope(a))).nan_to_num(0)
+    dimensions = structure.sum(moving).clamp(min=1) * (2 if x.is_complex() else 1)
     return total(across + (along - across) / dimensions)
 
 

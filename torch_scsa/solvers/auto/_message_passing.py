@@ -17,9 +17,9 @@ from torch_scsa.solvers.sensing import Map, Resolvents
 from torch_scsa.threshold._structure import Structure
 
 # A little of the old z stops the oscillation that a finite size brings.
-_DAMPING = 0.05
+DAMPING = 0.05
 # Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
-_WARM_STEPS = 4
+WARM_STEPS = 4
 # τ has to fall by this factor to count as progress, and has diverged if it grows by the next.
 PROGRESS, _DIVERGED = 0.95, 10
 # Near the limit of recovery, τ creeps for this many iterations before it breaks through.
@@ -29,7 +29,7 @@ _NEAR_FLOOR = 0.5
 # The denoiser's own estimate of v is trusted to this standard deviation of log v.
 _V_ERROR = 0.7
 # The denoiser's mean slope a is kept below this, since the next z is divided by 1 − a.
-_STEEPEST = 0.95
+STEEPEST = 0.95
 
 
 def decouple(rows: Map, z: Tensor, weighted: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,10 +97,33 @@ class Messages(NamedTuple):
     r: Tensor
     tau: Tensor
     prior: Tensor
+    histogram: Tensor
     best: Tensor
     stalled: Tensor
     n_iter: Tensor
     done: Tensor
+
+
+def surprise(log_ratio: Tensor) -> Tensor:
+    """The deviance of a v that is e^log_ratio times the denoiser's own estimate.
+
+    Where all singular values are equal, e cannot tell error from noise, but the denoiser can.
+    """
+    return (log_ratio / _V_ERROR) ** 2
+
+
+def progress(
+    tau: Tensor, best: Tensor, stalled: Tensor, variance: Tensor, told: bool, eps: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best τ, the iterations since then, and whether to stop. A kernel runs this on numbers."""
+    better, floor = tau < PROGRESS * best, variance / tau**2
+    stalled = torch.where(better, 0, stalled + 1)
+    # The nearer τ is to the floor, the less there is to wait for.
+    going = stalled * torch.clamp_min(floor**2, _NEAR_FLOOR**2 / _PATIENCE) < _NEAR_FLOOR**2
+    going = going & (tau > 16 * eps) & (tau <= _DIVERGED * best)
+    if told:
+        going = going & (floor <= _NEAR_FLOOR)
+    return torch.where(better, tau, best), stalled, ~going
 
 
 def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
@@ -109,36 +132,26 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
     e = data.y - A.spectrum.rows.apply(state.z)
     deviance, variance = A.deviance(e, data.outside, data.n, data.variance)
     if data.variance is None:
-        # Where all singular values are equal, e cannot tell error from noise, but the denoiser can.
-        deviance = deviance + ((variance / (A.rho * state.v)).log() / _V_ERROR).square()
-        # The many values of ρ that all mean "no noise" must not outvote the rest.
-        deviance = (
-            deviance
-            + (A.rho / A.spectrum.eigenvalues.mean(-1, keepdim=True).clamp(min=eps)).log().abs() / 2
-        )
+        deviance = deviance + A.oddness + surprise((variance / state.v).log() - A.log_rho)
     belief = A.belief(deviance)
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
     white = None if data.signals == 1 else _whitened(r, r - state.z, data.signals, data.n)
     places = Places.of(r, tau, data.structure, white)
-    histogram = places.histogram()
-    prior = tables.fit(histogram, state.prior, _WARM_STEPS)
+    histogram = seen = places.histogram()
+    prior = tables.fit(histogram, state.prior, WARM_STEPS)
     posterior = tables.posterior(prior)
     if data.weights is not None:
         places = Places.of(r, tau * data.weights, data.structure, white)
-        histogram = places.histogram()
-    a = total(histogram * posterior.slope).clamp(eps, _STEEPEST)
-    z = reflect(state.z, r, places.denoise(r, tau, posterior), a, _DAMPING)
+        seen = places.histogram()
+    a = total(seen * posterior.slope).clamp(eps, STEEPEST)
+    z = reflect(state.z, r, places.denoise(r, tau, posterior), a, DAMPING)
 
-    better, floor = tau < PROGRESS * state.best, total(belief * variance) / tau.square()
-    stalled, best = torch.where(better, 0, state.stalled + 1), tau.where(better, state.best)
-    # The nearer τ is to the floor, the less there is to wait for.
-    done = (stalled >= _PATIENCE) | (stalled * floor.square() > _NEAR_FLOOR**2)
-    done = done | ~(tau > 16 * eps) | (tau > _DIVERGED * state.best)
-    if data.variance is not None:
-        done = done | (floor > _NEAR_FLOOR)
+    told = data.variance is not None
+    noise = variance if told else total(belief * variance)
+    best, stalled, done = progress(tau, state.best, state.stalled, noise, told, eps)
     v = tau.square() * a / (1 - a)
-    return Messages(z, v, r, tau, prior, best, stalled, state.n_iter + 1, done)
+    return Messages(z, v, r, tau, prior, histogram, best, stalled, state.n_iter + 1, done)
 
 
 def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
@@ -156,5 +169,7 @@ def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
     z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
     # Until there is a denoiser to ask, b is taken as half signal and half noise.
     v = norm(problem.b).square() / (2 * problem.sensing.m)
-    state = Messages(z, v, z, unknown, tables.flat + zero, unknown, zero, n_iter, zero > 0)
+    state = Messages(
+        z, v, z, unknown, tables.flat + zero, tables.u * zero, unknown, zero, n_iter, zero > 0
+    )
     return problem.runner.run(passing_step, _Model(A, tables), data, state, every=2)

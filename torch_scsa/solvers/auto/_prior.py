@@ -12,20 +12,23 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
 from torch_scsa.threshold._structure import PLAIN, Structure
 
-# The nodes are evenly spaced in u/(u + _MIDDLE): dense where thresholds act, and the last at ∞.
-_CELLS, _MIDDLE = 64, 6.0
+# The nodes are evenly spaced in u/(u + MIDDLE): dense where thresholds act, and the last at ∞.
+CELLS, MIDDLE = 64, 6.0
 # Variances over τ². A narrower Gaussian could not be told from the point mass.
 _VARIANCES = (0.0, *(4.0**k for k in range(11)))
 # Narrow Gaussians also fit the chance excess of pure noise. Each step therefore multiplies the
-# weight w of the point mass by 1 + _BONUS·w^_ONSET, which acts only on a signal that is sparse.
-_BONUS, _ONSET = 0.3, 9
+# weight w of the point mass by 1 + BONUS·w^ONSET, which acts only on a signal that is sparse.
+BONUS, ONSET = 0.3, 9
 # The weight that every component starts with at least, so that it can return when τ changes.
-_SEED = 1e-3
+SEED = 1e-3
+# The least weight, which keeps denormals out of the products.
+LEAST = 1e-7
 # Steps that bring a flat prior to rest.
 _COLD_STEPS = 32
 # θ/τ and θ/σ of the thresholds to choose from. At θ/σ = 1 the slope would be infinite.
@@ -63,12 +66,11 @@ class Mixture(NamedTuple):
 
     def fit(self, histogram: Tensor, prior: Tensor, steps: int) -> Tensor:
         """Steps of expectation–maximisation on the weights, `(B, K)`."""
-        prior = prior + _SEED
+        prior = prior + SEED
         for _ in range(steps):
-            prior = prior * ((histogram / (prior @ self.likelihood)) @ self.likelihood.mT)
-            # The bounds keep denormals out.
-            sparse = prior[:, :1].clamp(min=0.01) ** _ONSET
-            prior = torch.addcmul(prior, sparse, self.bonus).clamp(1e-7)
+            counts = linear(histogram / (prior @ self.likelihood), self.likelihood)
+            prior = (prior * counts).clamp(min=LEAST)
+            prior = torch.addcmul(prior, prior**ONSET, self.bonus)
         return prior
 
     def posterior(self, prior: Tensor) -> Posterior:
@@ -90,11 +92,11 @@ class _Kinds(NamedTuple):
 
     def nodes(self, like: Tensor, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
         """u, the size of the group, and whether r is negative under x ≥ 0: each `(1, nodes)`."""
-        place = torch.arange(_CELLS + 1, device=like.device).to(like) + shift
-        place = place.clamp(0, _CELLS - 0.01)
+        place = torch.arange(CELLS + 1, device=like.device).to(like) + shift
+        place = place.clamp(0, CELLS - 0.01)
         axes = (like.new_tensor(self.sizes), like.new_tensor([0, 1][: 1 + self.nonneg]), place)
         size, below, place = torch.cartesian_prod(*axes).mT.contiguous().split(1)
-        return _MIDDLE * place / (_CELLS - place), size, below > 0
+        return MIDDLE * place / (CELLS - place), size, below > 0
 
 
 @functools.cache
@@ -123,7 +125,7 @@ def _mixture(dtype: torch.dtype, device: torch.device, kinds: _Kinds) -> Mixture
     zero = variance.mT == 0
     flat = torch.full_like(variance.mT, 0.5 / (len(_VARIANCES) - 1)).masked_fill(zero, 0.5)
     moments = torch.cat([likelihood * factor for factor in factors], -1)
-    return Mixture(u, likelihood, moments, flat, zero.to(flat) * _BONUS)
+    return Mixture(u, likelihood, moments, flat, zero.to(flat) * BONUS)
 
 
 def mixture(dtype: torch.dtype, device: torch.device, structure: Structure = PLAIN) -> Mixture:
@@ -135,7 +137,7 @@ def mixture(dtype: torch.dtype, device: torch.device, structure: Structure = PLA
 def _thresholds(
     dtype: torch.dtype, device: torch.device, kind: type[Penalty], kinds: _Kinds
 ) -> tuple[Tensor, ...]:
-    """For T thresholds: θ/τ and θ/σ, `(T, 1)`, and |r − x|/τ and ∂x/∂r, `(T, nodes)`."""
+    """For T thresholds: θ/τ and θ/σ, `(T, 1)`; |r − x|/τ, its square and ∂x/∂r, `(nodes, T)`."""
     axes = (torch.tensor(a, dtype=dtype.to_real(), device=device) for a in (_ALPHAS, _RATIOS))
     alpha, ratio = torch.cartesian_prod(*axes).split(1, -1)
     (low, *_), (u, size, below), (high, *_) = (kinds.nodes(alpha, s) for s in (-0.5, 0, 0.5))
@@ -147,7 +149,7 @@ def _thresholds(
     along, across = (over - under) / (high - low), x / u.clamp(min=_ALPHAS[0])
     slope = torch.lerp(across, along, 1 / (size * (2 if dtype.is_complex else 1)))
     shrinkage = torch.where(x > 0, theta * penalty.slope(x / sigma), u)
-    return alpha, ratio, shrinkage * ~below, slope * ~below
+    return alpha, ratio, *((t * ~below).mT.contiguous() for t in (shrinkage, shrinkage**2, slope))
 
 
 class Places(NamedTuple):
@@ -165,9 +167,9 @@ class Places(NamedTuple):
         (sizes, kind), signs = structure.kinds, 1 + structure.nonneg
         size = (r if white is None else white).abs()
         size = size if kind is None else structure.mean(size.square()).sqrt()
-        place = size / torch.add(tau * (_MIDDLE / _CELLS), size, alpha=1 / _CELLS)
-        place = place.nan_to_num_(_CELLS, _CELLS).clamp_max_(_CELLS)
-        node, stretch = place.long(), _CELLS + 1
+        place = size / torch.add(tau * (MIDDLE / CELLS), size, alpha=1 / CELLS)
+        place = place.nan_to_num_(CELLS, CELLS).clamp_max_(CELLS)
+        node, stretch = place.long(), CELLS + 1
         if kind is not None:
             node = node + kind * (signs * stretch)
         if structure.nonneg:
@@ -192,21 +194,30 @@ class Places(NamedTuple):
         return x if posterior.offset is None else x.addcmul_(self.read(posterior.offset), tau)
 
 
+class Learned(NamedTuple):
+    """The histogram of u, `(B, nodes)`, and the weights that were fitted to it, `(B, K)`."""
+
+    prior: Tensor
+    histogram: Tensor
+
+
 def nearest_threshold(
-    r: Tensor, tau: Tensor, most: Tensor, penalty: Penalty
+    r: Tensor, tau: Tensor, most: Tensor, penalty: Penalty, learned: Learned | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """θ/τ, θ/σ and the mean slope of the threshold of r that is nearest to the posterior mean.
 
     Only thresholds whose mean slope is at most `most` are considered; failing those, the flattest.
     """
     kinds = _Kinds.of(penalty.structure)
-    histogram = Places.of(r, tau, penalty.structure).histogram()
     tables = _mixture(r.dtype, r.device, kinds)
-    alpha, ratio, shrinkage, slope = _thresholds(r.dtype, r.device, type(penalty), kinds)
-    gain, offset, _ = tables.posterior(tables.fit(histogram, tables.flat, _COLD_STEPS))
-    moved = (gain - 1) * tables.u + (0 if offset is None else offset)
-    terms = torch.cat([histogram, 2 * histogram * moved], -1)
-    distance, slope = terms @ torch.cat([shrinkage**2, shrinkage], -1).mT, histogram @ slope.mT
+    if learned is None:
+        histogram = Places.of(r, tau, penalty.structure).histogram()
+        learned = Learned(tables.fit(histogram, tables.flat, _COLD_STEPS), histogram)
+    alpha, ratio, shrinkage, energy, slope = _thresholds(r.dtype, r.device, type(penalty), kinds)
+    (gain, offset, _), histogram = tables.posterior(learned.prior), learned.histogram
+    moved = (gain - 1) * tables.u if offset is None else torch.addcmul(offset, gain - 1, tables.u)
+    distance = torch.addmm(histogram @ energy, histogram * moved, shrinkage, alpha=2)
+    slope = histogram @ slope
     allowed = slope <= torch.maximum(most, slope.amin(-1, keepdim=True))
     best = distance.where(allowed, torch.inf).argmin(-1)
     return alpha[best], ratio[best], slope.gather(1, best[:, None])

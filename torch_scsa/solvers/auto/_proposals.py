@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_scsa.solvers.auto._judge import DEVIATIONS, better, risk
 from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
+from torch_scsa.solvers.auto._prior import Learned
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.auto._rounds import (
     ACCURACY,
@@ -61,7 +62,8 @@ def by_messages(problem: Problem, now: Estimate) -> Estimate:
     A, m = problem.sensing.resolvents, problem.sensing.m
     assert A is not None
     found = pass_messages(problem, A, now.n_iter)
-    now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau)
+    learned = Learned(found.prior, found.histogram)
+    now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau, learned)
     index, goal = rho_index(A, now.df, m), target(problem, found.r, now.lam)
     now = split(problem, A, now, found.z, at(A.rho, index), at(A.share, index), goal)
     now = assessed(problem, now, FULL)

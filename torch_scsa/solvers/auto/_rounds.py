@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_scsa.solvers.auto._judge import better, degrees_of_freedom, risk
 from torch_scsa.solvers.auto._message_passing import PROGRESS
-from torch_scsa.solvers.auto._prior import nearest_threshold
+from torch_scsa.solvers.auto._prior import Learned, nearest_threshold
 from torch_scsa.solvers.auto._splitting import ROUND, split
 from torch_scsa.solvers.auto._stationary import Estimate, Goal, balance, cost, descend, newton
 from torch_scsa.solvers.batch import largest, put, select, take
@@ -85,12 +85,14 @@ def debiased(problem: Problem, now: Estimate) -> tuple[Tensor, Tensor]:
     return torch.addcmul(now.x, step, now.correlation), tau
 
 
-def aim(problem: Problem, now: Estimate, r: Tensor, tau: Tensor) -> Estimate:
+def aim(
+    problem: Problem, now: Estimate, r: Tensor, tau: Tensor, learned: Learned | None = None
+) -> Estimate:
     """The estimate with the λ, σ and degrees of freedom that suit r, the signal plus noise τ."""
     m = problem.sensing.m
     tau = tau if problem.noise_std is None else torch.maximum(tau, problem.noise_std)
     most = torch.where(problem.rows < m, FULL * problem.rows / m, 1)
-    alpha, ratio, slope = nearest_threshold(r, tau, most, problem.penalty)
+    alpha, ratio, slope = nearest_threshold(r, tau, most, problem.penalty, learned)
     step = step_for(problem, slope * m)
     unit = problem.chosen(problem.full(1))
     lam = (2 * alpha * tau / step * unit).maximum(now.lam / _FALL).maximum(least_lam(problem, r))

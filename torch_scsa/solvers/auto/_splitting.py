@@ -19,7 +19,7 @@ from torch_scsa.threshold._function import threshold
 from torch_scsa.threshold._penalty import Penalty
 
 # Undamped, the two reflections can circle a fixed point for ever.
-_DAMPING = 0.15
+DAMPING = 0.15
 # Iterations after which the result is checked, and ρ chosen afresh.
 ROUND = 30
 
@@ -55,7 +55,7 @@ def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
         x = threshold(r, data.theta, data.sigma, data.penalty, continuous=True)
     else:
         x = local_threshold(r, state.x, data.theta, data.sigma, data.penalty)
-    z = reflect(state.z, r, x, data.share, _DAMPING)
+    z = reflect(state.z, r, x, data.share, DAMPING)
     done = ~(largest(z - state.z) > data.move)
     n_iter = state.n_iter + 1
     return _State(z, r, x, n_iter, done | (n_iter >= data.deadline))
@@ -83,7 +83,7 @@ def split(
         theta,
         now.sigma,
         # The violation is about the largest step of z; a wrong guess only costs another round.
-        goal * (1 - _DAMPING) / (1 - share),
+        goal * (1 - DAMPING) / (1 - share),
         now.n_iter + ROUND,
         problem.penalty,
         continuous,

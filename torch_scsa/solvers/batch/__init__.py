@@ -22,7 +22,7 @@ from torch_scsa.solvers.batch._known import (
     weigh,
     weights_by_entry,
 )
-from torch_scsa.solvers.batch._loop import Runner
+from torch_scsa.solvers.batch._loop import Kernels, Runner
 from torch_scsa.solvers.batch._rows import (
     close,
     inner,
@@ -40,6 +40,7 @@ from torch_scsa.solvers.batch._rows import (
 )
 
 __all__ = [
+    "Kernels",
     "Layout",
     "Runner",
     "check_count",

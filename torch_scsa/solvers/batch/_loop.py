@@ -1,7 +1,7 @@
 """The one loop: it runs a step function, and lets finished samples leave the batch."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 
@@ -10,6 +10,11 @@ from torch_scsa.solvers.batch._rows import put, take
 
 # A named tuple whose tensors have one row per sample. Among them are `n_iter` and `done`, `(B, 1)`.
 State = TypeVar("State", bound=Any)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# For some functions, a quicker form. That of a step is its whole loop, and is also given the budget
+# and `every`. It returns None for arguments that it cannot take.
+Kernels = dict[Callable[..., Any], Callable[..., Any]]
 
 
 class Runner(NamedTuple):
@@ -18,11 +23,16 @@ class Runner(NamedTuple):
     max_iter: int
     fused: bool = False
     report: Callable[[int], None] | None = None
+    kernels: Kernels | None = None
+
+    def quickest(self, function: Function) -> Function:
+        """The function's kernel if there is one, or else itself."""
+        return cast(Function, (self.kernels or {}).get(function, function))
 
     def call(self, function: Callable[..., Result], A: Any, *records: Any) -> Result:
         """`function(A, *records)`, compiled if the runner is fused and has a batch to run."""
         fused = self.fused and len(records[0][0]) > 1
-        return fused_call(function, A, *records) if fused else function(A, *records)
+        return fused_call(function, A, *records) if fused else self.quickest(function)(A, *records)
 
     def run(
         self, step: Callable[..., State], A: Any, data: Any, state: State, every: int = 8
@@ -35,6 +45,9 @@ class Runner(NamedTuple):
         """
         if len(state.done) == 0:
             return state
+        loop = (self.kernels or {}).get(step)
+        if loop is not None and (end := loop(A, data, state, self.max_iter, every)) is not None:
+            return cast(State, end)
         rows = torch.arange(len(state.done), device=state.done.device)
         start, gone, tick = state, [], 0
         for _ in range(self.max_iter + every + 1):
@@ -57,7 +70,7 @@ class Runner(NamedTuple):
                     keep = keep.repeat(2)
                 rows, A, data, state = rows[keep], A.take(keep), take(data, keep), take(state, keep)
             if self.report:
-                self.report(spent)
+                self.report(max(spent, 0))
             for _ in range(min(every - tick % every, self.max_iter - spent)):
                 state = self.call(step, A, data, state)
                 tick += 1

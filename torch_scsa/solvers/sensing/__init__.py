@@ -12,7 +12,7 @@ from torch_scsa.solvers.sensing._maps import (
     OperatorMap,
     WeightedMap,
 )
-from torch_scsa.solvers.sensing._resolvents import Resolvents, at
+from torch_scsa.solvers.sensing._resolvents import LEAST_LOG_BELIEF, Resolvents, at
 from torch_scsa.solvers.sensing._scaling import matrix_scale, safe_norm
 from torch_scsa.solvers.sensing._sensing import Sensing, needs_grad
 from torch_scsa.solvers.sensing._spectrum import (
@@ -25,6 +25,7 @@ from torch_scsa.solvers.sensing._spectrum import (
 from torch_scsa.solvers.sensing._weighted import weighted
 
 __all__ = [
+    "LEAST_LOG_BELIEF",
     "Dense",
     "JointMap",
     "Map",

@@ -9,6 +9,9 @@ from torch_scsa.solvers.batch import squared, total
 from torch_scsa.solvers.sensing._maps import MatrixMap
 from torch_scsa.solvers.sensing._spectrum import Spectrum
 
+# This keeps denormals out of the products with a belief.
+LEAST_LOG_BELIEF = -30
+
 
 class Resolvents(NamedTuple):
     """Tables over G values of ρ, for K matrices with k singular values each.
@@ -21,6 +24,9 @@ class Resolvents(NamedTuple):
         gain: 1/((S² + ρ)·share), as a map from k to G values.
         fit: ρ/(S² + ρ), likewise.
         volume: Σ log(1 + S²/ρ), `(K, G)`.
+        log_rho: log ρ.
+        oddness: |log(ρ over the mean S²)|/2, `(K, G)`. As a deviance, it keeps the many values of ρ
+            that all mean "no noise" from outvoting the rest.
     """
 
     spectrum: Spectrum
@@ -31,6 +37,8 @@ class Resolvents(NamedTuple):
     gain: MatrixMap
     fit: MatrixMap
     volume: Tensor
+    log_rho: Tensor
+    oddness: Tensor
 
     @staticmethod
     def of(spectrum: Spectrum, n: int, m: int, grid: tuple[int, int, int]) -> "Resolvents":
@@ -58,6 +66,8 @@ class Resolvents(NamedTuple):
             MatrixMap(gain[0] if spectrum.is_shared() else gain),
             MatrixMap(fit[0] if spectrum.is_shared() else fit),
             volume,
+            rho.log(),
+            (rho / values.mean(-1).clamp(min=torch.finfo(rho.dtype).eps)).log().abs() / 2,
         )
 
     def is_shared(self) -> bool:
@@ -70,7 +80,8 @@ class Resolvents(NamedTuple):
             return self
         tables = (self.share[index], self.rest[index], self.step[index], self.gain.take(index))
         spectrum = self.spectrum.take(index)
-        return Resolvents(spectrum, self.rho, *tables, self.fit.take(index), self.volume[index])
+        more = (self.fit.take(index), self.volume[index], self.log_rho, self.oddness[index])
+        return Resolvents(spectrum, self.rho, *tables, *more)
 
     def matching(self, share: Tensor) -> Tensor:
         """The index of the ρ whose share is nearest to `share`."""
@@ -93,10 +104,8 @@ class Resolvents(NamedTuple):
     @staticmethod
     def belief(deviance: Tensor) -> Tensor:
         """The posterior over ρ, `(B, G)`. The likeliest ρ alone would jump with rounding."""
-        # The bound keeps denormals out of the products that follow.
-        return (
-            ((deviance.detach().amin(-1, keepdim=True) - deviance) / 2).clamp(min=-30).softmax(-1)
-        )
+        gap = deviance.detach().amin(-1, keepdim=True) - deviance
+        return (gap / 2).clamp(min=LEAST_LOG_BELIEF).softmax(-1)
 
 
 def at(table: Tensor, index: Tensor) -> Tensor:

@@ -1,0 +1,176 @@
+"""What Numba would not vectorise by itself: a tile of a matrix product, `exp` and Lambert's W."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+from torch_scsa.threshold._lambert import EXP_LAMBERTW
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEATURES = (numba.config.CPU_FEATURES or get_host_cpu_features()).split(",")
+_VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+# A tile is two vectors wide, and has as many rows as leave a few registers free.
+TILE_BYTES, TILE_ROWS = 2 * _VECTOR_BYTES, 12 if _VECTOR_BYTES == 64 else 6
+# Sums may be reordered, but NaN and inf keep their meaning: the stopping tests rely on them.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def compiled(function: Function) -> Function:
+    """A kernel: free of the GIL, and cached on disk if there is a folder to write to."""
+    result: Function
+    try:
+        result = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        result = numba.njit(nogil=True, **_OPTIONS)(function)
+    return result
+
+
+def helper(function: Function) -> Function:
+    """A function for kernels to call. Python can still call it as it is."""
+    result: Function = numba.extending.register_jitable(**_OPTIONS)(function)
+    return result
+
+
+def tile(rows: int) -> Any:
+    """out[s] = x[s]·panel in one panel's columns, for the `rows` samples s in `slots[first:]`.
+
+    The sum runs over `terms[:count]`, or over the first `count` entries if `terms` is None. Every
+    height of tile adds in the same order, so a sample's result does not depend on its neighbours.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, panels, out, slots, terms = (
+            None if kind == types.none else context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args[:5], arguments, strict=False)
+        )
+        first, panel, count = arguments[5:]
+        dtype, integer = signature.args[0].dtype, first.type
+        lanes = _VECTOR_BYTES * 8 // dtype.bitwidth
+        vector, i32 = ir.VectorType(context.get_value_type(dtype), lanes), ir.IntType(32)
+        zeros = ir.Constant(ir.VectorType(i32, lanes), None)
+
+        def row(array: Any, number: Any, axis: int = 1) -> Any:
+            length = builder.extract_value(array.shape, axis)
+            return builder.gep(array.data, [builder.mul(number, length)])
+
+        def halves(start: Any, tiles: Any) -> list[Any]:
+            place = builder.bitcast(start, vector.as_pointer())
+            twice = builder.add(tiles, tiles)
+            return [builder.gep(place, [builder.add(twice, integer(half))]) for half in (0, 1)]
+
+        places = (builder.add(first, integer(i)) for i in range(rows))
+        samples = [builder.load(builder.gep(slots.data, [place])) for place in places]
+        sources = [row(x, sample) for sample in samples]
+        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in "ab"] for _ in samples]
+        top = builder.mul(panel, builder.extract_value(panels.shape, 1))
+        with cgutils.for_range(builder, count) as loop:
+            k = loop.index if terms is None else builder.load(builder.gep(terms.data, [loop.index]))
+            entries = [builder.load(p, align=1) for p in halves(panels.data, builder.add(top, k))]
+            for source, pair in zip(sources, sums, strict=True):
+                value = builder.load(builder.gep(source, [k]))
+                value = builder.insert_element(vector(ir.Undefined), value, i32(0))
+                value = builder.shuffle_vector(value, value, zeros)
+                for entry, total in zip(entries, pair, strict=True):
+                    term = builder.fmul(value, entry, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+        for sample, pair in zip(samples, sums, strict=True):
+            for place, total in zip(halves(row(out, sample), panel), pair, strict=True):
+                builder.store(builder.load(total), place, align=1)
+        return context.get_dummy_value()
+
+    def typed(
+        _: Any,
+        x: Any,
+        panels: Any,
+        out: Any,
+        slots: Any,
+        terms: Any,
+        first: Any,
+        panel: Any,
+        count: Any,
+    ) -> Any:
+        if all(array.layout == "C" and array.dtype == x.dtype for array in (x, panels, out)):
+            return types.none(x, panels, out, slots, terms, *[types.intp] * 3), generate
+        return None
+
+    return intrinsic(typed)
+
+
+def _power_of_two(_: Any, exponent: Any) -> Any:
+    """2^exponent for a whole number in a float's normal range, written straight into its bits."""
+    info = np.finfo(str(exponent))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer = ir.IntType(exponent.bitwidth)
+        small = builder.fptosi(arguments[0], ir.IntType(32))
+        biased = builder.add(builder.sext(small, integer), integer(info.maxexp - 1))
+        return builder.bitcast(builder.shl(biased, integer(info.nmant)), arguments[0].type)
+
+    return exponent(exponent), generate
+
+
+def _horner(table: dict[int, tuple[float, ...]]) -> Any:
+    """A polynomial, with the coefficients that the table has for the argument's number of bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (x,), flags = arguments, ["contract"]
+        value, *rest = map(x.type, table[signature.args[0].bitwidth])
+        for coefficient in rest:
+            value = builder.fadd(builder.fmul(value, x, flags=flags), coefficient, flags=flags)
+        return value
+
+    return intrinsic(lambda _, x: (x(x), generate))
+
+
+def _taylor(terms: int) -> tuple[float, ...]:
+    return tuple(math.log(2) ** k / math.factorial(k) for k in reversed(range(terms)))
+
+
+power_of_two = intrinsic(_power_of_two)
+_exp2 = _horner({32: _taylor(8), 64: _taylor(14)})
+exp_lambertw = _horner(EXP_LAMBERTW)
+"""exp(W₀(z)), from 1 − √(1 + e·z)."""
+
+
+@helper
+def exp(x: Any) -> Any:
+    """eˣ, for x from −80 to 0, or from −700 in double precision."""
+    real = type(x)
+    exponent = x * real(1 / math.log(2))
+    whole = np.floor(exponent + real(0.5))
+    return _exp2(exponent - whole) * power_of_two(whole)
+
+
+def _bits(_: Any, x: Any) -> Any:
+    integer = types.Integer.from_bitwidth(x.bitwidth)
+    return integer(x), lambda context, builder, signature, values: builder.bitcast(
+        values[0], context.get_value_type(integer)
+    )
+
+
+def _from_bits(_: Any, bits: Any, like: Any) -> Any:
+    return like(
+        types.Integer.from_bitwidth(like.bitwidth), like
+    ), lambda context, builder, signature, values: builder.bitcast(values[0], values[1].type)
+
+
+bits, from_bits = intrinsic(_bits), intrinsic(_from_bits)
+
+
+@helper
+def largest(x: Any) -> Any:
+    """max|x|, or NaN if there is one. Sizes have the order of their bits, which vectorises."""
+    top = bits(x.dtype.type(0))
+    for j in range(len(x)):
+        top = max(top, bits(abs(x[j])))
+    return from_bits(top, x[0])
