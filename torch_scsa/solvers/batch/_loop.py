@@ -13,7 +13,7 @@ State = TypeVar("State", bound=Any)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # For some functions, a quicker form. That of a step is its whole loop, and is also given the budget
-# and `every`. It returns None for arguments that it cannot take.
+# and `every`.
 Kernels = dict[Callable[..., Any], Callable[..., Any]]
 
 
@@ -45,9 +45,8 @@ class Runner(NamedTuple):
         """
         if len(state.done) == 0:
             return state
-        loop = (self.kernels or {}).get(step)
-        if loop is not None and (end := loop(A, data, state, self.max_iter, every)) is not None:
-            return cast(State, end)
+        if self.kernels is not None and step in self.kernels:
+            return cast(State, self.kernels[step](A, data, state, self.max_iter, every))
         rows = torch.arange(len(state.done), device=state.done.device)
         start, gone, tick = state, [], 0
         for _ in range(self.max_iter + every + 1):

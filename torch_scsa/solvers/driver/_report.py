@@ -11,7 +11,7 @@ import torch
 
 from torch_scsa.solvers.driver._solution import ConvergenceWarning, Solution, Status
 
-_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+_LIBRARIES = (str(Path(__file__).parents[2]), str(Path(torch.__file__).parent))
 
 
 class ProgressLine:

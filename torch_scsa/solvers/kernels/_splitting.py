@@ -86,7 +86,7 @@ def _run(
             s, i = slots[place], sample[slots[place]]
             if place >= kept:
                 for j in range(m):
-                    z[s, j] = z_all[i, j]
+                    z[s, j], x[s, j] = z_all[i, j], x_all[i, j]
             if place >= kept or share[i, 0] > 0.5:
                 direct[anew], anew = s, anew + 1
             else:
@@ -114,10 +114,15 @@ def _run(
                 r[s, j] += z[s, j]
             for j in range(m):
                 v = max(r[s, j], least)
-                push = theta[j] * _slope(abs(v) * rate, real(bound))
+                u = abs(v)
+                push = theta[j] * _slope(u * rate, real(bound))
                 gap = max(real(1) - push * rate * real(math.e), real(0))
-                size = abs(v) - push / exp_lambertw(real(1) - math.sqrt(gap))
-                x[s, j] = math.copysign(max(size, real(0)), v)
+                pull = push / exp_lambertw(real(1) - math.sqrt(gap))
+                size = max(u - pull, real(0))
+                # Below θ, a zero stays, and a threshold that jumps compares the two costs.
+                costlier = (u - size * real(0.5)) * size * rate <= theta[j] - pull
+                zero = (u <= theta[j]) & ((x[s, j] == 0) | costlier | (theta[j] * rate <= 1))
+                x[s, j] = real(0) if zero else math.copysign(size, v)
             for j in range(m):
                 new = z[s, j] * real(splitting.DAMPING) + weight * (x[s, j] - a * r[s, j])
                 change[j], z[s, j] = new - z[s, j], new
@@ -128,9 +133,7 @@ def _run(
 
 
 def split(A: Any, data: Any, state: Any, limit: int, every: int) -> Any:
-    """All steps of `splitting_step`, if its threshold is continuous."""
-    if not data.continuous:
-        return None
+    """All steps of `splitting_step`."""
     rows, end = A.spectrum.rows.matrix, tuple(map(copied, state))
     matrices = (packed(rows, True), packed(rows), array(A.spectrum.eigenvalues)[0])
     settings = (limit, every, _exponent_bound(rows.dtype), data.penalty.structure.nonneg)
