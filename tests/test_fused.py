@@ -9,6 +9,12 @@ from torch._dynamo.utils import counters
 import torch_scsa as ts
 from tests.checks import violation
 from torch_scsa.solvers.batch import _fuse
+from torch_scsa.solvers.kernels import _dispatch
+
+
+@pytest.fixture(autouse=True)
+def _without_numba(monkeypatch):
+    monkeypatch.setattr(_dispatch, "_kernels", lambda: None)
 
 
 def problem(batch, seed=0):

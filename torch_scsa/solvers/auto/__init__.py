@@ -6,6 +6,8 @@
 from torch_scsa.solvers.auto import _judge as judge
 from torch_scsa.solvers.auto import _message_passing as message_passing
 from torch_scsa.solvers.auto import _prior as prior
+from torch_scsa.solvers.auto import _proposals as proposals
+from torch_scsa.solvers.auto import _rules as rules
 from torch_scsa.solvers.auto import _search as search
 from torch_scsa.solvers.auto import _splitting as splitting
 from torch_scsa.solvers.auto import _stationary as stationary
@@ -15,10 +17,12 @@ from torch_scsa.solvers.auto._message_passing import decouple, reflect
 __all__ = [
     "AUTO",
     "decouple",
-    "reflect",
     "judge",
     "message_passing",
     "prior",
+    "proposals",
+    "reflect",
+    "rules",
     "search",
     "splitting",
     "stationary",

@@ -16,15 +16,15 @@ from torch_scsa.solvers.auto._proposals import (
     unshrunk,
 )
 from torch_scsa.solvers.auto._rounds import (
-    ACCURACY,
     finish,
-    is_stationary,
     on_subset,
     refine,
     settle,
 )
+from torch_scsa.solvers.auto._rules import ACCURACY
 from torch_scsa.solvers.auto._search import Found, search
 from torch_scsa.solvers.auto._stationary import Estimate
+from torch_scsa.solvers.auto._tuning import is_stationary
 from torch_scsa.solvers.batch import norm, select, total
 from torch_scsa.solvers.driver import Method, Outcome, Problem, status_of
 
@@ -102,7 +102,9 @@ def _convex(problem: Problem, now: Estimate) -> Estimate:
 
 def _independent_rows(problem: Problem) -> Tensor:
     """Each sample's number of measurements. A row copied with its noise is none."""
-    A, rows = problem.sensing.resolvents, _measured(problem).to(problem.rows)
+    if (A := problem.sensing.resolvents) is not None and A.spectrum.full_rank:
+        return problem.rows
+    rows = _measured(problem).to(problem.rows)
     if A is None or (live := A.spectrum.eigenvalues > 0).all():
         return rows
     y = A.spectrum.rotate(problem.b)

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_scsa.solvers.auto._judge import DEVIATIONS, caution, risk
+from torch_scsa.solvers.auto._judge import DEVIATIONS, risk
 from torch_scsa.solvers.auto._projection import project
+from torch_scsa.solvers.auto._rules import caution
 from torch_scsa.solvers.auto._search import Found, chance_gain, log_supports
 from torch_scsa.solvers.auto._stationary import Estimate
 from torch_scsa.solvers.batch import norm, squared, total
@@ -63,7 +64,7 @@ def with_spread(problem: Problem, now: Estimate, most: int) -> Estimate:
     support = support & (total(support) < (problem.rows / signals).clamp(max=most))
     magnified = (project(A, problem.b, support).spread - signals * total(support)).relu()
     wrong = (_variance(problem, now) * magnified / norm(now.x).square()).nan_to_num(0)
-    return now._replace(risk=now.risk * caution(problem, wrong.clamp(max=1)))
+    return now._replace(risk=now.risk * caution(wrong.clamp(max=1), problem.rows))
 
 
 def _middle(values: Tensor, rows: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ from torch_scsa.threshold._structure import Structure
 
 # A little of the old z stops the oscillation that a finite size brings.
 DAMPING = 0.05
+# Iterations between two looks at who is done.
+EVERY = 2
 # Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
 WARM_STEPS = 4
 # τ has to fall by this factor to count as progress, and has diverged if it grows by the next.
@@ -172,4 +174,4 @@ def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
     state = Messages(
         z, v, z, unknown, tables.flat + zero, tables.u * zero, unknown, zero, n_iter, zero > 0
     )
-    return problem.runner.run(passing_step, _Model(A, tables), data, state, every=2)
+    return problem.runner.run(passing_step, _Model(A, tables), data, state, EVERY)

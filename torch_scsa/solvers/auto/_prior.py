@@ -133,11 +133,15 @@ def mixture(dtype: torch.dtype, device: torch.device, structure: Structure = PLA
     return _mixture(dtype, device, _Kinds.of(structure))
 
 
+def thresholds(dtype: torch.dtype, device: torch.device, penalty: Penalty) -> tuple[Tensor, ...]:
+    """For T thresholds: θ/τ and θ/σ, `(T, 1)`; |r − x|/τ, its square and ∂x/∂r, `(nodes, T)`."""
+    return _thresholds(dtype, device, type(penalty), _Kinds.of(penalty.structure))
+
+
 @functools.cache
 def _thresholds(
     dtype: torch.dtype, device: torch.device, kind: type[Penalty], kinds: _Kinds
 ) -> tuple[Tensor, ...]:
-    """For T thresholds: θ/τ and θ/σ, `(T, 1)`; |r − x|/τ, its square and ∂x/∂r, `(nodes, T)`."""
     axes = (torch.tensor(a, dtype=dtype.to_real(), device=device) for a in (_ALPHAS, _RATIOS))
     alpha, ratio = torch.cartesian_prod(*axes).split(1, -1)
     (low, *_), (u, size, below), (high, *_) = (kinds.nodes(alpha, s) for s in (-0.5, 0, 0.5))
@@ -208,12 +212,11 @@ def nearest_threshold(
 
     Only thresholds whose mean slope is at most `most` are considered; failing those, the flattest.
     """
-    kinds = _Kinds.of(penalty.structure)
-    tables = _mixture(r.dtype, r.device, kinds)
+    tables = mixture(r.dtype, r.device, penalty.structure)
     if learned is None:
         histogram = Places.of(r, tau, penalty.structure).histogram()
         learned = Learned(tables.fit(histogram, tables.flat, _COLD_STEPS), histogram)
-    alpha, ratio, shrinkage, energy, slope = _thresholds(r.dtype, r.device, type(penalty), kinds)
+    alpha, ratio, shrinkage, energy, slope = thresholds(r.dtype, r.device, penalty)
     (gain, offset, _), histogram = tables.posterior(learned.prior), learned.histogram
     moved = (gain - 1) * tables.u if offset is None else torch.addcmul(offset, gain - 1, tables.u)
     distance = torch.addmm(histogram @ energy, histogram * moved, shrinkage, alpha=2)

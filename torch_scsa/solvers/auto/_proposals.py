@@ -7,38 +7,26 @@ from torch_scsa.solvers.auto._judge import DEVIATIONS, better, risk
 from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
 from torch_scsa.solvers.auto._prior import Learned
 from torch_scsa.solvers.auto._projection import project
-from torch_scsa.solvers.auto._rounds import (
-    ACCURACY,
-    FULL,
-    ROUGH,
-    ROUNDS,
-    advance,
+from torch_scsa.solvers.auto._rounds import ROUNDS, advance, lower, on_subset, refine, settle
+from torch_scsa.solvers.auto._rules import ACCURACY, FULL, ROUGH, agrees, broke_through
+from torch_scsa.solvers.auto._search import log_supports
+from torch_scsa.solvers.auto._splitting import split
+from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
+from torch_scsa.solvers.auto._tuning import (
     aim,
     assessed,
     debiased,
     is_stationary,
     lam_floor,
     least_lam,
-    lower,
-    on_subset,
-    refine,
     rho_index,
-    settle,
     step_for,
     target,
 )
-from torch_scsa.solvers.auto._search import log_supports
-from torch_scsa.solvers.auto._splitting import split
-from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
 from torch_scsa.solvers.batch import largest, norm, select, strongest, total
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.sensing import at
 
-# A threshold moves the entries of r by about τ. By this many τ, message passing was mistaken.
-_DISAGREEMENT = 1.5
-# If splitting lowers τ by this factor, it has broken through where message passing had stalled.
-# A factor of up to √2 is only what message passing left for it to do.
-_BREAKTHROUGH = 0.6
 # The path goes on past its best point until it is clearly worse, and df has grown by this factor
 # and this count.
 _GROWTH, _EXTRA = 1.5, 8
@@ -57,8 +45,11 @@ def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
     return Estimate(x, x, norm(problem.b), unknown, none, unknown, none, unknown, x, n_iter)
 
 
-def by_messages(problem: Problem, now: Estimate) -> Estimate:
-    """Pass messages, and split from there. The risk is inf unless the two agree."""
+def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
+    """Pass messages, and split from there. Also says whether more rounds would pay.
+
+    The risk is inf unless the two agree.
+    """
     A, m = problem.sensing.resolvents, problem.sensing.m
     assert A is not None
     found = pass_messages(problem, A, now.n_iter)
@@ -67,11 +58,15 @@ def by_messages(problem: Problem, now: Estimate) -> Estimate:
     index, goal = rho_index(A, now.df, m), target(problem, found.r, now.lam)
     now = split(problem, A, now, found.z, at(A.rho, index), at(A.share, index), goal)
     now = assessed(problem, now, FULL)
-    agree = norm(now.x - found.r) < _DISAGREEMENT * m**0.5 * found.tau.maximum(now.lam / 2)
-    fallen = debiased(problem, now)[1] < _BREAKTHROUGH * found.tau
-    fallen = fallen & (now.lam > 2 * least_lam(problem, now.x))
-    now = on_subset(agree & fallen, refine, problem, now)
-    return now._replace(risk=now.risk.where(agree, torch.inf))
+    agree = agrees(norm(now.x - found.r), m, found.tau, now.lam)
+    more = broke_through(debiased(problem, now)[1], found.tau, now.lam, least_lam(problem, now.x))
+    return now._replace(risk=now.risk.where(agree, torch.inf)), agree & more
+
+
+def by_messages(problem: Problem, now: Estimate) -> Estimate:
+    """The estimate of message passing, with a risk of inf unless splitting bears it out."""
+    now, more = problem.runner.quickest(first_pass)(problem, now)
+    return on_subset(more, refine, problem, now)
 
 
 def lasso_path(problem: Problem, now: Estimate) -> Estimate:

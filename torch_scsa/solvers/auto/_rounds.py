@@ -1,29 +1,30 @@
-"""Rounds that each go to a stationary point, and the choice of their λ and σ."""
+"""Rounds that each go to a stationary point."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.auto._judge import better, degrees_of_freedom, risk
+from torch_scsa.solvers.auto._judge import better
 from torch_scsa.solvers.auto._message_passing import PROGRESS
-from torch_scsa.solvers.auto._prior import Learned, nearest_threshold
+from torch_scsa.solvers.auto._rules import ACCURACY, FALL, ROUGH
 from torch_scsa.solvers.auto._splitting import ROUND, split
 from torch_scsa.solvers.auto._stationary import Estimate, Goal, balance, cost, descend, newton
-from torch_scsa.solvers.batch import largest, put, select, take
+from torch_scsa.solvers.auto._tuning import (
+    aim,
+    assessed,
+    debiased,
+    is_stationary,
+    least_lam,
+    step_for,
+    target,
+)
+from torch_scsa.solvers.batch import put, select, take
 from torch_scsa.solvers.driver import Problem
-from torch_scsa.solvers.sensing import Resolvents, at
 
-# The largest violation, as a share of λ, of a converged answer and of one only passed through.
-ACCURACY, ROUGH = 0.04, 0.15
-# With more than this share of the measurements used up, the residual says too little.
-FULL = 0.9
 # Enough rounds to halve λ down to the rounding of float64.
 ROUNDS = 60
-# λ falls by at most this factor in a round, so that each round starts near its answer.
-_FALL = 5.0
 # Rounds to spend without progress.
 _RETRIES = 5
 # The length of a round of descent, where there is no factorisation to split with.
@@ -43,70 +44,6 @@ def on_subset(
         return work(problem, now, *extra)
     extra = tuple(e[index] if isinstance(e, Tensor) else e for e in extra)
     return put(now, (index, work(problem.take(index), take(now, index), *extra)))
-
-
-def lam_floor(problem: Problem, x: Tensor) -> Tensor:
-    """The smallest λ against which rounding in the gradient is negligible."""
-    return 256 * problem.eps * largest(x).clamp(min=1)
-
-
-def least_lam(problem: Problem, x: Tensor) -> Tensor:
-    """The smallest λ for a proposal. A given λ is one, and a smaller λ is left to `finish`."""
-    floor = lam_floor(problem, x)
-    return floor if problem.lam is None else torch.maximum(floor, problem.lam)
-
-
-def target(problem: Problem, x: Tensor, lam: Tensor, accuracy: float = ACCURACY) -> Tensor:
-    """The largest violation that counts as stationary."""
-    return accuracy * torch.maximum(lam, lam_floor(problem, x))
-
-
-def is_stationary(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Tensor:
-    """Whether each estimate's violation is within the target."""
-    return now.violation <= target(problem, now.x, now.lam, accuracy)
-
-
-def rho_index(A: Resolvents, df: Tensor, m: int) -> Tensor:
-    """The ρ at which message passing rests with these degrees of freedom: its share is df/m."""
-    return A.matching(torch.minimum(df.clamp(min=0.5) / m, FULL * A.share[:, :1]))
-
-
-def step_for(problem: Problem, df: Tensor) -> Tensor:
-    """t such that x + t·Aᴴ(b − Ax) is the signal plus noise, at a stationary x."""
-    if (A := problem.sensing.resolvents) is None:
-        return 1 / (1 - (df / problem.rows).clamp(max=FULL))
-    return at(A.step, rho_index(A, df, problem.sensing.m))
-
-
-def debiased(problem: Problem, now: Estimate) -> tuple[Tensor, Tensor]:
-    """r, the signal plus noise, of which a stationary x is the threshold; and its level τ."""
-    step, spare = step_for(problem, now.df), problem.rows - now.df.minimum(FULL * problem.rows)
-    tau = (now.residual_norm * (step / spare).sqrt()).clamp(min=problem.eps)
-    return torch.addcmul(now.x, step, now.correlation), tau
-
-
-def aim(
-    problem: Problem, now: Estimate, r: Tensor, tau: Tensor, learned: Learned | None = None
-) -> Estimate:
-    """The estimate with the λ, σ and degrees of freedom that suit r, the signal plus noise τ."""
-    m = problem.sensing.m
-    tau = tau if problem.noise_std is None else torch.maximum(tau, problem.noise_std)
-    most = torch.where(problem.rows < m, FULL * problem.rows / m, 1)
-    alpha, ratio, slope = nearest_threshold(r, tau, most, problem.penalty, learned)
-    step = step_for(problem, slope * m)
-    unit = problem.chosen(problem.full(1))
-    lam = (2 * alpha * tau / step * unit).maximum(now.lam / _FALL).maximum(least_lam(problem, r))
-    sigma = lam / unit * step * problem.penalty.curvature / (2 * ratio)
-    return now._replace(lam=lam, sigma=sigma, df=slope * m)
-
-
-def assessed(problem: Problem, now: Estimate, most: float = math.inf) -> Estimate:
-    """The estimate with its own degrees of freedom, at `most` a share of n, and its risk."""
-    df = degrees_of_freedom(problem, now, step_for(problem, now.df)).minimum(most * problem.rows)
-    # The count holds at a stationary point. Short of one, x fits b more freely than it shows.
-    unsettled = (now.violation / target(problem, now.x, now.lam, 1) - ROUGH).relu()
-    value = risk(problem, now.residual_norm.square() * (1 + unsettled), df)
-    return now._replace(df=df, risk=value)
 
 
 def _rescue(problem: Problem, end: Estimate, goal: Tensor, *fields: Tensor) -> Estimate:
@@ -163,10 +100,10 @@ def settle(problem: Problem, now: Estimate) -> Estimate:
 def lower(problem: Problem, now: Estimate, residual_norm: Tensor) -> Estimate:
     """Bring λ down in rounds, until it is near the least or the residual is this small."""
     for _ in range(ROUNDS):
-        far = (now.lam > _FALL * least_lam(problem, now.x)) & (now.residual_norm >= residual_norm)
+        far = (now.lam > FALL * least_lam(problem, now.x)) & (now.residual_norm >= residual_norm)
         if not (far & (now.n_iter <= problem.runner.max_iter)).any():
             break
-        wanted = now._replace(lam=torch.where(far, now.lam / _FALL, now.lam))
+        wanted = now._replace(lam=torch.where(far, now.lam / FALL, now.lam))
         now = on_subset(far, advance, problem, wanted, ROUGH)
     return now
 
@@ -176,10 +113,14 @@ def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
     limit = problem.runner.max_iter
     tol = None if problem.tol is None else max(problem.tol, 4 * problem.eps)
     now = now if problem.lam is None else lower(problem, now, problem.full(0))
-    lam = now.lam if problem.lam is None else problem.lam
-    sigma = now.sigma if problem.sigma_min is None else problem.sigma_min
-    stale = now.violation.masked_fill((lam != now.lam) | (sigma != now.sigma), torch.inf)
-    now = settle(problem, now._replace(lam=lam, sigma=sigma, violation=stale))
+    if problem.lam is not None or problem.sigma_min is not None:
+        lam = now.lam if problem.lam is None else problem.lam
+        sigma = now.sigma if problem.sigma_min is None else problem.sigma_min
+        stale = now.violation.masked_fill((lam != now.lam) | (sigma != now.sigma), torch.inf)
+        now = now._replace(lam=lam, sigma=sigma, violation=stale)
+    if tol is None and is_stationary(problem, now).all():
+        return now, now.n_iter <= limit
+    now = settle(problem, now)
 
     def to_the_end(problem: Problem, now: Estimate) -> Estimate:
         # A hair under the target, which moves with the largest entry of x.

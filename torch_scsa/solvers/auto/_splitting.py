@@ -22,6 +22,8 @@ from torch_scsa.threshold._penalty import Penalty
 DAMPING = 0.15
 # Iterations after which the result is checked, and ρ chosen afresh.
 ROUND = 30
+# Iterations between two looks at who is done.
+EVERY = 3
 
 
 class _Data(NamedTuple):
@@ -61,6 +63,14 @@ def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
     return _State(z, r, x, n_iter, done | (n_iter >= data.deadline))
 
 
+def step_and_move(rho: Tensor, share: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+    """The step of the prox, and the change of z at which the violation looks to be `goal`.
+
+    A wrong guess only costs another round. A kernel runs this on numbers.
+    """
+    return (1 - share) / (share * rho), goal * (1 - DAMPING) / (1 - share)
+
+
 def split(
     problem: Problem,
     A: Resolvents,
@@ -72,7 +82,7 @@ def split(
 ) -> Estimate:
     """Split from z until the violation looks to be `goal`; then measure it."""
     lam = problem.weighted(now.lam)
-    step = (1 / share - 1) / rho
+    step, move = step_and_move(rho, share, goal)
     theta = lam * (step / 2)
     kinds = (largest(theta) * problem.penalty.curvature <= now.sigma, now.sigma.isinf())
     continuous, convex = torch.cat(kinds, -1).all(0).tolist()
@@ -82,8 +92,7 @@ def split(
         share,
         theta,
         now.sigma,
-        # The violation is about the largest step of z; a wrong guess only costs another round.
-        goal * (1 - DAMPING) / (1 - share),
+        move,
         now.n_iter + ROUND,
         problem.penalty,
         continuous,
@@ -95,7 +104,7 @@ def split(
         (continuous and not convex) or problem.weights is not None or problem.sigma_min is not None
     )
     runner = problem.runner if usual else problem.runner._replace(fused=False)
-    end = runner.run(splitting_step, A, data, state, every=3)
+    end = runner.run(splitting_step, A, data, state, EVERY)
     inspection = Inspection(problem.b, lam, now.sigma, end.x, problem.penalty)
     measures = problem.runner.call(inspect, problem.sensing.map, inspection)
     return Estimate(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from torch_scsa._tensors import is_traced
+from torch_scsa.solvers.auto import proposals, splitting, stationary
 from torch_scsa.solvers.batch import Kernels
 from torch_scsa.solvers.driver import Outcome, Problem
 from torch_scsa.solvers.sensing import MatrixMap
@@ -16,9 +17,14 @@ def _kernels() -> Kernels | None:
         import numba  # noqa: F401
     except ImportError:
         return None
-    from torch_scsa.solvers.kernels import _messages, _search, _splitting
+    from torch_scsa.solvers.kernels._first_pass import first_pass
+    from torch_scsa.solvers.kernels._splitting import inspection, splitting_loop
 
-    return _messages.KERNELS | _splitting.KERNELS | _search.KERNELS
+    return {
+        proposals.first_pass: first_pass,
+        splitting.splitting_step: splitting_loop,
+        stationary.inspect: inspection,
+    }
 
 
 def _suits(problem: Problem) -> bool:

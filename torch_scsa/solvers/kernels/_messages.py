@@ -1,71 +1,78 @@
 """The loop of message passing."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torch_scsa.solvers.auto import message_passing as passing
 from torch_scsa.solvers.auto import prior as priors
-from torch_scsa.solvers.batch import Kernels
-from torch_scsa.solvers.kernels._products import (
-    Array,
-    array,
-    copied,
-    multiply,
-    packed,
-    refill,
-    results,
-    room,
-    slots_for,
-    spread,
-)
-from torch_scsa.solvers.kernels._scalars import rules
-from torch_scsa.solvers.kernels._simd import compiled, exp, helper
-from torch_scsa.solvers.sensing import LEAST_LOG_BELIEF
+from torch_scsa.solvers.kernels._products import multiply, packed, room
+from torch_scsa.solvers.kernels._samples import array, leaves, queue, refill
+from torch_scsa.solvers.kernels._scalars import share_rules
+from torch_scsa.solvers.kernels._simd import Array, compiled, exp, helper
+from torch_scsa.solvers.sensing import LEAST_LOG_BELIEF, Resolvents
 
-rules(passing.progress, passing.surprise)
+share_rules(passing.progress, passing.surprise)
+
+
+class Tables(NamedTuple):
+    """What message passing knows of A and of the prior. The matrices are packed."""
+
+    forward: Array
+    backward: Array
+    fit: Array
+    gain: Array
+    likelihood: Array
+    transposed: Array
+    moments: Array
+    grid: Array
+
+    @staticmethod
+    def of(A: Resolvents, mixture: priors.Mixture) -> "Tables":
+        rows: Any = A.spectrum.rows
+        return Tables(
+            packed(rows.matrix, True),
+            packed(rows.matrix),
+            packed(A.fit.matrix, True),
+            packed(A.gain.matrix),
+            packed(mixture.likelihood),
+            packed(mixture.likelihood, True),
+            packed(mixture.moments),
+            np.concatenate([array(t) for t in (A.volume, A.rest, A.log_rho, A.oddness)]),
+        )
 
 
 @helper
 def _believe(
-    misfit: Array,
-    grid: Any,
-    variance: float,
-    outside: float,
-    n: float,
-    v: float,
-    eps: float,
-    noise: Array,
+    misfit: Array, noise: Array, grid: Array, variance: float, outside: float, n: float, v: float
 ) -> Any:
     """Turn the misfit at each ρ into the belief in it. Returns the mean `rest` and the mean s²."""
-    real, (volume, rest, log_rho, oddness) = misfit.dtype.type, grid
-    size, least, told = len(volume), real(np.inf), variance > 0
-    if told:
+    real, size = misfit.dtype.type, grid.shape[1]
+    if variance > 0:
         for g in range(size):
-            misfit[g], noise[g] = volume[g] + misfit[g] / real(variance), variance
+            misfit[g], noise[g] = grid[0, g] + misfit[g] / variance, variance
     else:
         log_n, log_v = math.log(n), math.log(v)
         for g in range(size):
-            noise[g] = (misfit[g] + outside + eps**4) / n
+            noise[g] = (misfit[g] + outside) / n
             level = math.log(noise[g])
-            misfit[g] = n * (level + log_n) + volume[g] + oddness[g]
-            misfit[g] += passing.surprise(level - log_rho[g] - log_v)
+            prior = grid[3, g] + passing.surprise(level - grid[2, g] - log_v)
+            misfit[g] = n * (level + log_n) + grid[0, g] + prior
+    least, whole, rest, mean = real(np.inf), real(0), real(0), real(0)
     for g in range(size):
-        least = min(least, misfit[g])
-    whole, mean_rest, mean_noise = real(0), real(0), real(0)
+        least = misfit[g] if misfit[g] < least else least
     for g in range(size):
         misfit[g] = exp(max((least - misfit[g]) * real(0.5), real(LEAST_LOG_BELIEF)))
         whole += misfit[g]
-        mean_rest += misfit[g] * rest[g]
-        mean_noise += misfit[g] * noise[g]
+        rest += misfit[g] * grid[1, g]
+        mean += misfit[g] * noise[g]
     for g in range(size):
         misfit[g] /= whole
-    return mean_rest / whole, mean_noise / whole
+    return rest / whole, mean / whole
 
 
-@helper
+@compiled
 def _place(
     r: Array, tau: float, weights: Array, nonneg: bool, node: Array, offset: Array, histogram: Array
 ) -> None:
@@ -78,7 +85,8 @@ def _place(
         place = place if place < real(cells) else real(cells)
         whole = np.int32(place)
         node[j], offset[j] = whole + (below if r[j] < 0 else np.int32(0)), place - real(whole)
-    histogram[:] = 0
+    for u in range(len(histogram)):
+        histogram[u] = 0
     share = real(1 / m)
     for j in range(m):
         upper = offset[j] * share
@@ -86,160 +94,197 @@ def _place(
         histogram[node[j] + np.uint32(1)] += upper
 
 
+@helper
+def _read(table: Array, node: Any, offset: Any) -> Any:
+    return table[node] + (table[node + np.uint32(1)] - table[node]) * offset
+
+
+@compiled
+def _decouple(
+    tables: Any,
+    data: Any,
+    v: Array,
+    tau: Array,
+    eps: float,
+    places: Array,
+    count: int,
+    busy: int,
+    wide: Array,
+    narrow: Array,
+    small: Array,
+) -> None:
+    """r and τ from z. Only the `busy` slots in the queue's first spare row have z ≠ 0."""
+    forward, backward, fit, gain, _, _, _, grid = tables
+    y, variance, outside, n, _ = data
+    z, r, e, other, belief, noise = wide[0], wide[1], narrow[0], narrow[1], small[0], small[1]
+    real, slots, k = y.dtype.type, places[0], y.shape[1]
+    multiply(z, forward, e, places[3], busy)
+    for place in range(count):
+        s, i = slots[place], places[1, slots[place]]
+        for j in range(k):
+            e[s, j] = y[i, j] - e[s, j]
+            other[s, j] = e[s, j] * e[s, j]
+    multiply(other, fit, belief, slots, count)
+    for place in range(count):
+        s, i = slots[place], places[1, slots[place]]
+        terms = (variance[i, 0], outside[i, 0] + eps**4, n[i, 0], v[i, 0])
+        tau[i, 0], noise[s, 0] = _believe(belief[s], noise[s], grid, *terms)
+    multiply(belief, gain, other, slots, count)
+    for place in range(count):
+        s = slots[place]
+        for j in range(k):
+            e[s, j] *= other[s, j]
+    multiply(e, backward, r, slots, count)
+    for place in range(count):
+        s, i, length = slots[place], places[1, slots[place]], real(0)
+        for j in range(forward.shape[1]):
+            length += r[s, j] * r[s, j]
+            r[s, j] += z[s, j]
+        tau[i, 0] = max(math.sqrt(length) * tau[i, 0], eps)
+
+
+@compiled
+def _fit(
+    tables: Any, slots: Array, count: int, histogram: Array, prior: Array, work: Array, sums: Array
+) -> None:
+    """`Mixture.fit`, and the sums of the moments under the new weights."""
+    _, _, _, _, likelihood, transposed, moments, _ = tables
+    real, components, nodes = prior.dtype.type, likelihood.shape[1], transposed.shape[1]
+    for place in range(count):
+        for c in range(components):
+            prior[slots[place], c] += real(priors.SEED)
+    for _step in range(passing.WARM_STEPS):
+        multiply(prior, likelihood, work, slots, count)
+        for place in range(count):
+            s = slots[place]
+            for u in range(nodes):
+                work[s, u] = histogram[s, u] / work[s, u]
+        multiply(work, transposed, sums, slots, count)
+        for place in range(count):
+            s = slots[place]
+            for c in range(components):
+                prior[s, c] = max(prior[s, c] * sums[s, c], real(priors.LEAST))
+            prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
+    multiply(prior, moments, sums, slots, count)
+
+
+@compiled
+def _denoise(
+    z: Array,
+    r: Array,
+    tau: float,
+    node: Array,
+    offset: Array,
+    histogram: Array,
+    sums: Array,
+    nodes: int,
+    nonneg: bool,
+    eps: float,
+) -> float:
+    """Reflect r in its posterior mean, into z. Returns the mean slope."""
+    real, slope = z.dtype.type, z.dtype.type(0)
+    gain, mean, square, shift = (
+        sums[nodes:],
+        sums[2 * nodes :],
+        sums[3 * nodes :],
+        sums[4 * nodes :],
+    )
+    for u in range(nodes):
+        gain[u] /= sums[u]
+    for u in range(nodes):
+        expected = mean[u] / sums[u]
+        slope += histogram[u] * max(square[u] / sums[u] - expected * expected, real(0))
+    a = min(max(slope, eps), passing.STEEPEST)
+    weight = real((1 - passing.DAMPING) / (1 - a))
+    for j in range(len(node)):
+        z[j] = z[j] * real(passing.DAMPING) + weight * r[j] * (
+            _read(gain, node[j], offset[j]) - real(a)
+        )
+    if nonneg:
+        for u in range(nodes):
+            shift[u] *= tau / sums[u]
+        for j in range(len(node)):
+            z[j] += weight * _read(shift, node[j], offset[j])
+    return float(a)
+
+
 @compiled
 def _run(
-    start: int,
-    stop: int,
-    width: int,
-    limit: int,
-    every: int,
-    eps: float,
-    nonneg: bool,
-    matrices: Any,
-    grid: Any,
+    tables: Any,
     data: Any,
     state: Any,
+    limit: int,
+    nonneg: bool,
+    eps: float,
+    places: Array,
+    node: Array,
+    wide: Array,
+    narrow: Array,
+    small: Array,
+    sums: Array,
 ) -> None:
-    forward, backward, fit, gain, likelihood, transposed, moments = matrices
-    y, variances, outside, weights, n = data
+    variance, weights = data[1], data[4]
     z_all, v, r_all, tau, prior_all, histogram_all, best, stalled, n_iter, done = state
-    real, k, m = y.dtype.type, y.shape[1], z_all.shape[1]
-    components, nodes = prior_all.shape[1], histogram_all.shape[1]
-    z, r, e, energy = (
-        room(width, m, y),
-        results(width, backward),
-        results(width, forward),
-        room(width, k, y),
-    )
-    belief, gains, noise = results(width, fit), results(width, gain), room(1, len(grid[0]), y)[0]
-    prior, evidence = room(width, components, y), results(width, likelihood)
-    counts, sums = results(width, transposed), results(width, moments)
-    node, offset = np.zeros((width, m), np.uint32), room(width, m, y)
-    histogram, table = room(width, nodes + 1, y), room(2, nodes + 1, y)
-    ones, x, floor = room(1, m, y)[0] + real(1), room(1, m, y)[0], np.zeros((2, width))
-    slots, sample, age, count = (
-        np.arange(width),
-        np.zeros(width, np.intp),
-        np.zeros(width, np.intp),
-        0,
-    )
-    moved = np.zeros(width, np.intp)
+    z, r, offset, ones = wide[0], wide[1], wide[2], wide[3, 0]
+    prior, histogram, m, nodes = small[2], small[3], z_all.shape[1], histogram_all.shape[1]
+    slots, count, waiting = places[0], 0, 0
     while True:
-        start, kept, count = refill(
-            start, stop, limit, every, n_iter, done, slots, sample, age, count
-        )
+        stayed, count, waiting = refill(places, count, waiting, n_iter, done, limit, passing.EVERY)
         if count == 0:
             return
-        # From z = 0, as most samples start, there is nothing to multiply.
         busy = 0
         for place in range(count):
-            s, i, needed = slots[place], sample[slots[place]], place < kept
-            if not needed:
+            s, i, moved = slots[place], places[1, slots[place]], place < stayed
+            if not moved:
                 for j in range(m):
                     z[s, j] = z_all[i, j]
-                    needed |= z[s, j] != 0
-                for c in range(components):
+                    moved |= z[s, j] != 0
+                for c in range(prior_all.shape[1]):
                     prior[s, c] = prior_all[i, c]
-                e[s] = 0
-            moved[busy] = s
-            busy += needed
-        multiply(z, forward, e, moved, busy)
-        for s in slots[:count]:
-            i = sample[s]
-            for j in range(k):
-                e[s, j] = y[i, j] - e[s, j]
-                energy[s, j] = e[s, j] * e[s, j]
-        multiply(energy, fit, belief, slots, count)
-        for s in slots[:count]:
-            i = sample[s]
-            floor[0, s], floor[1, s] = _believe(
-                belief[s], grid, variances[i, 0], outside[i, 0], n[i, 0], v[i, 0], eps, noise
-            )
-        multiply(belief, gain, gains, slots, count)
-        for s in slots[:count]:
-            for j in range(k):
-                e[s, j] *= gains[s, j]
-        multiply(e, backward, r, slots, count)
-        for s in slots[:count]:
-            i, length = sample[s], real(0)
-            for j in range(m):
-                length += r[s, j] * r[s, j]
-                r[s, j] += z[s, j]
-            tau[i, 0] = np.maximum(math.sqrt(length) * floor[0, s], eps)
-            _place(r[s], tau[i, 0], ones, nonneg, node[s], offset[s], histogram[s])
-            for c in range(components):
-                prior[s, c] += real(priors.SEED)
-        for _ in range(passing.WARM_STEPS):
-            multiply(prior, likelihood, evidence, slots, count)
-            for s in slots[:count]:
-                for u in range(nodes):
-                    evidence[s, u] = histogram[s, u] / evidence[s, u]
-            multiply(evidence, transposed, counts, slots, count)
-            for s in slots[:count]:
-                for c in range(components):
-                    prior[s, c] = max(prior[s, c] * counts[s, c], real(priors.LEAST))
-                prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
-        multiply(prior, moments, sums, slots, count)
-        for s in slots[:count]:
-            i, slope, level = sample[s], real(0), tau[sample[s], 0]
-            for u in range(nodes):
-                histogram_all[i, u] = histogram[s, u]
+                for j in range(narrow.shape[2]):
+                    narrow[0, s, j] = 0
+            places[3, busy] = s
+            busy += moved
+        _decouple(tables, data, v, tau, eps, places, count, busy, wide, narrow, small)
+        for place in range(count):
+            s = slots[place]
+            _place(r[s], tau[places[1, s], 0], ones, nonneg, node[s], offset[s], histogram[s])
+        _fit(tables, slots, count, histogram, prior, small[0], sums)
+        for place in range(count):
+            s, i = slots[place], places[1, slots[place]]
+            level, seen = tau[i, 0], histogram[s]
             if len(weights):
-                _place(r[s], level, weights[i], nonneg, node[s], offset[s], histogram[s])
-            # The stretches of `moments`, as views, which lets the loop be vectorised.
-            whole, first, mean, square = (
-                sums[s],
-                sums[s, nodes:],
-                sums[s, 2 * nodes :],
-                sums[s, 3 * nodes :],
-            )
-            for u in range(nodes):
-                table[0, u], expected = first[u] / whole[u], mean[u] / whole[u]
-                slope += histogram[s, u] * max(square[u] / whole[u] - expected * expected, real(0))
-            for j in range(m):
-                low, high = table[0, node[s, j]], table[0, node[s, j] + np.uint32(1)]
-                x[j] = r[s, j] * (low + (high - low) * offset[s, j])
-            if nonneg:
-                for u in range(nodes):
-                    table[1, u] = sums[s, 4 * nodes + u] / whole[u] * level
-                for j in range(m):
-                    low, high = table[1, node[s, j]], table[1, node[s, j] + np.uint32(1)]
-                    x[j] += low + (high - low) * offset[s, j]
-            a = min(max(slope, eps), passing.STEEPEST)
-            weight = (1 - passing.DAMPING) / (1 - a)
-            for j in range(m):
-                z[s, j] = (
-                    z[s, j] * real(passing.DAMPING)
-                    + x[j] * real(weight)
-                    - r[s, j] * real(weight * a)
-                )
-                z_all[i, j], r_all[i, j] = z[s, j], r[s, j]
-            for c in range(components):
-                prior_all[i, c] = prior[s, c]
+                seen = small[0, s]
+                _place(r[s], level, weights[i], nonneg, node[s], offset[s], seen)
+            a = _denoise(z[s], r[s], level, node[s], offset[s], seen, sums[s], nodes, nonneg, eps)
             v[i, 0] = level * level * a / (1 - a)
             best[i, 0], stalled[i, 0], done[i, 0] = passing.progress(
-                level, best[i, 0], stalled[i, 0], floor[1, s], variances[i, 0] > 0, eps
+                level, best[i, 0], stalled[i, 0], small[1, s, 0], variance[i, 0] > 0, eps
             )
             n_iter[i, 0] += 1
+            places[2, s] += 1
+            if leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, passing.EVERY):
+                for j in range(m):
+                    z_all[i, j], r_all[i, j] = z[s, j], r[s, j]
+                for c in range(prior_all.shape[1]):
+                    prior_all[i, c] = prior[s, c]
+                for u in range(nodes):
+                    histogram_all[i, u] = histogram[s, u]
 
 
-def pass_messages(model: Any, data: Any, state: Any, limit: int, every: int) -> Any:
-    """All steps of `passing_step`."""
-    A, tables = model.A, model.mixture
-    rows, y = A.spectrum.rows.matrix, array(data.y)
-    matrices = (
-        *(packed(rows, True), packed(rows), packed(A.fit.matrix, True), packed(A.gain.matrix)),
-        *(packed(tables.likelihood), packed(tables.likelihood, True), packed(tables.moments)),
-    )
-    grid = tuple(array(table)[0] for table in (A.volume, A.rest, A.log_rho, A.oddness))
-    # A variance of 0 stands for an unknown one, and no rows for no weights.
-    variance = np.zeros_like(y[:, :1]) if data.variance is None else array(data.variance)
-    weights = y[:0] if data.weights is None else array(data.weights)
-    constants = (y, variance, array(data.outside), weights, array(data.n))
-    end, width = tuple(map(copied, state)), slots_for(matrices[0], len(y))
-    settings = (width, limit, every, float(np.finfo(y.dtype).eps), data.structure.nonneg)
-    spread(_run, len(y), *settings, matrices, grid, constants, end)
-    return type(state)(*map(torch.from_numpy, end))
+def pass_messages(
+    tables: Tables, data: tuple[Array, ...], state: tuple[Array, ...], limit: int, nonneg: bool
+) -> None:
+    """All steps of `passing_step`, in place, on the fields of `Messages`.
 
-
-KERNELS: Kernels = {passing.passing_step: pass_messages}
+    `data` is Uᴴb, the noise variance (0 if unknown), `outside`, n, and the weights (or no rows).
+    """
+    (samples, k), m, nodes = data[0].shape, state[0].shape[1], state[5].shape[1]
+    places, dtype = queue(tables.forward, samples), data[0].dtype
+    slots, eps = places.shape[1], float(np.finfo(dtype).eps)
+    wide, narrow = room(4, slots, m, dtype), room(2, slots, k, dtype)
+    small = room(4, slots, max(nodes + 1, tables.grid.shape[1]), dtype)
+    sums = room(1, slots, tables.moments.size // tables.moments.shape[1], dtype)[0]
+    wide[3, 0] = 1
+    work = (places, np.empty((slots, m), np.uint32), wide, narrow, small, sums)
+    _run(tuple(tables), data, state, limit, nonneg, eps, *work)

@@ -6,13 +6,17 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+import torch
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from torch_scsa.threshold._lambert import EXP_LAMBERTW
+from torch_scsa.threshold._penalty import _exponent_bound
 
+Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FEATURES = (numba.config.CPU_FEATURES or get_host_cpu_features()).split(",")
@@ -20,7 +24,11 @@ _VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 # A tile is two vectors wide, and has as many rows as leave a few registers free.
 TILE_BYTES, TILE_ROWS = 2 * _VECTOR_BYTES, 12 if _VECTOR_BYTES == 64 else 6
 # Sums may be reordered, but NaN and inf keep their meaning: the stopping tests rely on them.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def compiled(function: Function) -> Function:
@@ -47,11 +55,11 @@ def tile(rows: int) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        x, panels, out, slots, terms = (
+        arrays: list[Any] = [
             None if kind == types.none else context.make_array(kind)(context, builder, value)
             for kind, value in zip(signature.args[:5], arguments, strict=False)
-        )
-        first, panel, count = arguments[5:]
+        ]
+        (x, panels, out, slots, terms), (first, panel, count) = arrays, arguments[5:]
         dtype, integer = signature.args[0].dtype, first.type
         lanes = _VECTOR_BYTES * 8 // dtype.bitwidth
         vector, i32 = ir.VectorType(context.get_value_type(dtype), lanes), ir.IntType(32)
@@ -149,6 +157,16 @@ def exp(x: Any) -> Any:
     exponent = x * real(1 / math.log(2))
     whole = np.floor(exponent + real(0.5))
     return _exp2(exponent - whole) * power_of_two(whole)
+
+
+_SINGLE_BOUND, _DOUBLE_BOUND = map(_exponent_bound, (torch.float32, torch.float64))
+
+
+@helper
+def slope(a: Any) -> Any:
+    """f′(a) of the exponential penalty."""
+    bound = type(a)(_SINGLE_BOUND if isinstance(a, np.float32) else _DOUBLE_BOUND)
+    return exp(-(a if a < bound else bound))
 
 
 def _bits(_: Any, x: Any) -> Any:

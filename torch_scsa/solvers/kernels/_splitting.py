@@ -7,215 +7,189 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.auto import judge, splitting, stationary
-from torch_scsa.solvers.batch import Kernels
-from torch_scsa.solvers.kernels._products import (
-    Array,
-    array,
-    copied,
-    multiply,
-    multiply_sparse,
-    packed,
-    refill,
-    results,
-    room,
-    slots_for,
-    spread,
-)
-from torch_scsa.solvers.kernels._simd import compiled, exp, exp_lambertw, helper, largest
-from torch_scsa.threshold._penalty import _exponent_bound
+from torch_scsa.solvers.auto import splitting
+from torch_scsa.solvers.kernels._products import multiply, multiply_sparse, packed, room
+from torch_scsa.solvers.kernels._samples import array, copied, leaves, queue, refill, spread
+from torch_scsa.solvers.kernels._simd import Array, compiled, exp_lambertw, helper, largest, slope
 
 
 @helper
-def _row(values: Array, i: int, spare: Array) -> Array:
+def row(values: Array, i: int, spare: Array) -> Any:
     """Row i of `(B, m)` values, or of `(B, 1)` values spread over the `spare` row."""
     if values.shape[1] > 1:
         return values[i]
-    spare[:] = values[i, 0]
+    for j in range(len(spare)):
+        spare[j] = values[i, 0]
     return spare
 
 
-@helper
-def _slope(a: Any, bound: Any) -> Any:
-    """f′(a) of the exponential penalty."""
-    return exp(-(a if a < bound else bound))
+@compiled
+def _threshold(r: Array, x: Array, theta: Array, sigma: float, nonneg: bool, m: int) -> None:
+    """`local_threshold` of r, into the previous x."""
+    real = r.dtype.type
+    rate, least = real(1 / sigma), real(0 if nonneg else -np.inf)
+    for j in range(m):
+        v = max(r[j], least)
+        u = abs(v)
+        push = theta[j] * slope(u * rate)
+        gap = max(real(1) - push * rate * real(math.e), real(0))
+        pull = push / exp_lambertw(real(1) - math.sqrt(gap))
+        size = max(u - pull, real(0))
+        # Below θ, a zero stays, and a threshold that jumps compares the two costs.
+        costlier = (u - size * real(0.5)) * size * rate <= theta[j] - pull
+        zero = (u <= theta[j]) & ((x[j] == 0) | costlier | (theta[j] * rate <= real(1)))
+        x[j] = real(0) if zero else math.copysign(size, v)
 
 
 @compiled
 def _run(
-    start: int,
-    stop: int,
-    width: int,
-    limit: int,
-    every: int,
-    bound: float,
-    nonneg: bool,
-    forward: Array,
-    backward: Array,
-    values: Array,
+    matrices: Any,
     data: Any,
     state: Any,
+    limit: int,
+    every: int,
+    nonneg: bool,
+    places: Array,
+    terms: Array,
+    wide: Array,
+    narrow: Array,
 ) -> None:
-    y, gain, share, thetas, sigma, move, deadline = data
+    (forward, backward, values), (y, gain, share, thetas, sigma, move, deadline) = matrices, data
     z_all, r_all, x_all, n_iter, done = state
-    real, k, m = y.dtype.type, y.shape[1], z_all.shape[1]
-    z, x, r, spare = (
-        room(width, m, y),
-        room(width, m, y),
-        results(width, backward),
-        room(1, m, y)[0],
-    )
-    image, fresh, e = results(width, forward), results(width, forward), room(width, k, y)
-    slots, sample, age, count = (
-        np.arange(width),
-        np.zeros(width, np.intp),
-        np.zeros(width, np.intp),
-        0,
-    )
-    direct, derived, change = np.zeros(width, np.intp), np.zeros(width, np.intp), room(1, m, y)[0]
+    z, r, x, spare, change = wide[0], wide[1], wide[2], wide[3, 0], wide[4, 0]
+    image, fresh, e = narrow[0], narrow[1], narrow[2]
+    real, k, m, damping = y.dtype.type, y.shape[1], z_all.shape[1], splitting.DAMPING
+    slots, count, waiting = places[0], 0, 0
     while True:
-        start, kept, count = refill(
-            start, stop, limit, every, n_iter, done, slots, sample, age, count
-        )
+        stayed, count, waiting = refill(places, count, waiting, n_iter, done, limit, every)
         if count == 0:
             return
         # z combines x, r and the old z, so its image follows from that of x, which is sparse. With
         # a share above ½, that recursion would magnify its own rounding errors.
         anew, carried = 0, 0
         for place in range(count):
-            s, i = slots[place], sample[slots[place]]
-            if place >= kept:
+            s, i = slots[place], places[1, slots[place]]
+            if place >= stayed:
                 for j in range(m):
                     z[s, j], x[s, j] = z_all[i, j], x_all[i, j]
-            if place >= kept or share[i, 0] > 0.5:
-                direct[anew], anew = s, anew + 1
+            if place >= stayed or share[i, 0] > 0.5:
+                places[3, anew], anew = s, anew + 1
             else:
-                derived[carried], carried = s, carried + 1
-        multiply(z, forward, image, direct, anew)
-        multiply_sparse(x, forward, fresh, derived, carried)
-        for s in derived[:carried]:
-            a = share[sample[s], 0]
-            weight = real((1 - splitting.DAMPING) / (1 - a))
+                places[4, carried], carried = s, carried + 1
+        multiply(z, forward, image, places[3], anew)
+        multiply_sparse(x, forward, fresh, places[4], carried, terms)
+        for place in range(carried):
+            s = places[4, place]
+            a = share[places[1, s], 0]
+            weight = real((1 - damping) / (1 - a))
             for j in range(k):
                 of_r = image[s, j] + values[j] * e[s, j]
-                image[s, j] = image[s, j] * real(splitting.DAMPING) + weight * (
-                    fresh[s, j] - a * of_r
-                )
-        for s in slots[:count]:
-            i = sample[s]
+                image[s, j] = image[s, j] * real(damping) + weight * (fresh[s, j] - a * of_r)
+        for place in range(count):
+            s, i = slots[place], places[1, slots[place]]
             for j in range(k):
                 e[s, j] = (y[i, j] - image[s, j]) * gain[i, j]
         multiply(e, backward, r, slots, count)
-        for s in slots[:count]:
-            i = sample[s]
-            a, rate, theta = share[i, 0], real(1) / sigma[i, 0], _row(thetas, i, spare)
-            weight, least = real((1 - splitting.DAMPING) / (1 - a)), real(0 if nonneg else -np.inf)
+        for place in range(count):
+            s, i = slots[place], places[1, slots[place]]
+            a, weight = share[i, 0], real((1 - damping) / (1 - share[i, 0]))
             for j in range(m):
                 r[s, j] += z[s, j]
+            _threshold(r[s], x[s], row(thetas, i, spare), sigma[i, 0], nonneg, m)
             for j in range(m):
-                v = max(r[s, j], least)
-                u = abs(v)
-                push = theta[j] * _slope(u * rate, real(bound))
-                gap = max(real(1) - push * rate * real(math.e), real(0))
-                pull = push / exp_lambertw(real(1) - math.sqrt(gap))
-                size = max(u - pull, real(0))
-                # Below θ, a zero stays, and a threshold that jumps compares the two costs.
-                costlier = (u - size * real(0.5)) * size * rate <= theta[j] - pull
-                zero = (u <= theta[j]) & ((x[s, j] == 0) | costlier | (theta[j] * rate <= 1))
-                x[s, j] = real(0) if zero else math.copysign(size, v)
-            for j in range(m):
-                new = z[s, j] * real(splitting.DAMPING) + weight * (x[s, j] - a * r[s, j])
-                change[j], z[s, j] = new - z[s, j], new
-            for j in range(m):
-                z_all[i, j], r_all[i, j], x_all[i, j] = z[s, j], r[s, j], x[s, j]
+                change[j] = weight * (x[s, j] - a * r[s, j]) - z[s, j] * real(1 - damping)
+                z[s, j] += change[j]
             n_iter[i, 0] += 1
+            places[2, s] += 1
             done[i, 0] = not largest(change) > move[i, 0] or n_iter[i, 0] >= deadline[i, 0]
+            if leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, every):
+                for j in range(m):
+                    z_all[i, j], r_all[i, j], x_all[i, j] = z[s, j], r[s, j], x[s, j]
 
 
-def split(A: Any, data: Any, state: Any, limit: int, every: int) -> Any:
-    """All steps of `splitting_step`."""
-    rows, end = A.spectrum.rows.matrix, tuple(map(copied, state))
-    matrices = (packed(rows, True), packed(rows), array(A.spectrum.eigenvalues)[0])
-    settings = (limit, every, _exponent_bound(rows.dtype), data.penalty.structure.nonneg)
-    width = slots_for(matrices[0], len(state.z))
-    spread(_run, len(state.z), width, *settings, *matrices, tuple(map(array, data[:7])), end)
-    return type(state)(*map(torch.from_numpy, end))
+def _work(forward: Array, samples: int, size: int) -> tuple[Array, ...]:
+    """The queue, integers for sparse products, and rows as long as x and as its image."""
+    places, m = queue(forward, samples), forward.shape[1]
+    slots, dtype = places.shape[1], forward.dtype
+    return (
+        places,
+        np.empty(m + slots, np.intp),
+        room(5, slots, m, dtype),
+        room(3, slots, size, dtype),
+    )
+
+
+def split(
+    matrices: tuple[Array, ...],
+    data: tuple[Array, ...],
+    state: tuple[Array, ...],
+    limit: int,
+    every: int,
+    nonneg: bool,
+) -> None:
+    """All steps of `splitting_step`, in place. `matrices` is S·Vᴴ packed both ways, and S²."""
+    _run(matrices, data, state, limit, every, nonneg, *_work(matrices[0], *data[0].shape))
 
 
 @compiled
 def _inspect(
-    start: int,
-    stop: int,
-    width: int,
-    bound: float,
-    nonneg: bool,
-    forward: Array,
-    backward: Array,
+    matrices: Any,
     data: Any,
     measures: Any,
+    nonneg: bool,
+    places: Array,
+    terms: Array,
+    wide: Array,
+    narrow: Array,
 ) -> None:
-    (b, lams, sigma, x_all), (correlation, residual_norm, violation) = data, measures
-    real, n, m = b.dtype.type, b.shape[1], x_all.shape[1]
-    residual, pull, slots = results(width, forward), results(width, backward), np.arange(width)
-    spare, excess = room(1, m, b)[0], room(1, m, b)[0]
-    for first in range(start, stop, width):
-        count = min(width, stop - first)
-        multiply_sparse(x_all[first:], forward, residual, slots, count)
+    (forward, backward), (b, lams, sigma, x_all) = matrices, data
+    correlation, residual_norm, violation = measures
+    real, pull, residual, spare, excess = b.dtype.type, wide[0], narrow[0], wide[1, 0], wide[2, 0]
+    for first in range(0, len(b), places.shape[1]):
+        count = min(places.shape[1], len(b) - first)
+        multiply_sparse(x_all[first:], forward, residual, places[0], count, terms)
         for s in range(count):
             length = real(0)
-            for j in range(n):
+            for j in range(b.shape[1]):
                 residual[s, j] = b[first + s, j] - residual[s, j]
                 length += residual[s, j] * residual[s, j]
             residual_norm[first + s, 0] = math.sqrt(length)
-        multiply(residual, backward, pull, slots, count)
+        multiply(residual, backward, pull, places[0], count)
         for s in range(count):
             i, least = first + s, real(0 if nonneg else -np.inf)
-            lam, rate = _row(lams, i, spare), real(1) / sigma[i, 0]
-            for j in range(m):
+            lam, rate = row(lams, i, spare), real(1) / sigma[i, 0]
+            for j in range(x_all.shape[1]):
                 x, twice = x_all[i, j], real(2) * pull[s, j]
-                on = twice - math.copysign(lam[j] * _slope(abs(x) * rate, real(bound)), x)
+                on = twice - math.copysign(lam[j] * slope(abs(x) * rate), x)
                 excess[j] = on if x != 0 else max(abs(max(twice, least)) - lam[j], real(0))
                 correlation[i, j] = pull[s, j]
-            violation[i, 0] = largest(excess) + 0 * residual_norm[i, 0]
+            violation[i, 0] = largest(excess)
 
 
-def inspect(A: Any, data: Any) -> tuple[Tensor, ...]:
-    """`inspect`."""
-    constants, forward = tuple(map(array, data[:4])), packed(A.matrix, True)
-    x, matrices = constants[3], (forward, packed(A.matrix))
-    measures = (np.empty_like(x), np.empty((len(x), 1), x.dtype), np.empty((len(x), 1), x.dtype))
-    settings = (
-        slots_for(forward, len(x)),
-        _exponent_bound(data.x.dtype),
-        data.penalty.structure.nonneg,
-    )
-    spread(_inspect, len(x), *settings, *matrices, constants, measures)
-    return tuple(map(torch.from_numpy, measures))
-
-
-@compiled
-def _count(
-    start: int, stop: int, bound: float, x: Array, thetas: Array, sigma: Array, df: Array
+def inspect(
+    matrices: tuple[Array, ...], data: tuple[Array, ...], measures: tuple[Array, ...], nonneg: bool
 ) -> None:
-    real, spare = x.dtype.type, room(1, x.shape[1], x)[0]
-    for i in range(start, stop):
-        theta, rate, whole = _row(thetas, i, spare), real(1) / sigma[i, 0], real(0)
-        for j in range(x.shape[1]):
-            flatness = real(1) - theta[j] * rate * _slope(abs(x[i, j]) * rate, real(bound))
-            whole += real(1) / max(flatness, real(1 / judge.STEEPEST)) if x[i, j] != 0 else real(0)
-        df[i, 0] = whole
+    """`inspect`, into `measures`. `matrices` is A packed both ways."""
+    _inspect(matrices, data, measures, nonneg, *_work(matrices[0], *data[0].shape))
 
 
-def sum_of_slopes(x: Tensor, theta: Tensor, sigma: Tensor, penalty: Any) -> Tensor:
-    """`sum_of_slopes`."""
-    constants = tuple(map(array, (x, theta, sigma)))
-    df = np.empty((len(x), 1), constants[0].dtype)
-    _count(0, len(x), _exponent_bound(x.dtype), *constants, df)
-    return torch.from_numpy(df)
+def splitting_loop(A: Any, data: Any, state: Any, limit: int, every: int) -> Any:
+    """`split` on tensors."""
+    rows, nonneg = A.spectrum.rows.matrix, data.penalty.structure.nonneg
+    matrices = (packed(rows, True), packed(rows), array(A.spectrum.eigenvalues)[0])
+    constants, end = tuple(map(array, data[:7])), tuple(map(copied, state))
+    spread(lambda part, out: split(matrices, part, out, limit, every, nonneg), constants, end)
+    return type(state)(*map(torch.from_numpy, end))
 
 
-KERNELS: Kernels = {
-    splitting.splitting_step: split,
-    stationary.inspect: inspect,
-    judge.sum_of_slopes: sum_of_slopes,
-}
+def inspection(A: Any, data: Any) -> tuple[Tensor, ...]:
+    """`inspect` on tensors."""
+    matrices, nonneg = (packed(A.matrix, True), packed(A.matrix)), data.penalty.structure.nonneg
+    constants = tuple(map(array, data[:4]))
+    measures = (
+        np.empty_like(constants[3]),
+        np.empty_like(constants[2]),
+        np.empty_like(constants[2]),
+    )
+    spread(lambda part, out: inspect(matrices, part, out, nonneg), constants, measures)
+    return tuple(map(torch.from_numpy, measures))

@@ -46,7 +46,7 @@ class RowSpace:
 
     def equations(self, index: Tensor, rank: int, b: Tensor) -> Equations:
         """For the samples `index`, whose matrices have this rank and whose data are b."""
-        basis, rows, eigenvalues, _ = self._spectrum.take(index)
+        basis, rows, eigenvalues, *_ = self._spectrum.take(index)
         assert isinstance(basis, MatrixMap)
         assert isinstance(rows, MatrixMap)
         # Wherever the rank is not full, the directions come in falling order.

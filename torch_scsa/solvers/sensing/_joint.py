@@ -73,7 +73,7 @@ class Joint(Sensing):
     def _spectrum(self) -> Spectrum | None:
         if self.single.resolvents is None:
             return None
-        basis, rows, values, multiplicity = self.single.resolvents.spectrum
+        basis, rows, values, multiplicity, _ = self.single.resolvents.spectrum
         if basis is None and self.shared and values.shape[-1] == 1:
             return Spectrum(None, self.map, values, multiplicity * self.signals)
         if basis is None:

@@ -18,12 +18,14 @@ class Spectrum(NamedTuple):
         rows: UᴴA = diag(S)·Vᴴ.
         eigenvalues: S², `(K, k)`; or `(K, 1)` if all are equal.
         multiplicity: How many rows share each entry of `eigenvalues`: a number or `(K, 1)`.
+        full_rank: Whether A's rows are known to be independent.
     """
 
     basis: Map | None
     rows: Map
     eigenvalues: Tensor
     multiplicity: Tensor | int = 1
+    full_rank: bool = False
 
     def rotate(self, b: Tensor) -> Tensor:
         """Uᴴb."""
@@ -58,7 +60,9 @@ class Spectrum(NamedTuple):
             return self
         basis, count = None if self.basis is None else self.basis.take(index), self.multiplicity
         count = count[index] if isinstance(count, Tensor) else count
-        return Spectrum(basis, self.rows.take(index), self.eigenvalues[index], count)
+        return Spectrum(
+            basis, self.rows.take(index), self.eigenvalues[index], count, self.full_rank
+        )
 
 
 def gram(matrix: Tensor) -> Tensor:
@@ -136,6 +140,9 @@ def _factorise_by_gram(matrix: Tensor) -> Spectrum | None:
         values, basis = linalg(torch.linalg.eigh, products)
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
         return None
-    if not (values.abs() > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1:]).all():
+    clear = values.abs() > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1:]
+    accurate, deficient = torch.stack([clear.all(), void.any()]).tolist()
+    if not accurate:
         return None
-    return _from_basis(basis.flip(-1), matrix, values.flip(-1)[..., None] > 0)
+    spectrum = _from_basis(basis.flip(-1), matrix, values.flip(-1)[..., None] > 0)
+    return spectrum._replace(full_rank=not deficient)

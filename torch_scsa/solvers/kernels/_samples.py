@@ -1,0 +1,84 @@
+"""Samples on their way through a kernel: as arrays, over threads, and a few at a time."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_scsa.solvers.kernels._simd import TILE_ROWS, Array, compiled, helper
+
+# A thread has one tile of samples in hand for each so many bytes of the matrix, up to the most. A
+# matrix that is not in the cache is then fetched less often.
+_BYTES_A_TILE, _MOST_TILES = 2**18, 8
+
+
+def array(tensor: Tensor) -> Array:
+    """The tensor's values in C order, for a kernel to read."""
+    return np.ascontiguousarray(tensor.numpy())
+
+
+def copied(tensor: Tensor) -> Array:
+    """The same, for a kernel to write to."""
+    return np.array(tensor.numpy(), order="C")
+
+
+def spread(work: Callable[..., None], *records: tuple[Array, ...]) -> None:
+    """`work(*records)`, with the rows of their arrays shared out over torch's number of threads."""
+    samples = len(records[0][0])
+    threads = min(torch.get_num_threads(), samples // TILE_ROWS)
+    if threads <= 1:
+        work(*records)
+        return
+
+    def part(k: int) -> None:
+        rows = slice(samples * k // threads, samples * (k + 1) // threads)
+        work(*(tuple(values[rows] for values in record) for record in records))
+
+    # A pool that outlived the call would be dead in a forked process.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(part, range(1, threads))
+        part(0)
+        list(others)
+
+
+def queue(panels: Array, samples: int) -> Array:
+    """The rows: an order of the slots, the sample in each slot, its age, and two spare ones."""
+    tiles = min(math.ceil(panels.nbytes / _BYTES_A_TILE), _MOST_TILES)
+    places = np.zeros((5, min(TILE_ROWS * tiles, samples)), np.intp)
+    places[0] = range(places.shape[1])
+    return places
+
+
+@helper
+def leaves(n_iter: int, done: bool, age: int, limit: int, every: int) -> bool:
+    """Whether `Runner.run` would let a sample go, that has taken `age` steps in it."""
+    return n_iter >= limit or (done and age % every == 0)
+
+
+@compiled
+def refill(
+    places: Array, count: int, waiting: int, n_iter: Array, done: Array, limit: int, every: int
+) -> Any:
+    """Give the slots of the samples that leave to those from `waiting` on.
+
+    The first `count` slots in the order are in use. Returns how many stayed, which come first, the
+    new count, and the next sample that waits.
+    """
+    kept = 0
+    for place in range(count):
+        s = places[0, place]
+        i = places[1, s]
+        if not leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, every):
+            places[0, kept], places[0, place] = s, places[0, kept]
+            kept += 1
+    count = kept
+    while count < places.shape[1] and waiting < len(done):
+        if not leaves(n_iter[waiting, 0], done[waiting, 0], 0, limit, every):
+            places[1, places[0, count]], places[2, places[0, count]] = waiting, 0
+            count += 1
+        waiting += 1
+    return kept, count, waiting
