@@ -5,10 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.auto import _rules as rules
 from torch_scsa.solvers.auto._judge import degrees_of_freedom, risk
 from torch_scsa.solvers.auto._prior import Learned, nearest_threshold
-from torch_scsa.solvers.auto._rules import ACCURACY, FALL, FULL
+from torch_scsa.solvers.auto._rules import (
+    ACCURACY,
+    FALL,
+    FULL,
+    lam_and_sigma,
+    noise_in_r,
+    resting_share,
+    rounding_floor,
+    settled_rss,
+    steepest_threshold,
+)
 from torch_scsa.solvers.auto._stationary import Estimate
 from torch_scsa.solvers.batch import largest
 from torch_scsa.solvers.driver import Problem
@@ -17,7 +26,7 @@ from torch_scsa.solvers.sensing import Resolvents, at
 
 def lam_floor(problem: Problem, x: Tensor) -> Tensor:
     """The smallest λ against which rounding in the gradient is negligible."""
-    return rules.rounding_floor(largest(x), problem.eps)
+    return rounding_floor(largest(x), problem.eps)
 
 
 def least_lam(problem: Problem, x: Tensor) -> Tensor:
@@ -38,7 +47,7 @@ def is_stationary(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -
 
 def rho_index(A: Resolvents, df: Tensor, m: int) -> Tensor:
     """The ρ at which message passing rests with these degrees of freedom."""
-    return A.matching(rules.resting_share(df, m, A.share[:, :1]))
+    return A.matching(resting_share(df, m, A.share[:, :1]))
 
 
 def step_for(problem: Problem, df: Tensor) -> Tensor:
@@ -51,7 +60,7 @@ def step_for(problem: Problem, df: Tensor) -> Tensor:
 def debiased(problem: Problem, now: Estimate) -> tuple[Tensor, Tensor]:
     """r, the signal plus noise, of which a stationary x is the threshold; and its level τ."""
     step = step_for(problem, now.df)
-    tau = rules.noise_in_r(now.residual_norm, step, now.df, problem.rows, problem.eps)
+    tau = noise_in_r(now.residual_norm, step, now.df, problem.rows, problem.eps)
     return torch.addcmul(now.x, step, now.correlation), tau
 
 
@@ -61,12 +70,12 @@ def aim(
     """The estimate with the λ, σ and degrees of freedom that suit r, the signal plus noise τ."""
     m, penalty = problem.sensing.m, problem.penalty
     tau = tau if problem.noise_std is None else torch.maximum(tau, problem.noise_std)
-    most = rules.steepest_threshold(problem.rows, m)
+    most = steepest_threshold(problem.rows, m)
     alpha, ratio, slope = nearest_threshold(r, tau, most, penalty, learned)
     df, least = slope * m, torch.maximum(now.lam / FALL, least_lam(problem, r))
     # A λ that is scaled down for the weights must not take σ with it.
     theta, ratio = problem.chosen(alpha * tau), problem.chosen(ratio)
-    lam, sigma = rules.lam_and_sigma(theta, ratio, step_for(problem, df), least, penalty.curvature)
+    lam, sigma = lam_and_sigma(theta, ratio, step_for(problem, df), least, penalty.curvature)
     return now._replace(lam=lam, sigma=sigma, df=df)
 
 
@@ -74,5 +83,5 @@ def assessed(problem: Problem, now: Estimate, most: float = math.inf) -> Estimat
     """The estimate with its own degrees of freedom, at `most` a share of n, and its risk."""
     df = degrees_of_freedom(problem, now, step_for(problem, now.df)).minimum(most * problem.rows)
     lam = torch.maximum(now.lam, lam_floor(problem, now.x))
-    rss = rules.settled_rss(now.residual_norm, now.violation, lam)
+    rss = settled_rss(now.residual_norm, now.violation, lam)
     return now._replace(df=df, risk=risk(problem, rss, df))
