@@ -62,7 +62,7 @@ def test_predict_reads_and_writes_the_formats_of_solve(run, refusal):
     assert "(24, 12)" in run(f"{command} data.mat:square --samples columns").out
 
 
-@pytest.mark.parametrize("layer", ["SCSA"])
+@pytest.mark.parametrize("layer", ["SCSA", "SCSANet"])
 def test_predict_leaves_out_an_empty_cell(run, tiny, layer):
     use(tiny, f"layer: {layer}")
     cells = B.numpy().astype(str)
