@@ -136,6 +136,27 @@ def test_a_mask_per_image_is_the_loop_over_their_own_operators(build, name):
     torch.testing.assert_close(*batch_and_loop(build, name, picture(*SHAPE, DOUBLE)))
 
 
+@for_images
+@pytest.mark.parametrize("name", ["matrix", "coils", "fourier"])
+def test_a_noise_profile_per_image_is_the_loop_too(build, name):
+    (whole, _, masks), x = SAMPLED[name], picture(*SHAPE, DOUBLE)
+    whole, profiles = (
+        ops.as_operator(whole, in_shape=SHAPE),
+        masks * (0.5 + draw(*masks.shape).abs()),
+    )
+    b = measure(whole, x, 0.01)
+    with torch.no_grad():
+        batch = build(whole)(b.expand(2, *b.shape), row_weights=profiles)
+        for found, w in zip(batch, profiles, strict=True):
+            own = ops.FromFunction(lambda y, w=w: y * w, whole.out_shape) @ whole
+            alone = build(own)(w * b)
+            if name == "fourier":
+                # The batch knows the rows to be orthogonal, where the loop takes a few CG steps.
+                assert snr(found, x) > snr(alone, x) - 1
+            else:
+                torch.testing.assert_close(found, alone)
+
+
 @unrolled
 @pytest.mark.parametrize("name", ["fourier", "coils"])
 def test_a_mask_per_sparse_signal_is_as_good_as_the_loop(build, name):

@@ -30,6 +30,8 @@ from torch_scsa.threshold._structure import Structure
 Result = TypeVar("Result")
 _Self = TypeVar("_Self", bound="Unrolled")
 _CACHES = ("_kept", "_compiled_call_impl")
+# `torch.cond` is a prototype, and changes between releases. Older ones prepare A in the graph.
+_CAN_BRANCH = torch.__version__ >= "2.13"
 
 
 class Batch(NamedTuple):
@@ -118,7 +120,9 @@ class Unrolled(Layer):
         kept = self._kept if self._kept is not None and self._kept.fits(A, dtype, device) else None
         if is_compiling():
             # Not every operator's code can be traced inside a branch.
-            return kept.or_else(A, anew) if kept is not None and isinstance(A, Tensor) else anew()
+            if _CAN_BRANCH and kept is not None and isinstance(A, Tensor):
+                return kept.or_else(A, anew)
+            return anew()
         if any(map(is_transformed, tensors_of(A))):
             return anew()
         if kept is not None and kept.is_current(A):
