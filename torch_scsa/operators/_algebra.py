@@ -67,6 +67,9 @@ class Composition(Operator):
     def _column_gain(self) -> float | None:
         return _product(self.left._column_gain(), self.right._column_gain())
 
+    def _fixed(self, dtype: torch.dtype) -> Operator:
+        return Composition(self.left._fixed(dtype), self.right._fixed(dtype))
+
 
 class Adjoint(Operator):
     """y ↦ Aᴴy."""

@@ -132,6 +132,18 @@ class Operator(ComplexSafeModule):
         """The number c if Aᴴ·A = c·I by construction, otherwise None."""
         return None
 
+    def _fixed(self, dtype: torch.dtype) -> "Operator":
+        """The same map, quicker on input of this dtype, for as long as its data do not change."""
+        return self
+
+    def _row_spectrum(self, scale: Tensor, dtype: torch.dtype) -> "tuple[Operator, Tensor] | None":
+        """A unitary U and S², shaped `out_shape`, with B·Bᴴ = U·diag(S²)·Uᴴ; None if not known.
+
+        B is A with its columns divided by `scale`, which is one number or has `in_shape`. This
+        gives solvers (B·Bᴴ + ρ)⁻¹ for every ρ. U is real if `dtype` is.
+        """
+        return None
+
     @property
     def _device(self) -> torch.device:
         """Where to make the vectors that probe this operator."""

@@ -1,5 +1,6 @@
 """Convolutional dictionaries, applied by FFT."""
 
+import copy
 import math
 from typing import Any, Literal
 
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from torch_scsa._linalg import linalg
 from torch_scsa._tensors import working_dtype
-from torch_scsa.operators._base import Operator
+from torch_scsa.operators._base import Operator, Orthogonal
 from torch_scsa.operators._norms import root, unit_of
+from torch_scsa.operators._sampling import Fourier
 from torch_scsa.operators._support import (
     Shape,
     ShapeLike,
@@ -77,6 +79,18 @@ def _mixed(spectra: Tensor, response: Tensor) -> Tensor:
     return torch.einsum("bi...,io...->bo...", spectra, response)
 
 
+class _Hartley(Orthogonal):
+    """The real basis of cos + sin, in which a symmetric circulant matrix is diagonal."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        spectrum = torch.fft.fftn(x, dim=tuple(range(-len(self.in_shape), 0)), norm="ortho")
+        result: Tensor = spectrum.real - spectrum.imag
+        return result
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+
 class Convolution(Operator):
     """The sum Σₖ dₖ ∗ xₖ of K coefficient maps, each convolved with its own kernel.
 
@@ -106,6 +120,8 @@ class Convolution(Operator):
     kernels: Tensor
     # For pickles that have none. It is indexed from the end, so it serves one axis too.
     stride: Shape = (1, 1)
+    # Only the copy that `_fixed` makes has these: a dtype, its response and the adjoint's.
+    _known: tuple[torch.dtype, Tensor, Tensor] | None = None
 
     def __init__(
         self, kernels: Any, shape: ShapeLike, *, mode: Mode = "same", stride: ShapeLike = 1
@@ -176,6 +192,24 @@ class Convolution(Operator):
     def dtype(self) -> torch.dtype:
         return self.kernels.dtype
 
+    def _fixed(self, dtype: torch.dtype) -> Operator:
+        twin, sample = copy.copy(self), self.kernels.new_zeros((), dtype=dtype)
+        response = self._response(sample)
+        twin._known = dtype, response, response.conj_physical().transpose(0, 1)
+        return twin
+
+    def _row_spectrum(self, scale: Tensor, dtype: torch.dtype) -> tuple[Operator, Tensor] | None:
+        kernels, ndim = like(self._stack(), scale), len(self._axes)
+        circulant = self.mode == "circular" and max(self.stride) == 1 and kernels.shape[1] == 1
+        if not circulant or type(self).forward is not Convolution.forward:
+            return None
+        # All columns of a map have one norm, so they have one divisor.
+        divisors = scale.expand(self.in_shape).reshape(len(kernels), -1)[:, 0]
+        kernels = self._padded(kernels[:, 0] / divisors.reshape(-1, *[1] * ndim))
+        parts = torch.view_as_real(torch.fft.fftn(kernels, dim=self._axes))
+        basis = Fourier(shape=self.out_shape).H if dtype.is_complex else _Hartley(self.out_shape)
+        return basis, parts.square().sum(0).sum(-1).reshape(self.out_shape)
+
     def _stack(self) -> Tensor:
         """The kernels, with axes for the maps and the channels even if there is only one."""
         kernels, ndim = self.kernels.to(working_dtype(self.dtype)), len(self._axes)
@@ -190,10 +224,13 @@ class Convolution(Operator):
         spectrum: Tensor = transform(x, s=self._grid, dim=self._axes)
         return spectrum
 
-    def _response(self, batch: Tensor) -> Tensor:
+    def _response(self, batch: Tensor, adjoint: bool = False) -> Tensor:
         """The kernels' spectra, shifted so that the output starts at index 0."""
+        if self._known is not None and self._known[0] == batch.dtype:
+            return (self._known[2] if adjoint else self._known[1]).to(batch.device)
         padded = self._padded(like(self._stack(), batch).to(batch.dtype))
-        return self._spectrum(padded.roll([-start for start in self._starts], self._axes))
+        response = self._spectrum(padded.roll([-start for start in self._starts], self._axes))
+        return response.conj().transpose(0, 1) if adjoint else response
 
     def _signal(self, spectrum: Tensor, shape: Shape, is_complex: bool) -> Tensor:
         transform = torch.fft.ifftn if is_complex else torch.fft.irfftn
@@ -211,7 +248,7 @@ class Convolution(Operator):
 
     def _adjoint(self, batch: Tensor) -> Tensor:
         channels = batch.reshape(batch.shape[0], -1, *self.out_shape[-len(self._axes) :])
-        total = _mixed(self._spectrum(channels), self._response(batch).conj().transpose(0, 1))
+        total = _mixed(self._spectrum(channels), self._response(batch, adjoint=True))
         maps = self._signal(total, self._shape, batch.is_complex())
         for axis in self._axes:
             maps = _every(maps, self.stride[axis], axis)

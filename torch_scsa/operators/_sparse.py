@@ -78,6 +78,8 @@ class Sparse(Operator):
     order: Tensor
     rows: Tensor
     column_starts: Tensor
+    # Only the copy that `_fixed` makes has these: the values, by row and by column.
+    _known: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
@@ -132,12 +134,38 @@ class Sparse(Operator):
         clone.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return clone
 
+    def _fixed(self, dtype: torch.dtype) -> Operator:
+        twin = copy.copy(self)
+        twin._known = self._values(), self._by_column()
+        return twin
+
+    def _entries_of(self, index: Tensor, live: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, places in `index` and values of the entries in the `live` columns `index`.
+
+        Both are `(B, k)`. The results are `(B, E)`, with values of 0 after a sample's last entry.
+        """
+        device, starts, values = index.device, self.column_starts, self._by_column()
+        index, live = index.to(starts.device), live.to(starts.device)
+        stops = torch.cat([starts[1:], starts.new_full((1,), len(values))])[index]
+        ends = ((stops - starts[index]) * live).cumsum(-1)
+        entry = torch.arange(int(ends.max()), device=starts.device).repeat(len(index), 1)
+        places = torch.searchsorted(ends, entry, right=True).clamp(max=index.shape[-1] - 1)
+        used = entry < ends[:, -1:]
+        source = (entry + (stops - ends).gather(1, places)) * used
+        return self.rows[source].to(device), places.to(device), (values[source] * used).to(device)
+
+    def _by_column(self) -> Tensor:
+        if self._known is not None:
+            return self._known[1]
+        return self._values().index_select(0, self.order)
+
     def _values(self) -> Tensor:
+        if self._known is not None:
+            return self._known[0]
         return _coalesced(self.entries).values() if is_sparse(self.entries) else self.entries
 
     def _forward(self, batch: Tensor) -> Tensor:
         return _product(batch, self.columns, self.row_starts, self._values())
 
     def _adjoint(self, batch: Tensor) -> Tensor:
-        values = self._values().index_select(0, self.order).conj_physical()
-        return _product(batch, self.rows, self.column_starts, values)
+        return _product(batch, self.rows, self.column_starts, self._by_column().conj_physical())

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_scsa.solvers.auto._doubt import doubted, is_clear, with_spread
 from torch_scsa.solvers.auto._judge import better
+from torch_scsa.solvers.auto._lasso import split_lasso
 from torch_scsa.solvers.auto._proposals import (
     by_messages,
     fitted,
@@ -23,7 +24,7 @@ from torch_scsa.solvers.auto._rounds import (
 )
 from torch_scsa.solvers.auto._rules import ACCURACY
 from torch_scsa.solvers.auto._search import Found, search
-from torch_scsa.solvers.auto._stationary import Estimate
+from torch_scsa.solvers.auto._stationary import CONVEX, Estimate
 from torch_scsa.solvers.auto._tuning import is_stationary
 from torch_scsa.solvers.batch import norm, select, total
 from torch_scsa.solvers.driver import Method, Outcome, Problem, status_of
@@ -35,8 +36,6 @@ _ENOUGH = 48
 # A move of the search costs a product for each column of the support. It builds a support up to the
 # first size by itself, and improves another estimate's up to the second.
 _BUILT, _IMPROVED = 32, 128
-# With b of order 1, a σ this large is the Lasso.
-_CONVEX = 1e6
 
 
 def _suits_messages(problem: Problem) -> Tensor:
@@ -118,15 +117,17 @@ def _independent_rows(problem: Problem) -> Tensor:
     return torch.where(copied, rank, rows)
 
 
-def _run(problem: Problem) -> Outcome:
-    problem = replace(problem, sensing=problem.sensing.formed)
-    problem = replace(problem, rows=_independent_rows(problem))
-    now = nothing(problem, problem.full(0, torch.long))
+def _is_convex(problem: Problem) -> Tensor:
+    if problem.lam is None or problem.sigma_min is None:
+        return problem.full(False, torch.bool)
+    return problem.sigma_min >= CONVEX
+
+
+def _by_proposals(problem: Problem, now: Estimate) -> Estimate:
+    problem, convex = replace(problem, rows=_independent_rows(problem)), _is_convex(problem)
     if problem.sensing.resolvents is not None:
         now = on_subset(_suits_messages(problem), by_messages, problem, now)
-    convex = problem.full(False, torch.bool)
     if problem.lam is not None and problem.sigma_min is not None:
-        convex = problem.sigma_min >= _CONVEX
         now = on_subset(now.risk.isinf() & convex, _convex, problem, now)
     if (open_ := now.risk.isinf() & ~convex).any():
         # Where only a factorisation was lacking, the path finds what message passing would have.
@@ -136,7 +137,19 @@ def _run(problem: Problem) -> Outcome:
     if problem.sensing.resolvents is not None and problem.sensing.n >= problem.sensing.m:
         tall = ~convex & ~_is_wide(problem)
         now = on_subset(tall, lambda p, e: better(e, least_squares(p, e)), problem, now)
-    now, converged = finish(problem, now)
+    return finish(problem, now)
+
+
+def _run(problem: Problem) -> Outcome:
+    problem = replace(problem, sensing=problem.sensing.formed)
+    now = nothing(problem, problem.full(0, torch.long))
+    if problem.sensing.supplies_inverse:
+        convex = _is_convex(problem)
+        now = on_subset(convex, lambda p, e: finish(p, split_lasso(p, e)), problem, now)
+        now = on_subset(~convex, _by_proposals, problem, now)
+    else:
+        now = _by_proposals(problem, now)
+    converged = is_stationary(problem, now) & (now.n_iter <= problem.runner.max_iter)
     n_iter = now.n_iter.clamp(max=problem.runner.max_iter)
     return Outcome(now.x, status_of(converged), n_iter, now.lam, now.sigma, now.residual_norm)
 

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa.solvers.auto._descent import Goal, descend, descend_on_columns, working_set_size
 from torch_scsa.solvers.auto._judge import better
 from torch_scsa.solvers.auto._message_passing import PROGRESS
 from torch_scsa.solvers.auto._rules import ACCURACY, FALL, ROUGH
 from torch_scsa.solvers.auto._splitting import ROUND, split
-from torch_scsa.solvers.auto._stationary import Estimate, Goal, balance, cost, descend, newton
+from torch_scsa.solvers.auto._stationary import Estimate, balance, cost, newton, violation
 from torch_scsa.solvers.auto._tuning import (
     aim,
     assessed,
@@ -22,6 +23,7 @@ from torch_scsa.solvers.auto._tuning import (
 )
 from torch_scsa.solvers.batch import put, select, take
 from torch_scsa.solvers.driver import Problem
+from torch_scsa.solvers.sensing import has_columns
 
 # Enough rounds to halve λ down to the rounding of float64.
 ROUNDS = 60
@@ -29,6 +31,8 @@ ROUNDS = 60
 _RETRIES = 5
 # The length of a round of descent, where there is no factorisation to split with.
 _DESCENT = 200
+# A working set saves time up to this share of the columns.
+_WORKING = 0.25
 # Splitting takes at most this share of the threshold's own step, which keeps its slope below 1.5.
 _LONGEST = 1 / 3
 
@@ -57,11 +61,28 @@ def _rescue(problem: Problem, end: Estimate, goal: Tensor, *fields: Tensor) -> E
     return on_subset(uphill, lambda p, e, g: descend(p, e, Goal(g, ROUND)), problem, end, goal)
 
 
+def _round_of_descent(problem: Problem, now: Estimate, goal: Tensor) -> Estimate:
+    """On working sets while they are small, if A gives its columns; otherwise on all of A."""
+    if not has_columns(problem.sensing.map) or problem.structure.groups is not None:
+        return descend(problem, now, Goal(goal, _DESCENT))
+    gap = violation(*now[:2], problem.weighted(now.lam), now.sigma, problem.penalty)
+    now, deadline = now._replace(violation=gap), now.n_iter + _DESCENT
+    while True:
+        left = deadline - now.n_iter
+        open_ = (now.violation > goal) & (left > 0) & (now.n_iter <= problem.runner.max_iter)
+        few = open_ & (working_set_size(now.x) <= _WORKING * problem.sensing.m)
+        if not few.any():
+            return on_subset(
+                open_, lambda p, e, *g: descend(p, e, Goal(*g)), problem, now, goal, left
+            )
+        now = on_subset(few, descend_on_columns, problem, now, goal, left)
+
+
 def advance(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Estimate:
     """One round at the estimate's λ and σ."""
     goal, A = target(problem, now.x, now.lam, accuracy), problem.sensing.resolvents
     if A is None:
-        return assessed(problem, descend(problem, now, Goal(goal, _DESCENT)))
+        return assessed(problem, _round_of_descent(problem, now, goal))
     # Message passing would take t for the penalty and t·df/m for A. This is their geometric mean.
     shorter = (now.df.clamp(min=1) / problem.sensing.m).sqrt().clamp(max=_LONGEST)
     rho = 1 / (shorter * step_for(problem, now.df))
@@ -108,8 +129,8 @@ def lower(problem: Problem, now: Estimate, residual_norm: Tensor) -> Estimate:
     return now
 
 
-def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
-    """Go to the caller's λ and σ, if given, and meet the tolerances. Says who converged."""
+def finish(problem: Problem, now: Estimate) -> Estimate:
+    """Go to the caller's λ and σ, if given, and meet the tolerances."""
     limit = problem.runner.max_iter
     tol = None if problem.tol is None else max(problem.tol, 4 * problem.eps)
     now = now if problem.lam is None else lower(problem, now, problem.full(0))
@@ -119,12 +140,11 @@ def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
         stale = now.violation.masked_fill((lam != now.lam) | (sigma != now.sigma), torch.inf)
         now = now._replace(lam=lam, sigma=sigma, violation=stale)
     if tol is None and is_stationary(problem, now).all():
-        return now, now.n_iter <= limit
+        return now
     now = settle(problem, now)
 
     def to_the_end(problem: Problem, now: Estimate) -> Estimate:
         # A hair under the target, which moves with the largest entry of x.
         return descend(problem, now, Goal(0.95 * target(problem, now.x, now.lam), limit + 1, tol))
 
-    now = on_subset(~is_stationary(problem, now) | (tol is not None), to_the_end, problem, now)
-    return now, is_stationary(problem, now) & (now.n_iter <= limit)
+    return on_subset(~is_stationary(problem, now) | (tol is not None), to_the_end, problem, now)

@@ -22,6 +22,7 @@ from torch_scsa.solvers.sensing._spectrum import (
     factorise_by_svd,
     gram,
 )
+from torch_scsa.solvers.sensing._supplied import has_columns, some_columns
 from torch_scsa.solvers.sensing._weighted import weighted
 
 __all__ = [
@@ -40,9 +41,11 @@ __all__ = [
     "factorise",
     "factorise_by_svd",
     "gram",
+    "has_columns",
     "joint",
     "matrix_scale",
     "needs_grad",
     "safe_norm",
+    "some_columns",
     "weighted",
 ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa.operators import Operator
-from torch_scsa.solvers.batch import norm, squared
+from torch_scsa.solvers.batch import norm, squared, take
 
 # The most entries that one call of an operator is given while it is formed.
 _BLOCK = 2**20
@@ -172,7 +172,40 @@ class JointMap(NamedTuple):
         return JointMap(self.inner.take(self.members(index)), self.signals)
 
 
-Map = MatrixMap | OperatorMap | WeightedMap | JointMap
+class EntriesMap(NamedTuple):
+    """A sparse `(n, m)` matrix for each sample, as lists `(B, E)` that zeros fill to one length."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+    n: int
+    m: int
+
+    def apply(self, x: Tensor) -> Tensor:
+        """`(B, m)` to `(B, n)`."""
+        terms = x.gather(1, self.columns) * self.values
+        return terms.new_zeros(len(x), self.n).scatter_add_(1, self.rows, terms)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`(B, n)` to `(B, m)`."""
+        return EntriesMap(self.columns, self.rows, self.values.conj(), self.m, self.n).apply(y)
+
+    def bound(self) -> Tensor:
+        """An upper bound on ‖A‖², and at least 1: the largest row sum of |A|ᵀ·|A|."""
+        sizes = self._replace(values=self.values.abs())
+        sums = sizes.adjoint(sizes.apply(sizes.values.new_ones(len(self.rows), self.m)))
+        return sums.amax(-1, keepdim=True).clamp(min=1)
+
+    def is_shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return False
+
+    def take(self, index: Tensor) -> "EntriesMap":
+        """The map for a subset of the samples."""
+        return take(self, index)
+
+
+Map = MatrixMap | OperatorMap | WeightedMap | JointMap | EntriesMap
 # The maps whose columns can be read.
 Dense = MatrixMap | WeightedMap | JointMap
 

@@ -27,6 +27,7 @@ from torch_scsa.solvers.sensing._spectrum import (
     gram,
     matrix_bytes,
 )
+from torch_scsa.solvers.sensing._supplied import supplied_spectrum
 from torch_scsa.solvers.sensing._survey import Survey, survey
 
 # The values of ρ that `auto` weighs: six a decade.
@@ -110,6 +111,12 @@ class Sensing:
         return isinstance(self.map, MatrixMap)
 
     @property
+    def supplies_inverse(self) -> bool:
+        """Whether A is an operator that has a factorisation though its rows are not orthogonal."""
+        known = None if self.is_matrix else self.resolvents
+        return known is not None and known.spectrum.basis is not None
+
+    @property
     def signals(self) -> int:
         """How many signals one sample holds."""
         return 1
@@ -166,15 +173,16 @@ class Sensing:
         """The same A, as a matrix if that is what it takes to factor it."""
         if not isinstance(self.map, OperatorMap) or self.map.row_gain is not None:
             return self
-        return self._as_matrix or self
+        return self._formed
 
     @cached_property
-    def _as_matrix(self) -> "Sensing | None":
-        return (
-            None
-            if min(self.n, self.m) > _LARGEST_FORMED or self.dense is None
-            else replace(self, map=self.dense)
-        )
+    def _formed(self) -> "Sensing":
+        assert isinstance(self.map, OperatorMap)
+        if min(self.n, self.m) <= _LARGEST_FORMED and self.dense is not None:
+            return replace(self, map=self.dense)
+        with _reusable():
+            operator = self.map.operator._fixed(self.dtype)
+        return replace(self, map=self.map._replace(operator=operator))
 
     @cached_property
     def squared_norm(self) -> Tensor:
@@ -204,6 +212,8 @@ class Sensing:
             return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, GRID)
 
     def _spectrum(self) -> Spectrum | None:
+        if isinstance(self.map, OperatorMap) and self.map.row_gain is None:
+            return supplied_spectrum(self.map, self.dtype) if self._can_tabulate(self.n) else None
         return factorise(self.map, self.n) if self.fits else None
 
     def _can_tabulate(self, eigenvalues: int) -> bool:
