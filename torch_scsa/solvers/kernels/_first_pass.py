@@ -15,7 +15,7 @@ from torch_scsa.solvers.kernels._products import kept, multiply, packed, room
 from torch_scsa.solvers.kernels._samples import array, copied, spread
 from torch_scsa.solvers.kernels._scalars import share_rules
 from torch_scsa.solvers.kernels._simd import Array, compiled, helper, largest, slope
-from torch_scsa.solvers.kernels._splitting import inspect, row, split
+from torch_scsa.solvers.kernels._splitting import fill, inspect, split
 
 share_rules(
     splitting.step_and_move,
@@ -111,7 +111,7 @@ def _assess(
     found: Any,
     aimed: Array,
     eps: float,
-    spare: Array,
+    theta: Array,
     out: Any,
 ) -> None:
     """`assessed`, and the verdict. `dual` comes in as the splitting's r."""
@@ -120,7 +120,8 @@ def _assess(
     real, m = x.dtype.type, x.shape[1]
     for i in range(len(x)):
         lam[i, 0], sigma[i, 0], n = aimed[0, i, 0], aimed[1, i, 0], rows[i, 0]
-        theta, rate, used, distance = row(thetas, i, spare), real(1) / sigma[i, 0], real(0), real(0)
+        fill(theta, thetas[i], m)
+        rate, used, distance = real(1) / sigma[i, 0], real(0), real(0)
         for j in range(m):
             flatness = real(1) - theta[j] * rate * slope(abs(x[i, j]) * rate)
             used += real(1) / max(flatness, real(1 / judge.STEEPEST)) if x[i, j] != 0 else real(0)

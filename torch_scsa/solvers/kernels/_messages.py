@@ -72,26 +72,37 @@ def _believe(
     return rest / whole, mean / whole
 
 
-@compiled
+@helper
 def _place(
-    r: Array, tau: float, weights: Array, nonneg: bool, node: Array, offset: Array, histogram: Array
+    r: Array,
+    tau: float,
+    weights: Array,
+    nonneg: bool,
+    node: Array,
+    offset: Array,
+    histogram: Array,
+    pairs: Array,
 ) -> None:
     """`Places.of` and its histogram."""
     real, m, cells = r.dtype.type, len(node), priors.CELLS
     level, below = real(tau * priors.MIDDLE), np.int32((cells + 1) * nonneg)
+    nodes = cells + 1 + below
     for j in range(m):
         size = abs(r[j])
         place = real(cells) * size / (level * weights[j] + size)
         place = place if place < real(cells) else real(cells)
         whole = np.int32(place)
         node[j], offset[j] = whole + (below if r[j] < 0 else np.int32(0)), place - real(whole)
-    for u in range(len(histogram)):
-        histogram[u] = 0
-    share = real(1 / m)
+    # Side by side, the count and the sum of the offsets take one addition.
+    for u in range(2 * nodes):
+        pairs[u] = 0
     for j in range(m):
-        upper = offset[j] * share
-        histogram[node[j]] += share - upper
-        histogram[node[j] + np.uint32(1)] += upper
+        at = np.uint64(node[j]) * np.uint64(2)
+        count, upper = pairs[at] + real(1), pairs[at + np.uint64(1)] + offset[j]
+        pairs[at], pairs[at + np.uint64(1)] = count, upper
+    histogram[0] = (pairs[0] - pairs[1]) * real(1 / m)
+    for u in range(nodes - 1):
+        histogram[u + 1] = (pairs[2 * u + 2] - pairs[2 * u + 3] + pairs[2 * u + 1]) * real(1 / m)
 
 
 @helper
@@ -99,7 +110,7 @@ def _read(table: Array, node: Any, offset: Any) -> Any:
     return table[node] + (table[node + np.uint32(1)] - table[node]) * offset
 
 
-@compiled
+@helper
 def _decouple(
     tables: Any,
     data: Any,
@@ -143,7 +154,7 @@ def _decouple(
         tau[i, 0] = max(math.sqrt(length) * tau[i, 0], eps)
 
 
-@compiled
+@helper
 def _fit(
     tables: Any, slots: Array, count: int, histogram: Array, prior: Array, work: Array, sums: Array
 ) -> None:
@@ -168,7 +179,7 @@ def _fit(
     multiply(prior, moments, sums, slots, count)
 
 
-@compiled
+@helper
 def _denoise(
     z: Array,
     r: Array,
@@ -227,7 +238,7 @@ def _run(
     z_all, v, r_all, tau, prior_all, histogram_all, best, stalled, n_iter, done = state
     z, r, offset, ones = wide[0], wide[1], wide[2], wide[3, 0]
     prior, histogram, m, nodes = small[2], small[3], z_all.shape[1], histogram_all.shape[1]
-    slots, count, waiting = places[0], 0, 0
+    slots, count, waiting, pairs = places[0], 0, 0, sums[-1]
     while True:
         stayed, count, waiting = refill(places, count, waiting, n_iter, done, limit, passing.EVERY)
         if count == 0:
@@ -248,14 +259,16 @@ def _run(
         _decouple(tables, data, v, tau, eps, places, count, busy, wide, narrow, small)
         for place in range(count):
             s = slots[place]
-            _place(r[s], tau[places[1, s], 0], ones, nonneg, node[s], offset[s], histogram[s])
+            _place(
+                r[s], tau[places[1, s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs
+            )
         _fit(tables, slots, count, histogram, prior, small[0], sums)
         for place in range(count):
             s, i = slots[place], places[1, slots[place]]
             level, seen = tau[i, 0], histogram[s]
             if len(weights):
                 seen = small[0, s]
-                _place(r[s], level, weights[i], nonneg, node[s], offset[s], seen)
+                _place(r[s], level, weights[i], nonneg, node[s], offset[s], seen, pairs)
             a = _denoise(z[s], r[s], level, node[s], offset[s], seen, sums[s], nodes, nonneg, eps)
             v[i, 0] = level * level * a / (1 - a)
             best[i, 0], stalled[i, 0], done[i, 0] = passing.progress(
@@ -284,7 +297,7 @@ def pass_messages(
     slots, eps = places.shape[1], float(np.finfo(dtype).eps)
     wide, narrow = room(4, slots, m, dtype), room(2, slots, k, dtype)
     small = room(4, slots, max(nodes + 1, tables.grid.shape[1]), dtype)
-    sums = room(1, slots, tables.moments.size // tables.moments.shape[1], dtype)[0]
+    sums = room(1, slots + 1, tables.moments.size // tables.moments.shape[1], dtype)[0]
     wide[3, 0] = 1
     work = (places, np.empty((slots, m), np.uint32), wide, narrow, small, sums)
     _run(tuple(tables), data, state, limit, nonneg, eps, *work)

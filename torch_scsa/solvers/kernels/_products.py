@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_scsa.solvers.kernels._simd import TILE_BYTES, TILE_ROWS, Array, compiled, tile
+from torch_scsa.solvers.kernels._simd import TILE_BYTES, TILE_ROWS, Array, compiled, helper, tile
 
 Made = TypeVar("Made")
 
@@ -77,7 +77,7 @@ def multiply(x: Array, panels: Array, out: Array, slots: Array, count: int) -> N
             _single(x, panels, out, slots, None, last, panel, k)
 
 
-@compiled
+@helper
 def multiply_sparse(
     x: Array, panels: Array, out: Array, slots: Array, count: int, spare: Array
 ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.kernels._simd import TILE_ROWS, Array, compiled, helper
+from torch_scsa.solvers.kernels._simd import TILE_ROWS, Array, helper
 
 # A thread has one tile of samples in hand for each so many bytes of the matrix, up to the most. A
 # matrix that is not in the cache is then fetched less often.
@@ -59,7 +59,7 @@ def leaves(n_iter: int, done: bool, age: int, limit: int, every: int) -> bool:
     return n_iter >= limit or (done and age % every == 0)
 
 
-@compiled
+@helper
 def refill(
     places: Array, count: int, waiting: int, n_iter: Array, done: Array, limit: int, every: int
 ) -> Any:

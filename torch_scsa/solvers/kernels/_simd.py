@@ -24,10 +24,12 @@ _VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 # A tile is two vectors wide, and has as many rows as leave a few registers free.
 TILE_BYTES, TILE_ROWS = 2 * _VECTOR_BYTES, 12 if _VECTOR_BYTES == 64 else 6
 # Sums may be reordered, but NaN and inf keep their meaning: the stopping tests rely on them.
+# Kernels allocate nothing, so they do without Numba's counting of references.
 _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
+    "_nrt": False,
 }
 
 

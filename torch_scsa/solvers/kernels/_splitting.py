@@ -14,16 +14,17 @@ from torch_scsa.solvers.kernels._simd import Array, compiled, exp_lambertw, help
 
 
 @helper
-def row(values: Array, i: int, spare: Array) -> Any:
-    """Row i of `(B, m)` values, or of `(B, 1)` values spread over the `spare` row."""
-    if values.shape[1] > 1:
-        return values[i]
-    for j in range(len(spare)):
-        spare[j] = values[i, 0]
-    return spare
+def fill(row: Array, values: Array, m: int) -> None:
+    """Copy m values into a row, or one value m times."""
+    if len(values) > 1:
+        for j in range(m):
+            row[j] = values[j]
+    else:
+        for j in range(m):
+            row[j] = values[0]
 
 
-@compiled
+@helper
 def _threshold(r: Array, x: Array, theta: Array, sigma: float, nonneg: bool, m: int) -> None:
     """`local_threshold` of r, into the previous x."""
     real = r.dtype.type
@@ -56,7 +57,7 @@ def _run(
 ) -> None:
     (forward, backward, values), (y, gain, share, thetas, sigma, move, deadline) = matrices, data
     z_all, r_all, x_all, n_iter, done = state
-    z, r, x, spare, change = wide[0], wide[1], wide[2], wide[3, 0], wide[4, 0]
+    z, r, x, theta, change = wide[0], wide[1], wide[2], wide[3, 0], wide[4, 0]
     image, fresh, e = narrow[0], narrow[1], narrow[2]
     real, k, m, damping = y.dtype.type, y.shape[1], z_all.shape[1], splitting.DAMPING
     slots, count, waiting = places[0], 0, 0
@@ -95,7 +96,8 @@ def _run(
             a, weight = share[i, 0], real((1 - damping) / (1 - share[i, 0]))
             for j in range(m):
                 r[s, j] += z[s, j]
-            _threshold(r[s], x[s], row(thetas, i, spare), sigma[i, 0], nonneg, m)
+            fill(theta, thetas[i], m)
+            _threshold(r[s], x[s], theta, sigma[i, 0], nonneg, m)
             for j in range(m):
                 change[j] = weight * (x[s, j] - a * r[s, j]) - z[s, j] * real(1 - damping)
                 z[s, j] += change[j]
@@ -144,7 +146,7 @@ def _inspect(
 ) -> None:
     (forward, backward), (b, lams, sigma, x_all) = matrices, data
     correlation, residual_norm, violation = measures
-    real, pull, residual, spare, excess = b.dtype.type, wide[0], narrow[0], wide[1, 0], wide[2, 0]
+    real, pull, residual, lam, excess = b.dtype.type, wide[0], narrow[0], wide[1, 0], wide[2, 0]
     for first in range(0, len(b), places.shape[1]):
         count = min(places.shape[1], len(b) - first)
         multiply_sparse(x_all[first:], forward, residual, places[0], count, terms)
@@ -157,7 +159,8 @@ def _inspect(
         multiply(residual, backward, pull, places[0], count)
         for s in range(count):
             i, least = first + s, real(0 if nonneg else -np.inf)
-            lam, rate = row(lams, i, spare), real(1) / sigma[i, 0]
+            rate = real(1) / sigma[i, 0]
+            fill(lam, lams[i], x_all.shape[1])
             for j in range(x_all.shape[1]):
                 x, twice = x_all[i, j], real(2) * pull[s, j]
                 on = twice - math.copysign(lam[j] * slope(abs(x) * rate), x)
