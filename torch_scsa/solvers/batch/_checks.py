@@ -40,7 +40,10 @@ def on_device_of(b: Any, A: Any) -> Any:
 
 def check_finite(matrix: Tensor) -> None:
     """Refuse a matrix that holds NaN or inf."""
-    if not matrix.is_meta and (count := int((~matrix.isfinite()).sum())):
+    # A sum is quicker to check than each entry, though it may overflow.
+    if matrix.is_meta or matrix.sum().isfinite():
+        return
+    if count := int((~matrix.isfinite()).sum()):
         raise ValueError(f"A holds {count} NaN or inf entries; replace them, or drop their rows")
 
 
@@ -133,7 +136,8 @@ class Layout(NamedTuple):
 
     def matrices(self, A: Tensor | Operator) -> Tensor:
         """Which of A's matrices, counted through its leading dimensions, each sample uses."""
-        stack = tuple(A.shape[:-2]) if isinstance(A, Tensor) else ()
+        if not isinstance(A, Tensor) or not (stack := tuple(A.shape[:-2])):
+            return torch.zeros(self.size, dtype=torch.long, device=self.device)
         numbers = torch.arange(math.prod(stack), device=self.device)
         return self.rows(numbers.reshape(stack), ())[:, 0]
 
@@ -152,7 +156,7 @@ class Layout(NamedTuple):
         if value is None:
             return None
         if not isinstance(value, Tensor):
-            value = torch.full((), value, dtype=dtype, device=self.device)
+            return torch.full((self.size, math.prod(shape)), value, dtype=dtype, device=self.device)
         if value.is_complex() and not dtype.is_complex:
             raise ValueError(f"{name} is complex but A and b are real; pass its real part")
         if _broadcast(tuple(value.shape), self.batch + shape) != self.batch + shape:

@@ -1,5 +1,6 @@
 """Per-sample arithmetic. A batch is `(B, ·)`, and one number per sample is `(B, 1)`."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -53,7 +54,7 @@ def zero_nonfinite(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def power_of_two(size: Tensor) -> Tensor:
     """A unit close to `size` that divides without rounding; 1 where `size` is 0."""
-    return torch.exp2(torch.log2(torch.where(size > 0, size.detach(), 1)).floor())
+    return size.detach().log2().nan_to_num(0, math.inf, 0).floor().exp2()
 
 
 def close(x: Tensor, previous: Tensor, tol: Tensor | float) -> Tensor:

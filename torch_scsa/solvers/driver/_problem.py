@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.batch import Runner
+from torch_scsa.solvers.batch import Kernels, Runner
 from torch_scsa.solvers.driver._options import Options
 from torch_scsa.solvers.driver._solution import Status
 from torch_scsa.solvers.sensing import Sensing
@@ -124,6 +124,10 @@ def group_lam_per_noise(size: int, count: int) -> float:
     return 2 * _MARGIN * math.sqrt(size * root**3)
 
 
+def _no_kernels(*_: Any) -> None:
+    return None
+
+
 class Method(NamedTuple):
     """A solver, as `solve_with` runs it.
 
@@ -137,6 +141,7 @@ class Method(NamedTuple):
             objective at the returned λ and σ, which implicit gradients rely on.
         sample_size: Given n and m, roughly how many numbers a sample keeps in use.
         follows_noise: Whether its λ is proportional to a given `noise_std`.
+        kernels: Those that `fused=True` has for a problem, in place of `torch.compile`.
     """
 
     name: str
@@ -147,3 +152,4 @@ class Method(NamedTuple):
     differentiable: bool = True
     sample_size: Callable[[int, int], int] = max
     follows_noise: bool = False
+    kernels: Callable[[Sensing, Structure, Options], Kernels | None] = _no_kernels

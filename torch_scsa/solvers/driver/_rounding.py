@@ -59,7 +59,9 @@ def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Pr
 
 def allow_for_rounding(method: Method, sensing: Sensing) -> tuple[Method, str]:
     """`method`, made to stop early if A's products are coarse, and what a warning should add."""
-    rounding = _rounding(sensing) if len(sensing.scale) else 0.0
+    # A layer keeps its `Sensing`, and so measures this once.
+    if (rounding := vars(sensing).get("rounding")) is None:
+        rounding = vars(sensing)["rounding"] = _rounding(sensing) if len(sensing.scale) else 0.0
     eps = torch.finfo(sensing.dtype).eps
     # A = 0 gives NaN.
     if not rounding > _HONEST * eps:

@@ -3,6 +3,6 @@
 Each stands in for a torch step of the same name, and takes its constants and rules from there.
 """
 
-from torch_scsa.solvers.kernels._dispatch import with_kernels
+from torch_scsa.solvers.kernels._dispatch import kernels_for
 
-__all__ = ["with_kernels"]
+__all__ = ["kernels_for"]

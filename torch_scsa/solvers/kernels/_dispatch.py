@@ -1,14 +1,13 @@
 """Which problems the kernels take. Numba is imported only when one comes."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
 
 from torch_scsa._tensors import is_traced
 from torch_scsa.solvers.auto import proposals, splitting, stationary
 from torch_scsa.solvers.batch import Kernels
-from torch_scsa.solvers.driver import Outcome, Problem
-from torch_scsa.solvers.sensing import MatrixMap
+from torch_scsa.solvers.driver import Options
+from torch_scsa.solvers.sensing import MatrixMap, Sensing
+from torch_scsa.threshold._structure import Structure
 
 
 @functools.cache
@@ -27,15 +26,9 @@ def _kernels() -> Kernels | None:
     }
 
 
-def _suits(problem: Problem) -> bool:
-    A, b = problem.sensing.map, problem.b
-    dense = isinstance(A, MatrixMap) and A.is_shared() and problem.sensing.fits
-    usual = problem.structure.groups is None and problem.options.penalty == "exponential"
-    return dense and usual and b.device.type == "cpu" and not b.is_complex() and not is_traced()
-
-
-def with_kernels(run: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
-    """`run(problem)`, with the kernels in place of `torch.compile` where they apply."""
-    if problem.runner.fused and _suits(problem) and (kernels := _kernels()) is not None:
-        problem = replace(problem, runner=problem.runner._replace(fused=False, kernels=kernels))
-    return run(problem)
+def kernels_for(sensing: Sensing, structure: Structure, options: Options) -> Kernels | None:
+    """The kernels, if they apply and Numba is installed."""
+    dense = isinstance(sensing.map, MatrixMap) and sensing.shared and sensing.fits
+    usual = structure.groups is None and options.penalty == "exponential"
+    here = sensing.scale.device.type == "cpu" and not sensing.dtype.is_complex and not is_traced()
+    return _kernels() if dense and usual and here else None

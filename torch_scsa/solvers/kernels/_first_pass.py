@@ -161,7 +161,7 @@ def _pass(
     y = np.ascontiguousarray(_times(b, known.basis[0], len(known.values)))
     if len(known.basis) > 1:
         outside[:, 0] = np.square(b - _times(y, known.basis[1], b.shape[1])).sum(1)
-    v[:, 0], tau[:], best[:] = np.einsum("ij,ij->i", b, b) / (2 * m), np.inf, np.inf
+    v[:, 0], tau[:], best[:] = (b * b).sum(1) / (2 * m), np.inf, np.inf
     r, done, prior = z.copy(), np.zeros((samples, 1), bool), known.flat.repeat(samples, 0)
     histogram = np.zeros((samples, known.u.shape[1]), dtype)
     variance = np.maximum(noise, eps) ** 2 if told else noise
