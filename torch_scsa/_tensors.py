@@ -59,13 +59,14 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """
     if device.type == "meta":
         return nullcontext()
-    autocast = torch.autocast(device.type, enabled=False)
-    return autocast if is_compiling() else _with_exact_products(autocast)
+    if is_compiling():
+        return torch.autocast(device.type, enabled=False)
+    return _without_either(device) if torch.is_autocast_enabled(device.type) else exact_products()
 
 
 @contextmanager
-def _with_exact_products(autocast: torch.autocast) -> Iterator[None]:
-    with autocast, exact_products():
+def _without_either(device: torch.device) -> Iterator[None]:
+    with torch.autocast(device.type, enabled=False), exact_products():
         yield
 
 

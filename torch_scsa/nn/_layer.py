@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_scsa._tensors import is_traced
 from torch_scsa.nn._configured import PER_CALL, Configured, keep
 from torch_scsa.nn._kept import tensors_of
 from torch_scsa.operators import Operator
@@ -100,6 +102,13 @@ class Layer(Configured):
 
 def _same(first: list[Tensor], second: list[Tensor]) -> bool:
     return len(first) == len(second) and all(
-        (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
+        (a.dtype, a.device) == (b.dtype, b.device) and _equal(a, b)
         for a, b in zip(first, second, strict=True)
     )
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    # NumPy compares several times faster, which shows in the solve of a single signal.
+    if a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64) and not is_traced():
+        return np.array_equal(a.numpy(force=True), b.numpy(force=True))
+    return torch.equal(a, b)

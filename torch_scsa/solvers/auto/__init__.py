@@ -3,6 +3,7 @@
 `SCSANet` unrolls its message passing, and the kernels stand in for loops of the modules named here.
 """
 
+from torch_scsa.solvers.auto import _criterion as criterion
 from torch_scsa.solvers.auto import _judge as judge
 from torch_scsa.solvers.auto import _message_passing as message_passing
 from torch_scsa.solvers.auto import _prior as prior
@@ -16,6 +17,7 @@ from torch_scsa.solvers.auto._message_passing import decouple, reflect
 
 __all__ = [
     "AUTO",
+    "criterion",
     "decouple",
     "judge",
     "message_passing",

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_scsa.solvers.auto._criterion import chance_gain, log_supports
 from torch_scsa.solvers.auto._judge import DEVIATIONS, risk
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.auto._rules import caution
-from torch_scsa.solvers.auto._search import Found, chance_gain, log_supports
+from torch_scsa.solvers.auto._search import Found
 from torch_scsa.solvers.auto._stationary import Estimate
 from torch_scsa.solvers.batch import norm, squared, total
 from torch_scsa.solvers.driver import Problem

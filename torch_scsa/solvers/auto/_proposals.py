@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from torch_scsa.solvers.auto._criterion import log_supports
 from torch_scsa.solvers.auto._judge import DEVIATIONS, better, risk
 from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
 from torch_scsa.solvers.auto._prior import Learned
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.auto._rounds import ROUNDS, advance, lower, on_subset, refine, settle
 from torch_scsa.solvers.auto._rules import ACCURACY, FULL, ROUGH, agrees, broke_through
-from torch_scsa.solvers.auto._search import log_supports
 from torch_scsa.solvers.auto._splitting import split
 from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
 from torch_scsa.solvers.auto._tuning import (

@@ -3,7 +3,7 @@
 import functools
 
 from torch_scsa._tensors import is_traced
-from torch_scsa.solvers.auto import proposals, splitting, stationary
+from torch_scsa.solvers.auto import proposals, search, splitting, stationary
 from torch_scsa.solvers.batch import Kernels
 from torch_scsa.solvers.driver import Options
 from torch_scsa.solvers.sensing import MatrixMap, Sensing
@@ -17,10 +17,12 @@ def _kernels() -> Kernels | None:
     except ImportError:
         return None
     from torch_scsa.solvers.kernels._first_pass import first_pass
+    from torch_scsa.solvers.kernels._search import search_loop
     from torch_scsa.solvers.kernels._splitting import inspection, splitting_loop
 
     return {
         proposals.first_pass: first_pass,
+        search.search_move: search_loop,
         splitting.splitting_step: splitting_loop,
         stationary.inspect: inspection,
     }

@@ -17,10 +17,7 @@ from torch_scsa.solvers.kernels._scalars import share_rules
 from torch_scsa.solvers.kernels._simd import Array, compiled, helper, largest, slope
 from torch_scsa.solvers.kernels._splitting import fill, inspect, split
 
-share_rules(
-    splitting.step_and_move,
-    *(f for f in vars(rules).values() if getattr(f, "__module__", "") == rules.__name__),
-)
+share_rules(splitting.step_and_move, rules)
 
 
 class _Known(NamedTuple):

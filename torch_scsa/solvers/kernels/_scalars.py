@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from inspect import getmembers, isfunction
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -30,7 +32,14 @@ for _function, _form in _FORMS.items():
     _teach(_function, _form)
 
 
-def share_rules(*functions: Callable[..., Any]) -> None:
-    """Let kernels call these functions, which use only arithmetic and the forms above."""
-    for function in functions:
-        helper(function)
+def share_rules(*rules: Callable[..., Any] | ModuleType) -> None:
+    """Let kernels call these functions, or those of these modules.
+
+    They may use only arithmetic, the forms above, and each other.
+    """
+    for rule in rules:
+        if isinstance(rule, ModuleType):
+            functions = (f for _, f in getmembers(rule, isfunction))
+            share_rules(*(f for f in functions if f.__module__ == rule.__name__))
+        else:
+            helper(rule)
