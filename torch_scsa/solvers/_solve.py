@@ -128,14 +128,16 @@ def solve(
         x0: A starting point, `(m,)` or `(..., m)`.
         tol: The relative change of x at which the last stage stops.
         max_iter: The most applications of A and Aᴴ that a sample may take.
-        fused: Run the steps through `torch.compile`. The first call takes seconds.
+        fused: Run compiled loops; the first call takes seconds. With the extra `fast`, `"auto"`
+            on one real matrix on a CPU runs Numba kernels on torch's number of threads, unless x
+            has groups or the rows have weights. All else goes through `torch.compile`.
         progress: Show progress on standard error.
         options: The paper's other constants, and the memory limit.
         transform: A tight frame W, such as `operators.LocalDCT`, `Wavelet` or `DCT`. x is then an
             image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
             Wᴴx, but for the coarse band. `"auto"` and `"fit"` both run one iteration, which lowers
             the threshold to the noise and stops when x has settled. `max_iter` counts its steps,
-            and gradients go back through them. `weights` and `fused` are refused.
+            and gradients go back through them. `weights`, `groups` and `joint` are refused.
         nonneg: Keep x ≥ 0. A and b must be real, except with `transform`.
         groups: An integer label for each entry of x. A group is zero or not as a whole. Where the
             groups differ much in size, pass the square roots of their sizes as `weights`.

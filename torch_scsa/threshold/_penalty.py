@@ -109,11 +109,12 @@ class Exponential(Penalty):
 
     def pull(self, u: Tensor, lam: Tensor, sigma: Tensor, precise: bool) -> Tensor:
         # The pull is −σ·W₀(z) with z = −(lam/σ)·exp(−u/σ), and W₀(z) = z/exp(W₀(z)).
+        rate = -1 / sigma
         if precise:
             push = lam * self.slope(u / sigma)
         else:
-            push = lam * (u * -sigma.reciprocal()).clamp_min_(-_exponent_bound(u.dtype)).exp_()
-        gap = (push * (sigma.reciprocal() * -math.e)).add_(1)
+            push = lam * (u * rate).clamp_min_(-_exponent_bound(u.dtype)).exp_()
+        gap = (push * (rate * math.e)).add_(1)
         if precise:
             # 1 + e·z cancels near lam = σ = u, where these two differences are exact.
             past = (u - sigma) / sigma

@@ -49,8 +49,8 @@ def decouple(rows: Map, z: Tensor, weighted: Tensor, rest: Tensor) -> tuple[Tens
 
 def reflect(z: Tensor, r: Tensor, x: Tensor, a: Tensor, damping: Tensor | float) -> Tensor:
     """The next z: (x − a·r)/(1 − a), from which r's noise has cancelled, mixed with the old z."""
-    weight = (1 - damping) / (1 - a)
-    return torch.addcmul(torch.addcmul(z * damping, x, weight), r, weight * a, value=-1)
+    fresh = torch.addcmul(x, r, a, value=-1)
+    return torch.addcdiv(z * damping, fresh, (1 - a) / (1 - damping))
 
 
 def _whitened(r: Tensor, error: Tensor, signals: int, n: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
     told = data.variance is not None
     noise = variance if told else total(belief * variance)
     best, stalled, done = progress(tau, state.best, state.stalled, noise, told, eps)
-    v = tau.square() * a / (1 - a)
+    v = state.v if told else tau.square() * a / (1 - a)
     return Messages(z, v, r, tau, prior, histogram, best, stalled, state.n_iter + 1, done)
 
 

@@ -29,8 +29,8 @@ BONUS, ONSET = 0.3, 9
 SEED = 1e-3
 # The least weight, which keeps denormals out of the products.
 LEAST = 1e-7
-# Steps that bring a flat prior to rest.
-_COLD_STEPS = 32
+# Steps that bring a flat prior to rest, and one that message passing has kept moving.
+_COLD_STEPS, RESTING_STEPS = 32, 16
 # θ/τ and θ/σ of the thresholds to choose from. At θ/σ = 1 the slope would be infinite.
 _ALPHAS = tuple(0.2 * 1.08**k for k in range(45))
 _RATIOS = (0.0, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 0.95)
@@ -56,6 +56,7 @@ class Mixture(NamedTuple):
             x/τ, and the offset if there is one.
         flat: Weights under which an entry is as likely to be zero as not, `(1, K)`.
         bonus: Which component is the point mass, times its bonus, `(1, K)`.
+        least: `LEAST`, as a tensor.
     """
 
     u: Tensor
@@ -63,21 +64,24 @@ class Mixture(NamedTuple):
     moments: Tensor
     flat: Tensor
     bonus: Tensor
+    least: Tensor
 
     def fit(self, histogram: Tensor, prior: Tensor, steps: int) -> Tensor:
         """Steps of expectation–maximisation on the weights, `(B, K)`."""
         prior = prior + SEED
         for _ in range(steps):
             counts = linear(histogram / (prior @ self.likelihood), self.likelihood)
-            prior = (prior * counts).clamp(min=LEAST)
+            prior = torch.addcmul(self.least, prior, counts)
             prior = torch.addcmul(prior, prior**ONSET, self.bonus)
         return prior
 
     def posterior(self, prior: Tensor) -> Posterior:
         """The tables `(B, nodes)` under each sample's weights."""
-        sums = (prior @ self.moments).unflatten(-1, (-1, self.u.shape[-1]))
-        gain, mean, square, *offset = (sums[:, 1:] / sums[:, :1]).unbind(1)
-        return Posterior(gain, offset[0] if offset else None, (square - mean * mean).relu())
+        evidence, *sums = (prior @ self.moments).split(self.u.shape[-1], -1)
+        gain, mean, square, *offset = (value / evidence for value in sums)
+        return Posterior(
+            gain, offset[0] if offset else None, square.addcmul(mean, mean, value=-1).relu()
+        )
 
 
 class _Kinds(NamedTuple):
@@ -125,7 +129,7 @@ def _mixture(dtype: torch.dtype, device: torch.device, kinds: _Kinds) -> Mixture
     zero = variance.mT == 0
     flat = torch.full_like(variance.mT, 0.5 / (len(_VARIANCES) - 1)).masked_fill(zero, 0.5)
     moments = torch.cat([likelihood * factor for factor in factors], -1)
-    return Mixture(u, likelihood, moments, flat, zero.to(flat) * BONUS)
+    return Mixture(u, likelihood, moments, flat, zero.to(flat) * BONUS, flat.new_full((), LEAST))
 
 
 def mixture(dtype: torch.dtype, device: torch.device, structure: Structure = PLAIN) -> Mixture:
@@ -183,9 +187,8 @@ class Places(NamedTuple):
     def histogram(self) -> Tensor:
         """The share of the entries at each node. Splitting each in two keeps it continuous."""
         empty = self.offset.new_zeros(self.node.shape[0], self.nodes)
-        upper = empty.scatter_add(1, self.node, self.offset)
-        whole = empty.scatter_add(1, self.node, empty.new_ones(()).expand_as(self.node))
-        return (whole - upper + upper.roll(1, -1)) / self.node.shape[-1]
+        upper = empty.scatter_add(1, self.node, self.offset).roll(1, -1)
+        return upper.scatter_add_(1, self.node, 1 - self.offset) / self.node.shape[-1]
 
     def read(self, table: Tensor) -> Tensor:
         """Each sample's function of u, `(B, nodes)`, at its places."""
@@ -215,9 +218,12 @@ def nearest_threshold(
     tables = mixture(r.dtype, r.device, penalty.structure)
     if learned is None:
         histogram = Places.of(r, tau, penalty.structure).histogram()
-        learned = Learned(tables.fit(histogram, tables.flat, _COLD_STEPS), histogram)
+        prior = tables.fit(histogram, tables.flat, _COLD_STEPS)
+    else:
+        histogram = learned.histogram
+        prior = tables.fit(histogram, learned.prior, RESTING_STEPS)
     alpha, ratio, shrinkage, energy, slope = thresholds(r.dtype, r.device, penalty)
-    (gain, offset, _), histogram = tables.posterior(learned.prior), learned.histogram
+    gain, offset, _ = tables.posterior(prior)
     moved = (gain - 1) * tables.u if offset is None else torch.addcmul(offset, gain - 1, tables.u)
     distance = torch.addmm(histogram @ energy, histogram * moved, shrinkage, alpha=2)
     slope = histogram @ slope

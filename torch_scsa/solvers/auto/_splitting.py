@@ -58,9 +58,9 @@ def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
     else:
         x = local_threshold(r, state.x, data.theta, data.sigma, data.penalty)
     z = reflect(state.z, r, x, data.share, DAMPING)
-    done = ~(largest(z - state.z) > data.move)
     n_iter = state.n_iter + 1
-    return _State(z, r, x, n_iter, done | (n_iter >= data.deadline))
+    going = (largest(z - state.z) > data.move) & (n_iter < data.deadline)
+    return _State(z, r, x, n_iter, ~going)
 
 
 def step_and_move(rho: Tensor, share: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,13 +79,19 @@ def split(
     rho: Tensor,
     share: Tensor,
     goal: Tensor,
+    continuous: bool = False,
 ) -> Estimate:
-    """Split from z until the violation looks to be `goal`; then measure it."""
+    """Split from z until the violation looks to be `goal`; then measure it.
+
+    `continuous` promises that the threshold is, which spares a read on the host.
+    """
     lam = problem.weighted(now.lam)
     step, move = step_and_move(rho, share, goal)
     theta = lam * (step / 2)
-    kinds = (largest(theta) * problem.penalty.curvature <= now.sigma, now.sigma.isinf())
-    continuous, convex = torch.cat(kinds, -1).all(0).tolist()
+    convex = False
+    if not continuous:
+        kinds = (largest(theta) * problem.penalty.curvature <= now.sigma, now.sigma.isinf())
+        continuous, convex = torch.cat(kinds, -1).all(0).tolist()
     data = _Data(
         A.spectrum.rotate(problem.b),
         1 / ((A.spectrum.eigenvalues + rho) * share),

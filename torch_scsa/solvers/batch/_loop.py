@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 
 from torch_scsa.solvers.batch._fuse import Result, fused_call
-from torch_scsa.solvers.batch._rows import put, take
+from torch_scsa.solvers.batch._rows import put, take, write
 
 # A named tuple whose tensors have one row per sample. Among them are `n_iter` and `done`, `(B, 1)`.
 State = TypeVar("State", bound=Any)
@@ -48,7 +48,7 @@ class Runner(NamedTuple):
         if self.kernels is not None and step in self.kernels:
             return cast(State, self.kernels[step](A, data, state, self.max_iter, every))
         rows = torch.arange(len(state.done), device=state.done.device)
-        start, gone, tick = state, [], 0
+        result, tick = None, 0
         for _ in range(self.max_iter + every + 1):
             leaving = state.n_iter >= self.max_iter
             # A look forced by one sample's budget must not stop another: answers would then
@@ -56,14 +56,14 @@ class Runner(NamedTuple):
             if tick % every == 0:
                 leaving = leaving | state.done
             busiest = state.n_iter.masked_fill(leaving, 0).max()
-            staying, spent = torch.stack([(~leaving).sum(), busiest]).tolist()
+            left, spent = torch.stack([leaving.sum(), busiest]).tolist()
+            staying = len(rows) - left
             if staying == 0:
                 break
             # The compiler specialises on strides and aliases, so it gets fresh copies at first.
             if staying < len(rows) or (self.fused and tick == 0):
-                order = leaving[:, 0].to(torch.uint8).argsort(stable=True)
-                keep, leave = order[:staying], order[staying:]
-                gone.append((rows[leave], take(state, leave)))
+                keep = leaving[:, 0].to(torch.uint8).argsort(stable=True)[:staying]
+                result = put(state) if result is None else write(result, rows, state)
                 # It also specialises on a batch of one, so a lone sample runs twice.
                 if self.fused and staying == 1:
                     keep = keep.repeat(2)
@@ -73,4 +73,4 @@ class Runner(NamedTuple):
             for _ in range(min(every - tick % every, self.max_iter - spent)):
                 state = self.call(step, A, data, state)
                 tick += 1
-        return put(start, *gone, (rows, state)) if gone else state
+        return state if result is None else write(result, rows, state)

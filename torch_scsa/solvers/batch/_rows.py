@@ -81,11 +81,12 @@ def put(record: Record, *parts: tuple[Tensor, Record]) -> Record:
     return copy
 
 
-def write(record: Record, index: Tensor, rows: Record) -> None:
-    """Overwrite the rows `index` of every tensor in a named tuple."""
+def write(record: Record, index: Tensor, rows: Record) -> Record:
+    """Overwrite the rows `index` of every tensor in a named tuple, and return it."""
     for field, new in zip(record, rows, strict=True):
         if isinstance(field, Tensor):
             field.index_copy_(0, index, new)
+    return record
 
 
 def select(condition: Tensor, first: Record, second: Record) -> Record:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_scsa.solvers.auto import judge, rules, splitting, stationary
 from torch_scsa.solvers.auto import prior as priors
 from torch_scsa.solvers.driver import Problem
-from torch_scsa.solvers.kernels._messages import Tables, pass_messages
+from torch_scsa.solvers.kernels._messages import Tables, fit_prior, pass_messages
 from torch_scsa.solvers.kernels._products import kept, multiply, packed, room
 from torch_scsa.solvers.kernels._samples import array, copied, spread
 from torch_scsa.solvers.kernels._scalars import share_rules
@@ -140,10 +140,12 @@ def _assess(
 def _distances(known: _Known, prior: Array, histogram: Array, nonneg: bool) -> tuple[Array, Array]:
     """For each threshold, its distance from the posterior mean, and its mean slope."""
     (alpha, _, shrinkage, energy, slopes), nodes = known.thresholds, histogram.shape[1]
-    sums = _times(prior, known.tables.moments, 5 * nodes)
+    work, sums = room(2, len(prior), 5 * nodes, prior.dtype)
+    everyone = (np.arange(len(prior)), len(prior))
+    fit_prior(tuple(known.tables), priors.RESTING_STEPS, *everyone, histogram, prior, work, sums)
     moved = (sums[:, nodes : 2 * nodes] / sums[:, :nodes] - 1) * known.u
     if nonneg:
-        moved += sums[:, 4 * nodes :] / sums[:, :nodes]
+        moved += sums[:, 4 * nodes : 5 * nodes] / sums[:, :nodes]
     cross = _times(2 * histogram * moved, shrinkage, len(alpha))
     return _times(histogram, energy, len(alpha)) + cross, _times(histogram, slopes, len(alpha))
 

@@ -154,9 +154,16 @@ def _decouple(
         tau[i, 0] = max(math.sqrt(length) * tau[i, 0], eps)
 
 
-@helper
-def _fit(
-    tables: Any, slots: Array, count: int, histogram: Array, prior: Array, work: Array, sums: Array
+@compiled
+def fit_prior(
+    tables: Any,
+    steps: int,
+    slots: Array,
+    count: int,
+    histogram: Array,
+    prior: Array,
+    work: Array,
+    sums: Array,
 ) -> None:
     """`Mixture.fit`, and the sums of the moments under the new weights."""
     _, _, _, _, likelihood, transposed, moments, _ = tables
@@ -164,7 +171,7 @@ def _fit(
     for place in range(count):
         for c in range(components):
             prior[slots[place], c] += real(priors.SEED)
-    for _step in range(passing.WARM_STEPS):
+    for _step in range(steps):
         multiply(prior, likelihood, work, slots, count)
         for place in range(count):
             s = slots[place]
@@ -174,7 +181,7 @@ def _fit(
         for place in range(count):
             s = slots[place]
             for c in range(components):
-                prior[s, c] = max(prior[s, c] * sums[s, c], real(priors.LEAST))
+                prior[s, c] = prior[s, c] * sums[s, c] + real(priors.LEAST)
             prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
     multiply(prior, moments, sums, slots, count)
 
@@ -225,6 +232,7 @@ def _run(
     data: Any,
     state: Any,
     limit: int,
+    steps: int,
     nonneg: bool,
     eps: float,
     places: Array,
@@ -262,7 +270,7 @@ def _run(
             _place(
                 r[s], tau[places[1, s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs
             )
-        _fit(tables, slots, count, histogram, prior, small[0], sums)
+        fit_prior(tables, steps, slots, count, histogram, prior, small[0], sums)
         for place in range(count):
             s, i = slots[place], places[1, slots[place]]
             level, seen = tau[i, 0], histogram[s]
@@ -300,4 +308,4 @@ def pass_messages(
     sums = room(1, slots + 1, tables.moments.size // tables.moments.shape[1], dtype)[0]
     wide[3, 0] = 1
     work = (places, np.empty((slots, m), np.uint32), wide, narrow, small, sums)
-    _run(tuple(tables), data, state, limit, nonneg, eps, *work)
+    _run(tuple(tables), data, state, limit, passing.WARM_STEPS, nonneg, eps, *work)

@@ -88,7 +88,7 @@ class Resolvents(NamedTuple):
         return (self.share - share).abs().argmin(-1, keepdim=True)
 
     def deviance(
-        self, e: Tensor, outside: Tensor, n: Tensor | int, variance: Tensor | None
+        self, e: Tensor, outside: Tensor, n: Tensor, variance: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """−2·log-likelihood of every ρ, given e = Uᴴb − S·Vᴴz and `outside` = ‖b − UUᴴb‖², and s².
 
@@ -99,7 +99,7 @@ class Resolvents(NamedTuple):
         if variance is not None:
             return torch.addcdiv(self.volume, misfit, variance), variance
         misfit = misfit + outside + torch.finfo(outside.dtype).eps ** 4
-        return n * misfit.log() + self.volume, misfit / n
+        return torch.addcmul(self.volume, misfit.log(), n), misfit / n
 
     @staticmethod
     def belief(deviance: Tensor) -> Tensor:
