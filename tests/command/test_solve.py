@@ -73,6 +73,25 @@ def test_x_is_laid_out_as_b_is(run, arrange):
     np.testing.assert_allclose(np.load("x.npy"), arrange(X), atol=0.02, strict=True)
 
 
+@pytest.mark.parametrize("suffix", ["csv", "npy"])
+@pytest.mark.parametrize(
+    ("in_A", "in_b", "warns"),
+    [
+        (np.linspace(400, 700, 20), np.linspace(400, 700, 20), True),
+        (np.linspace(700, 400, 20), np.linspace(700, 400, 20), True),
+        (np.linspace(400, 700, 20), B[0], False),
+        (B[0], B[0], False),
+    ],
+)
+def test_wavelengths_in_both_files_get_a_warning(run, suffix, in_A, in_b, warns):
+    save = np.save if suffix == "npy" else np.savetxt
+    save(f"A.{suffix}", np.column_stack([in_A, A]))
+    save(f"b.{suffix}", np.column_stack([in_b, B.T]))
+    said = run(f"A.{suffix} b.{suffix} --output x.npy --quiet")
+    assert ("wavelengths" in said.err) == warns
+    assert np.load("x.npy").shape == (41, 5)
+
+
 def test_a_square_b_needs_a_flag(run):
     np.save("b.npy", np.tile(B, (5, 1)).T)
     assert "--samples columns" in run(SOLVE, 2).err

@@ -112,6 +112,16 @@ class Job:
         each = f"{entry[0]} values, or as many for each sample" if entry else "a value per sample"
         raise ValueError(f"{flag} holds {values.size} values; give {each}, laid out as b is")
 
+    def starts_with_labels(self) -> bool:
+        """Whether A's first column only rises or falls, as times do, and is b's first sample."""
+        A = self.matrix.values
+        # Any two numbers rise or fall, and a lone sample cannot be a label.
+        if not isinstance(A, np.ndarray) or A.ndim > 2 or self.n < 3 or self.batch[0] < 2:
+            return False
+        before, after = A[:-1, 0].real, A[1:, 0].real
+        ordered = bool((before < after).all() or (before > after).all())
+        return ordered and np.array_equal(A[:, 0], self.b.rows[0:1][0])
+
     def parts(self) -> Iterator[slice]:
         """Ranges of b's first axis that fit in memory."""
         count = self.batch[0]

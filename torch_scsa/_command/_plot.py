@@ -42,6 +42,8 @@ def draw(file: IO[bytes], suffix: str, first: Array, table: Array, is_sparse: bo
         failed, many = table["status"] != Status.CONVERGED, len(table) > _VECTOR_POINTS
         axes.plot(np.flatnonzero(~failed), table[name][~failed], ".", rasterized=many)
         axes.xaxis.get_major_locator().set_params(integer=True)
+        if name == "nonzeros":
+            axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         if failed.any():
             marks = np.flatnonzero(failed), table[name][failed]
             axes.plot(*marks, "xC3", label="not converged", rasterized=many)

@@ -104,6 +104,12 @@ def _run(flags: Namespace) -> int:
         others = "".join(f", {path}" for name, path in paths.items() if name != "output")
         print(_describe(job, flags), summary(table), sep="\n")
         print(f"Wrote {paths['output']} ({size}){others}")
+    if job.starts_with_labels():
+        print(
+            f"torch-scsa: warning: {flags.A} and {flags.b} start with the same ordered numbers, "
+            "which were read as data; if they are times or wavelengths, remove them from both",
+            file=sys.stderr,
+        )
     if failures := describe_failures(table):
         if Status.NONFINITE_INPUT in table["status"] and not flags.nan_is_missing:
             failures += ". If NaN marks a missing measurement, pass --nan-is-missing"
