@@ -1,8 +1,11 @@
 """Every solver and layer recovers signals through every kind of operator."""
 
+import math
+
 import numpy as np
 import pylops
 import pytest
+import pywt
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
@@ -105,3 +108,160 @@ def test_a_wrong_adjoint_is_named(library, solver):
         )
     with pytest.raises(ValueError, match="adjoint"):
         SOLVERS[solver](A, matrix[:, 0])
+
+
+# So little memory that no operator is formed, yet a convolution's own inverse fits.
+UNFORMED = ts.Options(memory_limit=2**21)
+
+
+def matrix_of(A, dtype):
+    size = math.prod(A.in_shape)
+    return A(torch.eye(size, dtype=dtype).reshape(size, *A.in_shape)).flatten(1).T
+
+
+def stationarity(matrix, b, solution, weights=1.0, nonneg=False):
+    """Each sample's largest subgradient over λ, from the definition of the objective."""
+    norms, x = matrix.norm(dim=0), solution.x.flatten(1)
+    lam, sigma = solution.lam[:, None], solution.sigma[:, None]
+    pull = 2 * (b.flatten(1) - x @ matrix.T) @ matrix.conj() / norms / lam
+    held = weights * x.sgn() * (-x.abs() * norms / sigma).exp()
+    entering = pull.relu() if nonneg else pull.abs()
+    return torch.where(x != 0, (pull - held).abs(), entering - weights).amax(1)
+
+
+def dictionary(shape, dtype, count=3):
+    """Smooth kernels of unequal norms, and four noisy signals."""
+    kernels = torch.randn(count, *[4] * len(shape), dtype=dtype, generator=generator()).cumsum(-1)
+    kernels = kernels * torch.logspace(-1, 1, count).reshape(-1, *[1] * len(shape))
+    A = ops.Convolution(kernels, shape, mode="circular")
+    x = make_signals(4, math.prod(A.in_shape), 8, dtype=dtype).reshape(4, *A.in_shape)
+    b = A(x / A.column_norms())
+    return A, b + 0.01 * torch.randn(b.shape, dtype=dtype, generator=generator())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(15,), (6, 9)])
+def test_a_circular_convolution_diagonalises_its_gram_matrix(shape, dtype):
+    A, _ = dictionary(shape, dtype)
+    basis, values = A._row_spectrum(A.column_norms(), dtype)
+    matrix, U = matrix_of(A, dtype), matrix_of(basis, dtype)
+    matrix = matrix / matrix.norm(dim=0)
+    torch.testing.assert_close(U @ U.mH, torch.eye(len(U), dtype=dtype))
+    torch.testing.assert_close(U * values.flatten() @ U.mH, matrix @ matrix.mH)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "settings"),
+    [
+        (torch.float32, {}),
+        (torch.complex64, {}),
+        (torch.float64, {"nonneg": True}),
+        (torch.float32, {"weights": torch.linspace(0.5, 2, 720).reshape(3, 15, 16)}),
+    ],
+)
+def test_convolutional_coding_reaches_the_lasso_sooner_than_descent(dtype, settings):
+    A, b = dictionary((15, 16), dtype)
+    given = {"lam": 0.05, "sigma_min": math.inf, "options": UNFORMED, **settings}
+    solution = ts.solve(A, b, **given)
+    weights = settings["weights"].flatten() if "weights" in settings else 1.0
+    assert solution.converged.all()
+    gap = stationarity(matrix_of(A, dtype), b, solution, weights, "nonneg" in settings)
+    assert gap.max() < 0.041
+    wrapped = ops.Mask(shape=A.out_shape) @ A
+    assert solution.n_iter.sum() < ts.solve(wrapped, b, **given).n_iter.sum()
+
+
+def test_a_lasso_and_a_concave_sample_share_a_batch():
+    A, b = dictionary((15, 16), torch.float64)
+    sigma = torch.tensor([math.inf, 0.1, math.inf, 0.1])
+    together = ts.solve(A, b, lam=0.05, sigma_min=sigma, options=UNFORMED)
+    assert stationarity(matrix_of(A, b.dtype), b, together).max() < 0.041
+    for k in range(2):
+        alone = ts.solve(A, b[k], lam=0.05, sigma_min=sigma[k], options=UNFORMED)
+        torch.testing.assert_close(alone.x, together.x[k])
+
+
+def test_convolutional_coding_says_when_it_runs_out():
+    A, b = dictionary((15, 16), torch.float32)
+    with pytest.warns(ts.ConvergenceWarning):
+        solution = ts.solve(A, b, lam=0.05, sigma_min=math.inf, max_iter=6, options=UNFORMED)
+    assert not solution.converged.any()
+
+
+def test_gradients_reach_parametrised_kernels_as_they_do_through_the_matrix():
+    A, b = dictionary((15, 16), torch.float64)
+    A = ops.Convolution(torch.nn.Parameter(A.kernels), (15, 16), mode="circular")
+    torch.nn.utils.parametrize.register_parametrization(A, "kernels", torch.nn.Tanh())
+    given = {"lam": 0.3, "sigma_min": math.inf, "tol": 1e-10}
+    losses = (
+        ts.solve(A, b, options=UNFORMED, **given).x.square().sum(),
+        ts.solve(matrix_of(A, b.dtype), b.flatten(1), **given).x.square().sum(),
+    )
+    ours, expected = (torch.autograd.grad(loss, list(A.parameters())) for loss in losses)
+    torch.testing.assert_close(ours, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_layer_follows_kernels_that_change():
+    A, b = dictionary((15, 16), torch.float32)
+    layer = ts.SCSA(A, lam=0.05, sigma_min=math.inf, options=UNFORMED)
+    layer(b)
+    A.kernels.copy_(A.kernels.flip(-1))
+    expected = ts.solve(A, b, lam=0.05, sigma_min=math.inf, options=UNFORMED).x
+    torch.testing.assert_close(layer(b), expected)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "settings"),
+    [
+        (torch.float64, {}),
+        (torch.complex128, {}),
+        (torch.float64, {"nonneg": True}),
+        (torch.float64, {"weights": torch.linspace(0.8, 1.2, 4000).double()}),
+    ],
+)
+def test_working_sets_are_stationary_on_all_columns_whatever_the_batch(dtype, settings):
+    kept = torch.rand(400, 4000, generator=generator()) < torch.linspace(0.03, 0.1, 4000)
+    matrix = make_matrix(400, 4000, dtype=dtype) * kept
+    x = torch.cat([make_signals(1, 4000, s, "rademacher", dtype=dtype) for s in (3, 20)])
+    x = x.abs() if "nonneg" in settings else x
+    b, A = ts.problems.measure(matrix, x, noise_std=1e-4), ops.Sparse(matrix.to_sparse())
+    solution = ts.solve(A, b, options=UNFORMED, **settings)
+    assert solution.converged.all()
+    weights = settings.get("weights", 1.0)
+    assert stationarity(matrix, b, solution, weights, "nonneg" in settings).max() < 0.041
+    assert ts.metrics.snr(solution.x, x).min() > 50
+    torch.testing.assert_close(ts.solve(A, b[0], options=UNFORMED, **settings).x, solution.x[0])
+
+
+def small_photograph():
+    return torch.nn.functional.avg_pool2d(torch.tensor(pywt.data.aero())[None] / 255, 8)[0]
+
+
+def test_mri_takes_the_lasso_for_a_photograph_and_a_concave_penalty_for_a_sparse_image():
+    f, W = torch.fft.fftfreq(64), ops.Wavelet((64, 64), "sym4", levels=2)
+    order = torch.rand(64, 64, generator=generator()) * (torch.hypot(f[:, None], f) + 0.02) ** 2
+    A, weights = ops.Fourier(order <= order.quantile(0.3)) @ W, ~W.coarse_mask()
+    natural = W.adjoint(small_photograph())
+    large = (natural * weights).abs() > (natural * weights).abs().quantile(0.98)
+    x = torch.stack([natural, natural * (large | ~weights)])
+    b = A(x) + 0.005 * torch.randn(2, *A.out_shape, dtype=torch.complex64, generator=generator())
+
+    def errors(**settings):
+        solution = ts.solve(A, b, weights=weights, **settings)
+        return (solution.x - x).flatten(1).norm(dim=1), solution.sigma
+
+    error, sigma = errors()
+    lassos = [errors(lam=lam, sigma_min=math.inf)[0] for lam in (0.1, 0.03, 0.01, 0.003)]
+    tuned = torch.stack(lassos).amin(0)
+    assert sigma.isinf().tolist() == [True, False]
+    assert error[0] < 1.06 * tuned[0]
+    assert error[1] < 0.7 * tuned[1]
+
+
+def test_wavelets_that_a_blur_hides_do_not_fill_with_noise():
+    image, W = small_photograph(), ops.Wavelet((64, 64), "sym4", levels=2)
+    taps = torch.exp(-(torch.arange(-4.0, 5) ** 2) / 4)
+    blur = ops.Convolution(torch.outer(taps, taps) / taps.sum() ** 2, (64, 64))
+    b = blur(image) + 0.01 * torch.randn(64, 64, generator=generator())
+    x = ts.solve(blur @ W, b, weights=~W.coarse_mask(), options=UNFORMED).x
+    assert (W(x) - image).norm() < (b - image).norm()

@@ -68,7 +68,8 @@ class Composition(Operator):
         return _product(self.left._column_gain(), self.right._column_gain())
 
     def _fixed(self, dtype: torch.dtype) -> Operator:
-        return Composition(self.left._fixed(dtype), self.right._fixed(dtype))
+        left, right = self.left._fixed(dtype), self.right._fixed(dtype)
+        return self if left is self.left and right is self.right else Composition(left, right)
 
 
 class Adjoint(Operator):

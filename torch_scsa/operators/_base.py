@@ -136,6 +136,12 @@ class Operator(ComplexSafeModule):
         """The same map, quicker on input of this dtype, for as long as its data do not change."""
         return self
 
+    def _twin(self: _Self) -> _Self:
+        """A copy that shares all data. `copy.copy` refuses a module with a parametrisation."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
     def _row_spectrum(self, scale: Tensor, dtype: torch.dtype) -> "tuple[Operator, Tensor] | None":
         """A unitary U and S², shaped `out_shape`, with B·Bᴴ = U·diag(S²)·Uᴴ; None if not known.
 

@@ -1,6 +1,5 @@
 """Convolutional dictionaries, applied by FFT."""
 
-import copy
 import math
 from typing import Any, Literal
 
@@ -193,7 +192,7 @@ class Convolution(Operator):
         return self.kernels.dtype
 
     def _fixed(self, dtype: torch.dtype) -> Operator:
-        twin, sample = copy.copy(self), self.kernels.new_zeros((), dtype=dtype)
+        twin, sample = self._twin(), self.kernels.new_zeros((), dtype=dtype)
         response = self._response(sample)
         twin._known = dtype, response, response.conj_physical().transpose(0, 1)
         return twin
@@ -225,16 +224,18 @@ class Convolution(Operator):
         return spectrum
 
     def _response(self, batch: Tensor, adjoint: bool = False) -> Tensor:
-        """The kernels' spectra, shifted so that the output starts at index 0."""
+        """The kernels' spectra over the grid's size, shifted so that the output starts at 0."""
         if self._known is not None and self._known[0] == batch.dtype:
             return (self._known[2] if adjoint else self._known[1]).to(batch.device)
         padded = self._padded(like(self._stack(), batch).to(batch.dtype))
-        response = self._spectrum(padded.roll([-start for start in self._starts], self._axes))
+        padded = padded.roll([-start for start in self._starts], self._axes)
+        response = self._spectrum(padded / math.prod(self._grid))
         return response.conj().transpose(0, 1) if adjoint else response
 
     def _signal(self, spectrum: Tensor, shape: Shape, is_complex: bool) -> Tensor:
+        """The inverse transform, but for its divisor, which `_response` holds."""
         transform = torch.fft.ifftn if is_complex else torch.fft.irfftn
-        signal: Tensor = transform(spectrum, s=self._grid, dim=self._axes)
+        signal: Tensor = transform(spectrum, s=self._grid, dim=self._axes, norm="forward")
         for axis in self._axes:
             signal = signal.narrow(axis, 0, shape[axis])
         return signal

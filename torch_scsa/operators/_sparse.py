@@ -135,7 +135,7 @@ class Sparse(Operator):
         return clone
 
     def _fixed(self, dtype: torch.dtype) -> Operator:
-        twin = copy.copy(self)
+        twin = self._twin()
         twin._known = self._values(), self._by_column()
         return twin
 

@@ -15,10 +15,15 @@ _ON_CPU, _ON_DEVICE = 2**18, 2**25
 _HEAP = 30 * 2**20
 
 
-def strips(rows: int, per_row: int, least: int, device: torch.device) -> list[range]:
-    """Even parts of `rows` rows of windows. `least` rows outweigh what two strips both compute."""
+def keep_heap(device: torch.device) -> None:
+    """Call this before a loop that makes and frees large tensors."""
     if device.type == "cpu" and not is_traced():
         torch.empty(_HEAP, dtype=torch.uint8, device=device)
+
+
+def strips(rows: int, per_row: int, least: int, device: torch.device) -> list[range]:
+    """Even parts of `rows` rows of windows. `least` rows outweigh what two strips both compute."""
+    keep_heap(device)
     most = max((_ON_CPU if device.type == "cpu" else _ON_DEVICE) // max(per_row, 1), least)
     step = -(-rows // -(-rows // most))
     return [range(first, min(first + step, rows)) for first in range(0, rows, step)]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_scsa.solvers.auto._doubt import doubted, is_clear, with_spread
 from torch_scsa.solvers.auto._judge import better
 from torch_scsa.solvers.auto._lasso import split_lasso
+from torch_scsa.solvers.auto._natural import is_natural, one_step_further
 from torch_scsa.solvers.auto._proposals import (
     by_messages,
     fitted,
@@ -28,6 +29,7 @@ from torch_scsa.solvers.auto._stationary import CONVEX, Estimate
 from torch_scsa.solvers.auto._tuning import is_stationary
 from torch_scsa.solvers.batch import norm, select, total
 from torch_scsa.solvers.driver import Method, Outcome, Problem, status_of
+from torch_scsa.solvers.sensing import has_columns
 
 # Message passing takes columns that are more correlated than this for each other.
 _COHERENT = 0.75
@@ -36,6 +38,8 @@ _ENOUGH = 48
 # A move of the search costs a product for each column of the support. It builds a support up to the
 # first size by itself, and improves another estimate's up to the second.
 _BUILT, _IMPROVED = 32, 128
+# Forming more entries than this takes longer than the whole path. Only a coherent A repays it.
+_SEARCHED = 2048**2
 
 
 def _suits_messages(problem: Problem) -> Tensor:
@@ -90,7 +94,15 @@ def _by_search(problem: Problem, now: Estimate) -> Estimate:
 
 
 def _by_path(problem: Problem, now: Estimate) -> Estimate:
-    return refine(problem, lasso_path(problem, unshrunk(problem, problem.start(), now.n_iter)))
+    now = lasso_path(problem, unshrunk(problem, problem.start(), now.n_iter))
+    given = (problem.lam, problem.sigma_min, problem.structure.groups)
+    # The rows of a matrix, dense or sparse, may be a regression's, where prediction is the aim.
+    matrix = problem.sensing.is_matrix or has_columns(problem.sensing.map)
+    if matrix or any(value is not None for value in given):
+        return refine(problem, now)
+    # On a coherent A, such as a blur, a smaller λ would magnify the noise.
+    natural = _suits_messages(problem) & is_natural(problem, now)
+    return on_subset(~natural, refine, problem, on_subset(natural, one_step_further, problem, now))
 
 
 def _convex(problem: Problem, now: Estimate) -> Estimate:
@@ -124,32 +136,36 @@ def _is_convex(problem: Problem) -> Tensor:
 
 
 def _by_proposals(problem: Problem, now: Estimate) -> Estimate:
-    problem, convex = replace(problem, rows=_independent_rows(problem)), _is_convex(problem)
+    convex = _is_convex(problem)
     if problem.sensing.resolvents is not None:
         now = on_subset(_suits_messages(problem), by_messages, problem, now)
     if problem.lam is not None and problem.sigma_min is not None:
         now = on_subset(now.risk.isinf() & convex, _convex, problem, now)
     if (open_ := now.risk.isinf() & ~convex).any():
         # Where only a factorisation was lacking, the path finds what message passing would have.
-        unfactored = _suits_messages(problem) & (problem.sensing.resolvents is None)
-        now = on_subset(open_ & unfactored, _by_path, problem, now)
-        now = on_subset(open_ & ~unfactored, _by_search, problem, now)
+        A = problem.sensing
+        large = not A.is_matrix and A.n * A.m >= _SEARCHED * A.signals**2
+        by_path = _suits_messages(problem) & (A.resolvents is None or large)
+        now = on_subset(open_ & by_path, _by_path, problem, now)
+        now = on_subset(open_ & ~by_path, _by_search, problem, now)
     if problem.sensing.resolvents is not None and problem.sensing.n >= problem.sensing.m:
         tall = ~convex & ~_is_wide(problem)
         now = on_subset(tall, lambda p, e: better(e, least_squares(p, e)), problem, now)
-    return finish(problem, now)
+    return now
 
 
 def _run(problem: Problem) -> Outcome:
     problem = replace(problem, sensing=problem.sensing.formed)
     now = nothing(problem, problem.full(0, torch.long))
-    if problem.sensing.supplies_inverse:
-        convex = _is_convex(problem)
-        now = on_subset(convex, lambda p, e: finish(p, split_lasso(p, e)), problem, now)
-        now = on_subset(~convex, _by_proposals, problem, now)
-    else:
+    direct = _is_convex(problem) if problem.sensing.supplies_inverse else None
+    if direct is None or not direct.all():
+        problem = replace(problem, rows=_independent_rows(problem))
+    if direct is None:
         now = _by_proposals(problem, now)
-    converged = is_stationary(problem, now) & (now.n_iter <= problem.runner.max_iter)
+    else:
+        now = on_subset(direct, split_lasso, problem, now)
+        now = on_subset(~direct, _by_proposals, problem, now)
+    now, converged = finish(problem, now)
     n_iter = now.n_iter.clamp(max=problem.runner.max_iter)
     return Outcome(now.x, status_of(converged), n_iter, now.lam, now.sigma, now.residual_norm)
 

@@ -85,8 +85,8 @@ def split_lasso(problem: Problem, now: Estimate) -> Estimate:
     y, values = spectrum.rotate(problem.b), spectrum.eigenvalues.expand(len(x), -1)
     terms = problem.weighted(lam), sigma
     data = _Data(y, values, *terms, target(problem, x, lam), problem.penalty)
-    rho, done = problem.full(problem.sensing.m / problem.sensing.n), problem.full(False, torch.bool)
-    # ρ starts at the mean eigenvalue.
+    # ρ starts at the curvature of one column.
+    rho, done = problem.full(1), problem.full(False, torch.bool)
     state = _State(x, rho, x, torch.zeros_like(x), 0, now.n_iter, done)
     end = problem.runner.run(_lasso_step, spectrum.rows, data, state, every=_TEST)
     measures = inspect(problem.sensing.map, Inspection(problem.b, *terms, end.x, problem.penalty))

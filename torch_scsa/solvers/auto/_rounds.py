@@ -129,8 +129,8 @@ def lower(problem: Problem, now: Estimate, residual_norm: Tensor) -> Estimate:
     return now
 
 
-def finish(problem: Problem, now: Estimate) -> Estimate:
-    """Go to the caller's λ and σ, if given, and meet the tolerances."""
+def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
+    """Go to the caller's λ and σ, if given, and meet the tolerances. Says who converged."""
     limit = problem.runner.max_iter
     tol = None if problem.tol is None else max(problem.tol, 4 * problem.eps)
     now = now if problem.lam is None else lower(problem, now, problem.full(0))
@@ -140,11 +140,14 @@ def finish(problem: Problem, now: Estimate) -> Estimate:
         stale = now.violation.masked_fill((lam != now.lam) | (sigma != now.sigma), torch.inf)
         now = now._replace(lam=lam, sigma=sigma, violation=stale)
     if tol is None and is_stationary(problem, now).all():
-        return now
-    now = settle(problem, now)
+        return now, now.n_iter <= limit
+    # Rounds would only interrupt the momentum of a descent on all of A.
+    if problem.sensing.resolvents is not None or has_columns(problem.sensing.map):
+        now = settle(problem, now)
 
     def to_the_end(problem: Problem, now: Estimate) -> Estimate:
         # A hair under the target, which moves with the largest entry of x.
         return descend(problem, now, Goal(0.95 * target(problem, now.x, now.lam), limit + 1, tol))
 
-    return on_subset(~is_stationary(problem, now) | (tol is not None), to_the_end, problem, now)
+    now = on_subset(~is_stationary(problem, now) | (tol is not None), to_the_end, problem, now)
+    return now, is_stationary(problem, now) & (now.n_iter <= limit)

@@ -55,6 +55,11 @@ def _rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
     return rows @ matrix if matrix.ndim == 2 else torch.bmm(rows[:, None], matrix)[:, 0]
 
 
+def _over(x: Tensor, scale: Tensor) -> Tensor:
+    """x/scale. A complex division takes several times as long as a product."""
+    return x * scale.reciprocal() if x.is_complex() else x / scale
+
+
 class OperatorMap(NamedTuple):
     """An operator whose columns are divided by `scale`, `(1, 1)` or `(1, m)`.
 
@@ -67,13 +72,13 @@ class OperatorMap(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""
-        y = self.operator((x / self.scale).reshape(x.shape[0], *self.operator.in_shape))
+        y = self.operator(_over(x, self.scale).reshape(x.shape[0], *self.operator.in_shape))
         return y.flatten(1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(B, n)` to `(B, m)`."""
         x = self.operator.adjoint(y.reshape(y.shape[0], *self.operator.out_shape))
-        return x.flatten(1) / self.scale
+        return _over(x.flatten(1), self.scale)
 
     def is_shared(self) -> bool:
         """Whether all samples have the same A."""
@@ -97,13 +102,13 @@ class WeightedMap(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""
-        y: Tensor = self.inner.apply(x / self.scale)
+        y: Tensor = self.inner.apply(_over(x, self.scale))
         return y * self.rows
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(B, n)` to `(B, m)`."""
         x: Tensor = self.inner.adjoint(y * self.rows)
-        return x / self.scale
+        return _over(x, self.scale)
 
     def is_shared(self) -> bool:
         """Whether all samples have the same A."""

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_scsa._tensors import real_dtype
 from torch_scsa.operators import Operator
+from torch_scsa.operators._algebra import Composition
+from torch_scsa.operators._base import Orthogonal
 from torch_scsa.operators._norms import estimate_squared_norm, probes
 from torch_scsa.solvers.batch import Layout, largest, norm, power_of_two, squared
 from torch_scsa.solvers.sensing._maps import Map, OperatorMap, form, unit_vectors
@@ -35,7 +37,7 @@ def matrix_scale(matrix: Tensor, unit_columns: bool) -> Tensor:
 def _probed_norms(A: Operator, layout: Layout, memory_limit: int) -> Tensor:
     """Column norms from ‖aᵢ‖² = E|(Aᴴz)ᵢ|², or exactly if A can be formed or has few rows."""
     n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
-    kind, width = (layout.dtype, layout.device), max(1, min(16, 2**20 // m))
+    kind, width = (layout.dtype, layout.device), max(1, min(16, 2**17 // max(n, m)))
     norms = torch.zeros(m, dtype=real_dtype(layout.dtype), device=layout.device)
     linear = OperatorMap(A, norms.new_ones(1, 1), None)
     if matrix_bytes(n, m, layout.dtype) <= memory_limit:
@@ -54,7 +56,13 @@ def _probed_norms(A: Operator, layout: Layout, memory_limit: int) -> Tensor:
     logs = norms[live].log()
     chance = 1 / (_PROBES * (4 if layout.dtype.is_complex else 2))
     kept = (1 - 1.5 * chance / logs.var()).clamp(min=0)
-    return norms.masked_scatter(live, torch.lerp(logs.mean(), logs, kept).add(chance).exp())
+    norms = norms.masked_scatter(live, torch.lerp(logs.mean(), logs, kept).add(chance).exp())
+    if not (isinstance(A, Composition) and isinstance(A.right, Orthogonal)):
+        return norms
+    # Coefficients in an orthogonal basis share their units, so a faint column is a part of the
+    # signal that is hardly measured: fine detail under a blur, or beyond a coil's reach. Scaled up
+    # further than the mean column, it would take in noise, and slow the descent.
+    return norms.maximum(safe_norm(norms) / math.sqrt(m))
 
 
 def operator_scale(

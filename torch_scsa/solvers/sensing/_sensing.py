@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_scsa._linalg import linalg
 from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.operators._strips import keep_heap
 from torch_scsa.solvers.batch import Layout, check_finite, take
 from torch_scsa.solvers.sensing._maps import Dense, Map, MatrixMap, OperatorMap, form
 from torch_scsa.solvers.sensing._resolvents import Resolvents
@@ -50,6 +51,7 @@ def _normalise(
     A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
 ) -> tuple[Map, Tensor]:
     if isinstance(A, Operator):
+        keep_heap(layout.device)
         scale, row_gain = operator_scale(A, layout, unit_columns, memory_limit)
         return OperatorMap(A, scale, row_gain), scale
     matrix = A.to(layout.dtype)
