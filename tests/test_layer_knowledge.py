@@ -314,3 +314,9 @@ def test_scsanet_settles_under_a_mask_with_a_dense_centre():
     x = make_signals(16, 1024, 12).view(16, 32, 32)
     x[:, 8:10, 8:10] = 1
     assert ts.metrics.snr(ts.SCSANet(A)(measure(A, x, 0.01)).flatten(1), x.flatten(1)).min() > 25
+
+
+def test_labels_beyond_any_integer_type_stay_apart():
+    labels = torch.arange(12) // 3
+    layer = ts.SCSANet(torch.eye(12), groups=labels * 2.0**70)
+    assert torch.equal(layer.groups, labels)

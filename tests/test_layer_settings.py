@@ -250,3 +250,15 @@ def test_an_unchanged_matrix_is_factored_once(layer, monkeypatch):
     monkeypatch.delattr(torch.linalg, "svd")
     monkeypatch.delattr(torch.linalg, "eigvalsh")
     assert net(B).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["unrolled", "SCSANet"])
+def test_an_assigned_a_is_read_as_the_constructor_reads_it(name):
+    A, b, _ = make_problem(12, 20, 2, batch=3, dtype=DOUBLE)
+    layer = LAYERS[name](A)
+    for new in (A.flip(0).numpy(), A.flip(1).to_sparse(), 2 * A, ops.Dense(-A), nn.Parameter(A)):
+        layer.A = new
+        torch.testing.assert_close(layer(b), LAYERS[name](new)(b))
+    with pytest.raises(ValueError, match=r"A has shape \(20,\)"):
+        layer.A = A[0]
+    torch.testing.assert_close(layer(b), LAYERS[name](A)(b))

@@ -310,3 +310,22 @@ def test_a_state_dict_or_a_pickle_is_the_whole_layer(kind):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@each_kind
+@pytest.mark.parametrize("name", ["lam", "weights", "noise_std", "row_weights"])
+@pytest.mark.parametrize("value", [0.5, nn.Parameter(torch.ones(()))])
+def test_an_assigned_setting_is_refused(kind, name, value):
+    with pytest.raises(AttributeError, match=f"takes {name} only in a call"):
+        setattr(KINDS[kind][0](), name, value)
+
+
+@each_kind
+def test_values_of_the_wrong_kind_are_named(kind):
+    build, shape = KINDS[kind]
+    with pytest.raises(TypeError, match="nonneg is 'no'"):
+        build(nonneg="no")
+    with pytest.raises(TypeError, match="lam and sigma are starting values"):
+        build(lam=None)
+    with pytest.raises(TypeError, match="x is a sparse tensor"):
+        build()(torch.ones(shape).to_sparse())

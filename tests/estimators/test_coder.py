@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.datasets import load_digits, make_sparse_coded_signal
 from sklearn.decomposition import SparseCoder
 from sklearn.exceptions import NotFittedError
@@ -132,3 +133,12 @@ def test_bad_input_is_named(coder, message):
     for method in coder.fit, coder.transform:
         with pytest.raises(ValueError, match=message):
             method(X)
+
+
+@pytest.mark.parametrize(("unit", "autocast"), [(2.0**75, False), (1.0, True)])
+def test_a_count_of_non_zeros_ignores_units_and_autocast(unit, autocast):
+    coder = SCSACoder(ATOMS, transform_n_nonzero_coefs=14)
+    rows = np.concatenate([CLEAN[:4], X[:4]]).astype(np.float32)
+    with torch.autocast("cpu", enabled=autocast):
+        codes = coder.transform(rows * unit) / unit
+    np.testing.assert_array_equal(codes != 0, coder.transform(rows) != 0)

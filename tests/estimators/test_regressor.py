@@ -300,3 +300,21 @@ def test_a_missing_scikit_learn_is_named():
     root = Path(__file__).parents[2]
     run = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
     assert "torch_scsa.sklearn needs scikit-learn" in run.stderr
+
+
+def test_a_frame_of_sparse_dummies_beside_sparse_numbers():
+    rng = np.random.default_rng(0)
+    amounts = pd.DataFrame(rng.standard_normal((60, 3)).clip(0), columns=list("xyz"))
+    amounts["count"], amounts["none"] = np.arange(60) % 3, 0.0
+    amounts = amounts.astype({name: pd.SparseDtype(t, 0) for name, t in amounts.dtypes.items()})
+    X = pd.get_dummies(pd.Series(np.arange(60) % 4).astype(str), sparse=True).join(amounts)
+    dense = X.sparse.to_dense().to_numpy(float)
+    y = dense[:, [1, 4, 7]] @ [2, -1, 0.5] + 0.1 * rng.standard_normal(60)
+    close(SCSARegressor().fit(X, y).predict(X), SCSARegressor().fit(dense, y).predict(dense))
+
+
+def test_integer_labels_may_be_held_as_objects():
+    X, y = load_diabetes(return_X_y=True)
+    labels = np.arange(10) // 2
+    expected = SCSARegressor(alphas=5, groups=labels).fit(X, y).coef_
+    close(SCSARegressor(alphas=5, groups=labels.astype(object)).fit(X, y).coef_, expected)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_scsa._tensors import as_tensor, result_dtype, working_dtype
 from torch_scsa.nn._asserted import in_range
-from torch_scsa.solvers.batch import check_count
+from torch_scsa.solvers.batch import check_count, check_flag
 from torch_scsa.solvers.driver import lam_per_noise
 from torch_scsa.threshold._lean import lean_threshold
 
@@ -23,6 +23,7 @@ _CONCAVITY = 0.5
 _RANGE = 1e12
 # FISTA's momentum is held here. Nearer to 1 it rings, and a deep layer would not settle.
 _MOMENTUM = 0.9
+_PER_CALL = ("lam", "weights", "noise_std", "row_weights")
 
 
 def _bounded_exp(log: Tensor) -> Tensor:
@@ -67,7 +68,7 @@ class Coder(nn.Module):
         super().__init__()
         if dtype is not None and not dtype.is_floating_point:
             raise ValueError(f"dtype is {dtype}; pass a real floating dtype")
-        if isinstance(lam, Tensor) or isinstance(sigma, Tensor):
+        if lam is None or isinstance(lam, Tensor) or isinstance(sigma, Tensor):
             raise TypeError("lam and sigma are starting values; pass numbers, or tensors to a call")
         if not 1 / _RANGE < lam < _RANGE:
             raise ValueError(f"lam is {lam}; pass a number between {1 / _RANGE:g} and {_RANGE:g}")
@@ -76,7 +77,7 @@ class Coder(nn.Module):
             raise ValueError(
                 f"sigma is {sigma}; pass a number above 0, or inf for the soft threshold"
             )
-        self.iters, self.nonneg = check_count(iters, "iters"), bool(nonneg)
+        self.iters, self.nonneg = check_count(iters, "iters"), check_flag(nonneg, "nonneg")
         self._start = math.log(lam), math.log(sigma / lam)
         self._lam_per_noise = lam_per_noise(shape[0])
 
@@ -88,6 +89,14 @@ class Coder(nn.Module):
         self.log_lam = parameter(shape[0])
         self.log_width = parameter(shape[0]) if sigma < math.inf else None
         self.reset_parameters()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The layers around one A hold these as attributes. Here nothing would read them.
+        if name in _PER_CALL:
+            raise AttributeError(
+                f"{type(self).__name__} takes {name} only in a call: layer(x, {name}=...)"
+            )
+        super().__setattr__(name, value)
 
     def reset_parameters(self) -> None:
         """Draw random atoms, and return λ, σ and the bias to their starting values."""
@@ -142,6 +151,8 @@ class Coder(nn.Module):
         x = as_tensor(value, name)
         if x.is_complex():
             raise ValueError(f"{name} is {x.dtype}; pass real values, with the parts as channels")
+        if x.layout != torch.strided:
+            raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
         if x.ndim <= self._spatial or x.shape[-1 - self._spatial] != channels:
             wanted = f"(..., {channels}{', H, W' if self._spatial else ''})"
             raise ValueError(f"{name} has shape {tuple(x.shape)}; this layer takes {wanted}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_scsa._tensors import is_compiling, is_traced, no_autocast, working_dtype
+from torch_scsa.nn._configured import keep
 from torch_scsa.nn._kept import Kept, is_transformed, tensors_of
 from torch_scsa.nn._layer import Layer
 from torch_scsa.nn._prepared import Prepared, measurements, prepare, prepare_weighted, reweighted
@@ -16,6 +17,7 @@ from torch_scsa.solvers.batch import (
     Layout,
     check_groups,
     check_pair,
+    check_sensing,
     largest,
     power_of_two,
     refuse_complex,
@@ -76,6 +78,16 @@ class Unrolled(Layer):
             self.to(self.A.device)
         self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
         self._refresh()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "A" and self._depth:
+            # A call takes A as it finds it, so a new one is read as the constructor reads it.
+            value = check_sensing(value)
+            if isinstance(value, Tensor) != isinstance(getattr(self, name, value), Tensor):
+                delattr(self, name)
+                keep(self, name, value)
+                return
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _CACHES}

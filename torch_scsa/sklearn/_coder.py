@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from torch_scsa._tensors import as_tensor
+from torch_scsa._tensors import as_tensor, no_autocast
 from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
 from torch_scsa.sklearn._resize import resize
@@ -32,7 +32,8 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             `solve`'s code loses its weakest atoms or gains the most helpful, and is then refitted
             by least squares.
         transform_alpha: The slope of the penalty at 0, beside ½‖x − code·dictionary‖², as in
-            `SparseCoder`'s Lasso. It is half of `solve`'s `lam`.
+            `SparseCoder`'s Lasso. It is half of `solve`'s `lam`, so under `"auto"` each atom's
+            slope is this times the atom's norm.
         split_sign: Return the positive and the negative parts of the codes side by side.
         positive_code: Keep the codes ≥ 0.
         transform_max_iter: `solve`'s `max_iter`.
@@ -119,7 +120,8 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             groups=None if self.groups is None else check_labels(self.groups),
         ).x
         if (count := self.transform_n_nonzero_coefs) is not None:
-            codes = resize(codes, rows, atoms, int(count), bool(self.positive_code))
+            with no_autocast(codes.device):
+                codes = resize(codes, rows, atoms, int(count), bool(self.positive_code))
         if self.split_sign:
             codes = torch.cat([codes.relu(), (-codes).relu()], 1)
         return codes.numpy()

@@ -1,9 +1,10 @@
 """Input as scikit-learn checks it, with pandas columns read as `solve` reads them."""
 
-from numbers import Number
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
@@ -23,10 +24,19 @@ def _is_sparse_frame(X: Any) -> bool:
     )
 
 
+def _sparse_matrix(frame: Any) -> Any:
+    """pandas' own `to_coo` finds no common type for dummies beside numbers."""
+    columns = [column.array for _, column in frame.items()]
+    values = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
+    starts = np.cumsum([0, *(column.npoints for column in columns)])
+    return csc_array((values, rows, starts), frame.shape)
+
+
 def check_numbers(estimator: Any, value: Any, name: str, **options: Any) -> Any:
     """A finite array of float32 or float64. `options` are those of `check_array`."""
     sparse = options.get("accept_sparse") and _is_sparse_frame(value)
-    value = value.sparse.to_coo() if sparse else from_pandas(value, name)
+    value = _sparse_matrix(value) if sparse else from_pandas(value, name)
     return check_array(value, dtype=_FLOATS, estimator=estimator, input_name=name, **options)
 
 
@@ -42,6 +52,7 @@ def check_features(estimator: Any, X: Any, *, reset: bool, **options: Any) -> An
 def check_labels(groups: Any) -> Any:
     """Labels of groups as `solve` takes them, from integers or strings."""
     labels = np.asarray(groups, dtype=object)
-    if labels.size and all(isinstance(label, str) for label in labels.flat):
+    alike = (all(isinstance(label, kind) for label in labels.flat) for kind in (str, Integral))
+    if labels.size and any(alike):
         return np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
     return groups

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_scsa.solvers.sensing import safe_norm
+
 # The most entries in the matrices of one batch of least-squares fits.
 _ENTRIES = 2**22
 
@@ -13,7 +15,7 @@ def resize(codes: Tensor, X: Tensor, atoms: Tensor, count: int, positive: bool) 
     A code with too many loses its weaker half, and one with too few gains the atom nearest to its
     residual. Each change is followed by least squares on the atoms that are then in use.
     """
-    norms: Tensor = torch.linalg.vector_norm(atoms, dim=1)
+    norms = safe_norm(atoms)[:, 0]
     norms.masked_fill_(norms == 0, 1)
     codes, atoms, size = codes * norms, atoms / norms[:, None], max(1, _ENTRIES // atoms.numel())
     for part, signals in zip(codes.split(size), X.split(size), strict=True):
@@ -43,7 +45,7 @@ def _add(codes: Tensor, X: Tensor, atoms: Tensor, count: int, positive: bool) ->
     support, correlation = codes != 0, (X - codes @ atoms) @ atoms.T
     strength, best = (correlation if positive else correlation.abs()).masked_fill(support, 0).max(1)
     # Less than this would lower the squared residual by less than the rounding of ‖x‖².
-    floor = torch.finfo(X.dtype).eps ** 0.5 * torch.linalg.vector_norm(X, dim=1)
+    floor = torch.finfo(X.dtype).eps ** 0.5 * safe_norm(X)[:, 0]
     rows = ((support.sum(1) < count) & (strength > floor)).nonzero()[:, 0]
     if len(rows):
         codes[rows] = _least_squares(X[rows], atoms, support.scatter(1, best[:, None], True)[rows])

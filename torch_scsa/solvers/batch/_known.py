@@ -29,7 +29,9 @@ def check_groups(labels: Any, shape: Shape) -> tuple[Tensor, int]:
         )
     if values.is_complex() or (values.is_floating_point() and values.frac().ne(0).any()):
         raise ValueError("groups holds values that are not whole numbers; pass integer labels")
-    names, numbers = values.detach().long().flatten().unique(return_inverse=True)
+    # A whole float may be too large for any integer type.
+    values = values.detach() if values.is_floating_point() else values.long()
+    names, numbers = values.flatten().unique(return_inverse=True)
     return numbers, len(names)
 
 
