@@ -23,7 +23,8 @@ lint: $(VENV)/.with-lint  ## Check style, format and types
 docs: $(VENV)/.with-docs  ## Build the manual as a site in site/, and fail on any warning
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/.with-bench  ## Race other sparse solvers
+bench: $(VENV)/.with-bench  ## Race other sparse solvers. ARGS="--spectra FILE --coding FILE" adds real data
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.race
 
 # torch goes in first and alone, so that no other package's requirement picks its version.

@@ -138,7 +138,7 @@ def plot(results: list[Result], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--threads", type=int, nargs="+", default=[1])
     parser.add_argument("--device", default="cpu", help="for torch_scsa; the others use the CPU")
     parser.add_argument("--out", type=Path, default=Path("out"))
     arguments = parser.parse_args()

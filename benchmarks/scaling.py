@@ -1,4 +1,4 @@
-"""Latency, the threshold, a training step, a second thread, and growth with the problem."""
+"""The threshold, a training step, and growth with the problem."""
 
 import math
 import multiprocessing
@@ -23,15 +23,7 @@ def scipy_threshold(v: np.ndarray, lam: float, sigma: float) -> np.ndarray:
 
 
 def ratios() -> None:
-    from benchmarks.peers import skglm_mcp
-
     A, b, x = ts.problems.make_problem(250, 500, 50, batch=64, noise_std=0.01, seed=200)
-    skglm_mcp(A.numpy(), b[:1].numpy(), 0.032, 1)
-    peer, _ = fastest(lambda: skglm_mcp(A.numpy(), b[:32].numpy(), 0.032, 1))
-    layer = ts.SCSA(A, noise_std=0.01)
-    ours, _ = fastest(lambda: [layer(row) for row in b[:32]])
-    print(f"one signal: {ours / 32e-3:.2f} ms, skglm {peer / 32e-3:.2f} ms")
-
     v = 2 * torch.randn(2**18, generator=torch.Generator().manual_seed(0))
     compiled = torch.compile(ts.scsa_threshold, fullgraph=True)
     compiled(v, 1.0, 1.5)
@@ -70,36 +62,27 @@ def image_problem(side: int) -> tuple[object, torch.Tensor, torch.Tensor]:
     return A, b + 0.01 * torch.randn(b.shape, dtype=b.dtype, generator=generator), x
 
 
-def grow(make: Callable[[int], tuple[object, torch.Tensor, torch.Tensor]], size: int) -> str:
+def grow(
+    make: Callable[[int], tuple[object, torch.Tensor, torch.Tensor]], size: int, fused: bool
+) -> str:
     torch.set_num_threads(1)
     A, b, x = make(size)
-    seconds, solution = fastest(lambda: ts.solve(A, b, noise_std=0.01), 0)
+    if fused:
+        ts.solve(A, b[:1000], noise_std=0.01, fused=True)
+    seconds, solution = fastest(lambda: ts.solve(A, b, noise_std=0.01, fused=fused), 0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     snr = ts.metrics.snr(solution.x[: len(x)].flatten(1), x).median()
     steps = math.ceil(solution.n_iter.float().mean())
     return f"{seconds:.2f} s, {steps} iterations, peak {peak:.0f} MB, {snr:.1f} dB"
 
 
-def second_thread() -> None:
-    A, b, _ = batch_problem(8000)
-    for fused in (False, True):
-        seconds = []
-        for threads in (1, 2):
-            torch.set_num_threads(threads)
-            torch.compiler.reset()
-            layer = ts.SCSA(A, noise_std=0.01, fused=fused)
-            layer(b[:64])
-            seconds.append(fastest(lambda layer=layer: layer(b), 4)[0])
-        print(f"two threads, batch {len(b)}, fused={fused}: {seconds[0] / seconds[1]:.2f}×")
-
-
 def main() -> None:
-    cases = [(batch_problem, n) for n in (10_000, 100_000)]
-    for make, size in cases + [(image_problem, side) for side in (256, 512, 1024)]:
+    cases = [(batch_problem, n, fused) for fused in (False, True) for n in (10_000, 100_000)]
+    for make, size, fused in cases + [(image_problem, side, False) for side in (256, 512, 1024)]:
         # A process for each, since a peak of memory cannot be reset.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(f"{make.__name__} {size}: {pool.submit(grow, make, size).result()}", flush=True)
-    second_thread()
+            result = pool.submit(grow, make, size, fused).result()
+        print(f"{make.__name__} {size}, fused={fused}: {result}", flush=True)
     torch.set_num_threads(1)
     with threadpool_limits(1):
         ratios()

@@ -66,6 +66,17 @@ def supports(rng: np.random.Generator, batch: int, m: int, s: int) -> np.ndarray
     return rng.random((batch, m)).argsort(1) < s
 
 
+def mixtures(
+    rng: np.random.Generator, A: np.ndarray, batch: int, decibels: float
+) -> tuple[np.ndarray, ...]:
+    """A, the shares of four spectra in each mixture, the mixtures, and their noise levels."""
+    x = np.zeros((batch, A.shape[1]))
+    x[supports(rng, *x.shape, 4)] = rng.dirichlet([3] * 4, batch).flatten()
+    clean = x @ A.T
+    level = np.sqrt((clean**2).mean(1)) / 10 ** (decibels / 20)
+    return A, x, clean + level[:, None] * rng.standard_normal(clean.shape), level
+
+
 def cases(seed: int, batch: int, spectra: np.ndarray | None) -> Iterator[Case]:
     rng = np.random.default_rng(seed)
 
@@ -92,11 +103,8 @@ def cases(seed: int, batch: int, spectra: np.ndarray | None) -> Iterator[Case]:
     yield Case("Short share of two decays", *measured(decays, x, 1e-4), positive, "NNLS", by_nnls)
 
     for decibels in () if spectra is None else (30, 40, 50):
-        x = np.zeros((batch, spectra.shape[1]))
-        x[supports(rng, *x.shape, 4)] = rng.dirichlet([3] * 4, batch).flatten()
-        level = np.sqrt(((x @ spectra.T) ** 2).mean(1, keepdims=True)) / 10 ** (decibels / 20)
-        name = f"4 minerals at {decibels} dB"
-        yield Case(name, *measured(spectra, x, level), positive, "NNLS", by_nnls)
+        problem = mixtures(rng, spectra, batch, decibels)[:3]
+        yield Case(f"4 minerals at {decibels} dB", *problem, positive, "NNLS", by_nnls)
 
 
 def rows(problems: Iterator[Case], peer_batch: int) -> Rows:

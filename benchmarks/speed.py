@@ -1,0 +1,158 @@
+"""`fused=True` against the quickest peer for each job; threads, the first call, and dispatches.
+
+python -m benchmarks.speed [--spectra usgs_spectra.npy] [--coding convolutional_coding.npz]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+from benchmarks.operators import coding
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_scsa as ts
+from benchmarks.peers import peers
+from benchmarks.race import NOISE, PILOT, choose, median_snr, take_turns
+from benchmarks.structure import by_nnls, mixtures
+from benchmarks.tables import Rows, print_table
+
+# n, m, s and the batch.
+PROBLEMS = [(250, 500, s, 1024) for s in (10, 50, 105)] + [(1024, 4096, 300, 512)]
+FIRST_CALL = """
+import time, torch_scsa as ts
+A, b, _ = ts.problems.make_problem(250, 500, 50, batch=64, noise_std=0.01, matrix={matrix!r})
+start = time.perf_counter()
+ts.solve(A, b, fused=True)
+print(time.perf_counter() - start)
+"""
+
+
+def duel(ours: Callable[[Any], Any], noise: Any, peer: Callable[[], Any], x: Tensor) -> list[str]:
+    """The peer's time and SNR; our speed over its, and our SNR, with the noise given and unknown."""
+    entrants = {"peer": peer, "given": partial(ours, noise), "unknown": partial(ours, None)}
+    times, found = take_turns(entrants)
+    seconds, snr = (
+        {k: min(t) for k, t in times.items()},
+        {k: median_snr(v, x) for k, v in found.items()},
+    )
+    cells = [f"{1e6 * seconds['peer'] / len(x):,.0f} µs, {snr['peer']:.1f} dB"]
+    return cells + [
+        f"{seconds['peer'] / seconds[k]:.2f}×, {snr[k]:.1f} dB" for k in ("given", "unknown")
+    ]
+
+
+def duels(seed: int, spectra: Path | None) -> Rows:
+    yield "Problem", "Peer", "Its time a signal", "Noise given", "Unknown"
+
+    def pair(n: int, m: int, s: int, batch: int, name: str) -> tuple[Any, ...]:
+        A, b, x = ts.problems.make_problem(n, m, s, batch=batch + PILOT, noise_std=NOISE, seed=seed)
+        _, solver = choose(peers(n, s, NOISE, 1)[name], A.numpy(), b[batch:].numpy(), x[batch:])
+        return A, b[:batch], partial(solver, A.numpy(), b[:batch].numpy()), x[:batch]
+
+    def fused(A: Any, b: Any, noise_std: Any, **settings: Any) -> Tensor:
+        return ts.solve(A, b, noise_std=noise_std, fused=True, **settings).x
+
+    for n, m, s, batch in PROBLEMS:
+        A, b, peer, x = pair(n, m, s, batch, "SPAMS OMP")
+        yield f"{n}×{m}, s={s}", "SPAMS OMP", *duel(partial(fused, A, b), NOISE, peer, x)
+
+    A, b, peer, x = pair(250, 500, 50, 32, "skglm MCP")
+    layers = {level: ts.SCSA(A, noise_std=level, fused=True) for level in (NOISE, None)}
+    cells = duel(lambda level: torch.stack([layers[level](row) for row in b]), NOISE, peer, x)
+    yield "One signal, s=50, prepared `SCSA`", "skglm MCP", *cells
+
+    if spectra:
+        A, x, b, level = mixtures(np.random.default_rng(seed), np.load(spectra), 256, 50)
+        ours, peer = partial(fused, A, b, nonneg=True), partial(by_nnls, A, b, x)
+        yield (
+            "Spectra at 50 dB, `nonneg`",
+            "SciPy's `nnls`",
+            *duel(ours, level, peer, torch.tensor(x)),
+        )
+
+
+def second_thread(seed: int) -> Rows:
+    A, b, _ = ts.problems.make_problem(250, 500, 50, batch=16384, noise_std=NOISE, seed=seed)
+
+    def solve(fused: bool, threads: int) -> None:
+        torch.set_num_threads(threads)
+        ts.solve(A, b, noise_std=NOISE, fused=fused)
+        torch.set_num_threads(1)
+
+    yield "`fused`", "Two threads over one"
+    for fused in (True, False):
+        times, _ = take_turns({str(k): partial(solve, fused, k) for k in (1, 2)})
+        yield fused, f"{min(times['1']) / min(times['2']):.2f}×"
+
+
+def first_calls() -> Rows:
+    yield "Columns", "Empty cache", "Next process"
+    for matrix in ("gaussian", "correlated"):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", FIRST_CALL.format(matrix=matrix)]
+            run = partial(
+                subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}
+            )
+            yield matrix, *(f"{float(run()):.1f} s" for _ in range(2))
+
+
+class Counter(TorchDispatchMode):
+    """Counts operations, views too, and those that make the host wait for a device."""
+
+    operations = reads = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.operations += 1
+        self.reads += any(
+            word in str(func) for word in ("scalar_dense", "nonzero", "equal", "item")
+        )
+        return func(*args, **kwargs or {})
+
+
+def dispatches(seed: int) -> Rows:
+    A, b, _ = ts.problems.make_problem(250, 500, 50, batch=256, noise_std=NOISE, seed=seed)
+    yield "Noise", "Operations", "Host reads"
+    for name, level in (("Unknown", None), ("Given", NOISE)):
+        ts.solve(A, b, noise_std=level)
+        # On a CPU, `tolist` dispatches nothing.
+        tolist = mock.patch.object(Tensor, "tolist", autospec=True, side_effect=Tensor.tolist)
+        with tolist as lists, Counter() as counter:
+            ts.solve(A, b, noise_std=level)
+        yield name, counter.operations, counter.reads + lists.call_count
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--spectra", type=Path, help="a .npy file with a spectrum in each column")
+    parser.add_argument("--coding", type=Path, help="an .npz with filters D and an image s")
+    parser.add_argument("--seed", type=int, default=300)
+    parser.add_argument("--only", nargs="+", help="the titles of the tables to make")
+    args = parser.parse_args(argv)
+    warnings.filterwarnings("ignore", module="sklearn|skglm")
+    torch.set_num_threads(1)
+    tables = {
+        "peers": duels(args.seed, args.spectra),
+        "coding": coding(args.coding, repeats=3),
+        "threads": second_thread(args.seed),
+        "first": first_calls(),
+        "dispatches": dispatches(args.seed),
+    }
+    with threadpool_limits(1, "blas"):
+        for title in args.only or tables:
+            print_table(title, tables[title])
+
+
+if __name__ == "__main__":
+    main()
