@@ -40,7 +40,7 @@ print(time.perf_counter() - start)
 
 
 def duel(ours: Callable[[Any], Any], noise: Any, peer: Callable[[], Any], x: Tensor) -> list[str]:
-    """The peer's time and SNR; our speed over its, and our SNR, with the noise given and unknown."""
+    """The peer's time and SNR; our speed over its and our SNR, with the noise given or not."""
     entrants = {"peer": peer, "given": partial(ours, noise), "unknown": partial(ours, None)}
     times, found = take_turns(entrants)
     seconds, snr = (
