@@ -17,12 +17,12 @@ from unittest import mock
 
 import numpy as np
 import torch
-from benchmarks.operators import coding
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_scsa as ts
+from benchmarks.operators import coding
 from benchmarks.peers import peers
 from benchmarks.race import NOISE, PILOT, choose, median_snr, take_turns
 from benchmarks.structure import by_nnls, mixtures

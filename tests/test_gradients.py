@@ -73,6 +73,14 @@ def test_signs_groups_and_row_weights(method, known, dtype):
     assert_matches_finite_differences(run, [A, b, lam, sigma, weights, rows])
 
 
+def test_row_weights_on_an_operator_that_trains():
+    def run(A, b, lam, sigma, weights, rows):
+        return solver("auto", ts.operators.Dense, row_weights=rows)(A, b, lam, sigma, weights)
+
+    rows = torch.linspace(0.6, 1.7, 40, dtype=torch.float64).reshape(2, 20)
+    assert_matches_finite_differences(run, [*inputs(), rows.requires_grad_()])
+
+
 def test_row_weights_on_an_operator():
     A = ts.operators.Fourier(torch.ones(6, 6) > 0)
     b = A(ts.problems.make_signals(2, 36, 3, dtype=torch.float64).reshape(2, 6, 6))

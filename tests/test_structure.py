@@ -186,6 +186,16 @@ def test_a_mask_for_each_image(kind, profile, joint):
     assert ts.metrics.snr(solution.x.flatten(-2), x.flatten(-2)).min() > 27
 
 
+def test_a_small_operator_with_holes_gives_what_its_matrix_gives():
+    kernel = torch.tensor([[1, 2, 1], [2, 8, 2], [1, 2, 1]]).double()
+    A, x = ops.Convolution(kernel, (12, 12)), make_signals(4, 144, 7, dtype=torch.float64)
+    matrix, images = A(torch.eye(144).double().view(-1, 12, 12)).flatten(1).T, x.view(4, 12, 12)
+    b = measure(matrix, x, noise_std=0.02)
+    seen = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)) < 0.9
+    found = ts.solve(A, b.view_as(images), row_weights=seen.view_as(images)).x
+    torch.testing.assert_close(found.flatten(1), ts.solve(matrix, b, row_weights=seen).x)
+
+
 def test_a_matrix_for_each_joined_signal():
     A = torch.stack([make_matrix(14, 60, seed=seed) for seed in range(6)])
     x = make_signals(2, 60, 7)[:, None] * torch.linspace(0.5, 2, 6)[:, None]

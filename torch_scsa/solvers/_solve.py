@@ -138,14 +138,15 @@ def solve(
             Wᴴx, but for the coarse band. `"auto"` and `"fit"` both run one iteration, which lowers
             the threshold to the noise and stops when x has settled. `max_iter` counts its steps,
             and gradients go back through them. `weights`, `groups` and `joint` are refused.
-        nonneg: Keep x ≥ 0. A and b must be real, except with `transform`.
+        nonneg: Keep x ≥ 0. A and b must be real.
         groups: An integer label for each entry of x. A group is zero or not as a whole. Where the
             groups differ much in size, pass the square roots of their sizes as `weights`.
         joint: b is `(..., L, n)`, and its L signals share one support. They are one sample: x is
             `(..., L, m)`, while `lam`, `noise_std` and the status are `(...)`.
         row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level, or 0
             where it is missing, and b may then be NaN. `noise_std` is that of w∘b. A matrix is
-            factored once for each sample that has weights of its own.
+            factored once for each sample that has weights of its own. For an operator that is large
+            or has orthogonal rows, `"auto"` takes ‖w∘aᵢ‖ as ‖aᵢ‖ times the root mean square of w.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import norm, squared, take
@@ -20,7 +21,7 @@ class MatrixMap(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""
-        return _rows_times(x, self.matrix.mT)
+        return linear(x, self.matrix) if self.is_shared() else _rows_times(x, self.matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(B, n)` to `(B, m)`."""

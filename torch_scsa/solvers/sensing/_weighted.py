@@ -8,29 +8,37 @@ from torch import Tensor
 
 from torch_scsa.operators._norms import root
 from torch_scsa.solvers.batch import largest, power_of_two, total
-from torch_scsa.solvers.sensing._maps import MatrixMap, OperatorMap, WeightedMap
+from torch_scsa.solvers.sensing._maps import MatrixMap, OperatorMap, WeightedMap, form
 from torch_scsa.solvers.sensing._sensing import GRID, Sensing
 from torch_scsa.solvers.sensing._spectrum import Spectrum, matrix_bytes
 from torch_scsa.solvers.sensing._survey import Survey
 
-# With more rows and columns than this, factoring an operator anew for each sample takes many times
-# as long as solving with its own quick products.
-_LARGEST_FORMED_APART = 128
+# Column norms that differ by less than this share are equal but for rounding.
+_EVEN = 1e-3
+
+
+def _matrix_of(base: Sensing) -> MatrixMap | None:
+    """A as a matrix, with its gradients, if it is one or is small enough to be factored as one."""
+    formed = base.formed.map
+    if not isinstance(formed, MatrixMap):
+        return None
+    if isinstance(base.map, OperatorMap) and torch.is_grad_enabled():
+        return MatrixMap(form(base.map, base.n, base.m, base.dtype, base.scale.device))
+    return formed
 
 
 def weighted(base: Sensing, weights: Tensor, unit_columns: bool) -> "Weighted":
     """Normalise w∘A, for weights `(K, n)`. Gradients reach them, through the column norms too."""
-    assert isinstance(base.map, MatrixMap | OperatorMap)
     unit = power_of_two(largest(weights))
     rows = weights / unit
-    if not unit_columns:
-        energy = torch.ones_like(unit)
-    elif isinstance(base.map, MatrixMap):
-        energy = base.map.lengths(rows.square())
-    else:
+    norms = torch.ones_like(unit)
+    if unit_columns:
         # This is exact where each column is as strong in every row, as in a Fourier transform.
         energy = rows.square().mean(-1, keepdim=True)
-    norms = root(energy).masked_fill(energy == 0, 1)
+        if (matrix := _matrix_of(base)) is not None:
+            lengths = matrix.lengths(rows.square())
+            energy = lengths.where(lengths > 0, energy)
+        norms = root(energy).masked_fill(energy == 0, 1)
     linear, scale = WeightedMap(base.map, rows, norms), base.scale * unit * norms
     return Weighted(linear, scale, base.n, base.m, base.dtype, base.memory_limit, base)
 
@@ -82,8 +90,13 @@ class Weighted(Sensing):
 
     @property
     def formed(self) -> Sensing:
-        if not self.shared and min(self.n, self.m) > _LARGEST_FORMED_APART:
-            return self
+        # Factoring anew for each sample takes many times as long as an operator's own products.
+        # That does not pay where the weights affect all columns alike, as a mask in k-space does.
+        norms, rows = self.map.scale, self.map.rows
+        if not self.shared and not self.is_matrix:
+            even = (norms > (1 - _EVEN) * largest(norms)).all()
+            if even & (rows != largest(rows)).any():
+                return self
         return self if (base := self.base.formed) is self.base else self._on(base)
 
     def _explicit(self) -> Sensing:
