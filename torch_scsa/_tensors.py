@@ -52,7 +52,7 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
 
 
-def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Keep products in the working dtype: half precision and TF32 cannot resolve a small residual.
 
     A traced graph records the first, but runs under whatever TF32 setting its caller has.

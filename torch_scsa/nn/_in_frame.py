@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import no_autocast
+from torch_scsa._tensors import full_precision
 from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import Layout, refuse_complex, weigh, zero_nonfinite
 from torch_scsa.solvers.driver import Settings
@@ -50,7 +50,7 @@ def run_normalised(
         # FFT libraries refuse an empty batch. One sample of zeros keeps the graph connected.
         rows, matrices = rows.sum(0, keepdim=True), matrices.new_zeros(1)
         noise = slope = weights = None
-    with no_autocast(layout.device):
+    with full_precision(layout.device):
         rows, finite = zero_nonfinite(rows)
         step = calibrate(A, layout, matrices, weights)
         rows = step.level(rows)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import is_compiling, is_traced, no_autocast, working_dtype
+from torch_scsa._tensors import full_precision, is_compiling, is_traced, working_dtype
 from torch_scsa.nn._configured import keep
 from torch_scsa.nn._kept import Kept, is_transformed, tensors_of
 from torch_scsa.nn._layer import Layer
@@ -141,7 +141,7 @@ class Unrolled(Layer):
             return kept.prepared
         if is_traced():
             return anew()
-        with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(device):
             self._kept = kept = Kept(A, anew(), dtype)
         return kept.prepared
 
@@ -164,7 +164,7 @@ class Unrolled(Layer):
         structure, m = self._structure(settings, single), math.prod(single.in_shape)
         by_entry = weights_by_entry(settings.weights, structure, single.in_shape)
         settings = settings._replace(weights=by_entry)
-        with no_autocast(layout.device):
+        with full_precision(layout.device):
             rows = weigh(rows, weights).reshape(layout.size, signals * rows.shape[-1])
             prepared, weights = self._weighted(A, single, weights, settings.row_weights)
             if settings.joint:

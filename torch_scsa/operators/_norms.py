@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import no_autocast
+from torch_scsa._tensors import full_precision
 from torch_scsa.operators._support import Map, Shape
 
 # The estimate of ‖A‖² may fall short by this share, and is enlarged to make up for it.
@@ -52,7 +52,7 @@ def hashed(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 @contextmanager
 def measuring(device: torch.device) -> Iterator[None]:
     """No graph and no autocast, whatever the caller has switched on."""
-    with torch.no_grad(), no_autocast(device):
+    with torch.no_grad(), full_precision(device):
         yield
 
 

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from torch_scsa._tensors import as_tensor, no_autocast
+from torch_scsa._tensors import as_tensor, full_precision
 from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
 from torch_scsa.sklearn._resize import resize
@@ -120,7 +120,7 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             groups=None if self.groups is None else check_labels(self.groups),
         ).x
         if (count := self.transform_n_nonzero_coefs) is not None:
-            with no_autocast(codes.device):
+            with full_precision(codes.device):
                 codes = resize(codes, rows, atoms, int(count), bool(self.positive_code))
         if self.split_sign:
             codes = torch.cat([codes.relu(), (-codes).relu()], 1)

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from torch_scsa._checkpoint import FORMAT, KEY, build_layer, check_keywords, recipe
-from torch_scsa._tensors import as_tensor, no_autocast, working_dtype
+from torch_scsa._tensors import as_tensor, full_precision, working_dtype
 from torch_scsa.metrics import nmse
 from torch_scsa.nn import SCSA, SCSAFIT
 from torch_scsa.problems import make_matrix, measure
@@ -125,7 +125,7 @@ class Recovery(LightningModule):
         dtype = working_dtype(A.dtype, x.dtype)
         if len(x) == 0:
             return x.new_empty(0, len(A)), x
-        with no_autocast(A.device):
+        with full_precision(A.device):
             return measure(A.to(dtype), **{**batch, "x": x.to(dtype)}), x
 
     def training_step(self, batch: Any) -> Tensor:

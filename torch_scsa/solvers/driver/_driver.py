@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import no_autocast, real_dtype
+from torch_scsa._tensors import full_precision, real_dtype
 from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import (
     Layout,
@@ -143,7 +143,7 @@ def solve_with(
     data, peak, finite, live = _screened(data)
     rows, A, layout, given, unit = data.b, data.A, data.layout, data.given, power_of_two(peak)
     unit_columns, memory_limit = method.unit_columns, settings.checked_options().memory_limit
-    with no_autocast(layout.device):
+    with full_precision(layout.device):
         base = prepare(A, data.single, unit_columns, memory_limit)
         method, cause = allow_for_rounding(method, base)
         with torch.no_grad():

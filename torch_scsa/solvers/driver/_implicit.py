@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import no_autocast
+from torch_scsa._tensors import full_precision
 from torch_scsa.solvers.driver._cg import conjugate_gradients
 from torch_scsa.solvers.sensing import Map
 from torch_scsa.threshold._penalty import Penalty
@@ -45,7 +45,7 @@ class _Root(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        with torch.no_grad(), no_autocast(grad.device):
+        with torch.no_grad(), full_precision(grad.device):
             result = -ctx.invert(grad)
         if torch.is_grad_enabled():
             result = _FirstOrderOnly.apply(result, grad, *ctx.saved_tensors)  # type: ignore[no-untyped-call]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
-from torch_scsa._tensors import is_traced, no_autocast
+from torch_scsa._tensors import full_precision, is_traced
 
 Result = TypeVar("Result")
 Outputs = tuple[Tensor, ...]
@@ -34,7 +34,7 @@ class _Graphless(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         needed, twice = ctx.needs_input_grad[1:], torch.is_grad_enabled()
-        with torch.enable_grad(), no_autocast(grads[0].device):
+        with torch.enable_grad(), full_precision(grads[0].device):
             # Through views, an input that was computed from another counts only once.
             inputs = [value.view_as(value) for value in ctx.saved_tensors]
             pairs = zip(ctx.function(*inputs), grads, strict=True)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import no_autocast
+from torch_scsa._tensors import full_precision
 from torch_scsa.operators import Operator
 from torch_scsa.solvers.batch import (
     Layout,
@@ -124,7 +124,7 @@ def solve_in_frame(A: Any, b: Any, settings: Settings) -> Solution:
         check_setting(settings.row_weights, "row_weights"), "row_weights"
     )
     limit = _MAX_ITER if settings.max_iter is None else int(settings.max_iter)
-    with no_autocast(layout.device):
+    with full_precision(layout.device):
         rows, finite = zero_nonfinite(weigh(rows, weights))
         x, status, n_iter, *measures = _solve_rows(A, frame, rows, weights, layout, settings, limit)
         # The stopping test takes NaN for done, and x may be too large for the caller's dtype.
