@@ -88,6 +88,17 @@ def test_a_setting_of_no_use_is_refused_by_name(layer, name):
         net(B)
 
 
+def test_a_subclass_keeps_its_own_attributes():
+    class Weighted(ts.SCSANet):
+        def __init__(self, A):
+            super().__init__(A)
+            self.weights, self.transform = nn.Parameter(torch.ones(16)), nn.Tanh()
+
+    assert torch.equal(Weighted(A)(B), ts.SCSANet(A)(B))
+    with pytest.raises(ValueError, match="cannot use weights"):
+        Weighted(A)(B, weights=VALUES["weights"])
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_other_keywords_are_refused(layer):
     for name in ("lambda_", "tol"):

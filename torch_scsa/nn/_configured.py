@@ -43,6 +43,12 @@ class Configured(ComplexSafeModule):
 
     _settings = Settings()
     _group_count = _largest_group = 0
+    _extended = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        # A user's subclass may have `weights` of its own. That of a parametrization has none.
+        super().__init_subclass__(**keywords)
+        cls._extended |= not cls.__module__.startswith(("torch_scsa.", "torch."))
 
     def _hold(self, settings: Settings, shape: Shape | None) -> None:
         """Check and keep the settings. `shape` is that of x, if it is known yet."""
@@ -87,7 +93,9 @@ class Configured(ComplexSafeModule):
                 raise TypeError(f"{name} cannot be given in a call of {title}, which takes {taken}")
         values: list[Any] = []
         for name, initial in zip(_NAMES, self._settings, strict=True):
-            value = getattr(self, name, initial) if call.get(name) is None else call[name]
+            if (value := call.get(name)) is None:
+                foreign = self._extended and name not in usable
+                value = initial if foreign else getattr(self, name, initial)
             if is_set(value) and name not in usable:
                 raise ValueError(f"{title} cannot use {name}; it takes {', '.join(usable)}")
             values.append(value)
