@@ -113,6 +113,16 @@ class Counter(TorchDispatchMode):
 
     operations = reads = 0
 
+    @property
+    def listed(self) -> Callable[[Tensor], Any]:
+        """A `tolist` that is counted. On a CPU it dispatches nothing."""
+
+        def tolist(tensor: Tensor, original: Any = Tensor.tolist) -> Any:
+            self.reads += 1
+            return original(tensor)
+
+        return tolist
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.operations += 1
         self.reads += any(
@@ -126,11 +136,9 @@ def dispatches(seed: int) -> Rows:
     yield "Noise", "Operations", "Host reads"
     for name, level in (("Unknown", None), ("Given", NOISE)):
         ts.solve(A, b, noise_std=level)
-        # On a CPU, `tolist` dispatches nothing.
-        tolist = mock.patch.object(Tensor, "tolist", autospec=True, side_effect=Tensor.tolist)
-        with tolist as lists, Counter() as counter:
+        with Counter() as counter, mock.patch.object(Tensor, "tolist", counter.listed):
             ts.solve(A, b, noise_std=level)
-        yield name, counter.operations, counter.reads + lists.call_count
+        yield name, counter.operations, counter.reads
 
 
 def main(argv: Sequence[str] | None = None) -> None:
