@@ -14,8 +14,9 @@ import torch
 import torch_scsa as ts
 from tests.checks import median_snr, violation
 from torch_scsa.problems import make_problem
+from torch_scsa.solvers.auto import splitting
 from torch_scsa.solvers.batch import _loop
-from torch_scsa.solvers.kernels import _dispatch, _products, _simd
+from torch_scsa.solvers.kernels import _dispatch, _products, _rough, _simd, _tile
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -23,6 +24,12 @@ both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64
 @pytest.fixture(autouse=True)
 def _no_inductor(monkeypatch):
     monkeypatch.setattr(_loop, "fused_call", None)
+
+
+@pytest.fixture(autouse=True)
+def _same_looks(monkeypatch):
+    """The first pass's kernel looks after every step who is done. torch saves reads by waiting."""
+    monkeypatch.setattr(splitting, "EVERY", 1)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -35,6 +42,31 @@ def test_products_of_some_rows(k, m, count, dtype):
     expected = x @ matrix
     expected[slots[count:]] = 0
     np.testing.assert_allclose(out[:, :m], expected, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.skipif(not _tile.HAS_PAIRS, reason="this CPU has no use for them")
+@pytest.mark.parametrize(("k", "m", "count"), [(1, 1, 1), (7, 33, 5), (301, 150, 29)])
+def test_rough_products_keep_their_error(k, m, count):
+    rng, single = np.random.default_rng(0), np.dtype(np.float32)
+    sizes = np.logspace(0, -6, k, dtype=single)
+    matrix = rng.standard_normal((k, m), dtype=single) * sizes[:, None]
+    x = rng.standard_normal((40, k), dtype=single) / sizes
+    # A row along a column has the largest sum that there can be.
+    x[0], x[1], x[2] = 1e9 * matrix[:, 0] / sizes**2, 0, 1e-9 * x[2]
+    out, spare = _products.room(1, 40, m, single)[0], _products.room(1, 40, k, np.dtype("i2"))[0]
+    forms = _rough.rounded(matrix, sizes), _products.pack(matrix)
+    _rough.multiply_roughly(x, *forms, out, np.arange(40), count, spare)
+    expected = x[:count].astype(float) @ matrix
+    errors = np.linalg.norm(out[:count, :m] - expected, axis=1)
+    assert (errors <= 2 * _rough.relative_error(k) * np.linalg.norm(expected, axis=1)).all()
+
+
+@pytest.mark.parametrize("matrix", ["gaussian", "conditioned", "binary"])
+def test_rough_products_lose_nothing_on_exact_data(matrix):
+    A, b, x = make_problem(100, 200, 15, batch=16, noise_std=0, matrix=matrix)
+    fused, eager = (ts.solve(A, b, fused=flag) for flag in (True, False))
+    assert fused.converged.all()
+    assert median_snr(fused.x, x) > min(median_snr(eager.x, x) - 3, 100)
 
 
 @pytest.mark.parametrize(("dtype", "reach"), [(np.float32, 40), (np.float64, 300)])
@@ -65,9 +97,8 @@ def compared(monkeypatch):
                 theirs = _loop.Runner(limit).run(function, A, data, state, every)
             elif function.__name__ == "first_pass":
                 problem, now = arguments
-                theirs = function(
-                    replace(problem, runner=_loop.Runner(problem.runner.max_iter)), now
-                )
+                eager = replace(problem, runner=_loop.Runner(problem.runner.max_iter))
+                theirs = function(eager, now)
             else:
                 theirs = function(*arguments)
             if function.__name__ == "search_move":

@@ -39,7 +39,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def result_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """The widest floating or complex dtype among `dtypes`, or float32 if there is none."""
     inexact = [d for d in dtypes if d.is_floating_point or d.is_complex]
-    return reduce(torch.promote_types, inexact) if inexact else torch.float32
+    return reduce(_wider, inexact) if inexact else torch.float32
+
+
+def _wider(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    return first if first == second else torch.promote_types(first, second)
 
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:

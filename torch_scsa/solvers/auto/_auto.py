@@ -11,6 +11,7 @@ from torch_scsa.solvers.auto._lasso import split_lasso
 from torch_scsa.solvers.auto._natural import is_natural, one_step_further
 from torch_scsa.solvers.auto._proposals import (
     by_messages,
+    first_pass,
     fitted,
     lasso_path,
     least_squares,
@@ -135,10 +136,26 @@ def _is_convex(problem: Problem) -> Tensor:
     return problem.sigma_min >= CONVEX
 
 
+def _is_usual(problem: Problem) -> bool:
+    """Whether message passing suits all samples, and nothing can replace a point that it finds."""
+    A = problem.sensing
+    if any(value is not None for value in (problem.lam, problem.sigma_min, problem.tol)):
+        return False
+    if not A.shared or A.n >= A.m or A.resolvents is None or not A.resolvents.spectrum.full_rank:
+        return False
+    # All samples then have the same number of rows.
+    return A.remembered("suits_messages", lambda: bool(_suits_messages(problem).all()))
+
+
 def _by_proposals(problem: Problem, now: Estimate) -> Estimate:
-    convex = _is_convex(problem)
     if problem.sensing.resolvents is not None:
         now = on_subset(_suits_messages(problem), by_messages, problem, now)
+    return _by_the_others(problem, now)
+
+
+def _by_the_others(problem: Problem, now: Estimate) -> Estimate:
+    """The proposals that follow message passing."""
+    convex = _is_convex(problem)
     if problem.lam is not None and problem.sigma_min is not None:
         now = on_subset(now.risk.isinf() & convex, _convex, problem, now)
     if (open_ := now.risk.isinf() & ~convex).any():
@@ -154,18 +171,27 @@ def _by_proposals(problem: Problem, now: Estimate) -> Estimate:
     return now
 
 
-def _run(problem: Problem) -> Outcome:
-    problem = replace(problem, sensing=problem.sensing.formed)
-    now = nothing(problem, problem.full(0, torch.long))
+def _by_kind(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
+    """The answers, and which of them converged."""
+    if _is_usual(problem):
+        # The general way would do the same, in many more operations and reads.
+        now, more, final = problem.runner.quickest(first_pass)(problem, now)
+        if final:
+            return now, now.n_iter <= problem.runner.max_iter
+        return finish(problem, _by_the_others(problem, on_subset(more, refine, problem, now)))
     direct = _is_convex(problem) if problem.sensing.supplies_inverse else None
     if direct is None or not direct.all():
         problem = replace(problem, rows=_independent_rows(problem))
     if direct is None:
-        now = _by_proposals(problem, now)
-    else:
-        now = on_subset(direct, split_lasso, problem, now)
-        now = on_subset(~direct, _by_proposals, problem, now)
-    now, converged = finish(problem, now)
+        return finish(problem, _by_proposals(problem, now))
+    now = on_subset(direct, split_lasso, problem, now)
+    return finish(problem, on_subset(~direct, _by_proposals, problem, now))
+
+
+def _run(problem: Problem) -> Outcome:
+    if not problem.sensing.is_matrix:
+        problem = replace(problem, sensing=problem.sensing.formed)
+    now, converged = _by_kind(problem, nothing(problem, problem.full(0, torch.long)))
     n_iter = now.n_iter.clamp(max=problem.runner.max_iter)
     return Outcome(now.x, status_of(converged), n_iter, now.lam, now.sigma, now.residual_norm)
 

@@ -118,11 +118,12 @@ def progress(
     tau: Tensor, best: Tensor, stalled: Tensor, variance: Tensor, told: bool, eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best τ, the iterations since then, and whether to stop. A kernel runs this on numbers."""
-    better, floor = tau < PROGRESS * best, variance / tau**2
+    growth, floor = tau / best, variance / tau**2
+    better = growth < PROGRESS
     stalled = torch.where(better, 0, stalled + 1)
     # The nearer τ is to the floor, the less there is to wait for.
     going = stalled * torch.clamp_min(floor**2, _NEAR_FLOOR**2 / _PATIENCE) < _NEAR_FLOOR**2
-    going = going & (tau > 16 * eps) & (tau <= _DIVERGED * best)
+    going = going & (tau > 16 * eps) & (growth <= _DIVERGED)
     if told:
         going = going & (floor <= _NEAR_FLOOR)
     return torch.where(better, tau, best), stalled, ~going

@@ -157,6 +157,8 @@ def _thresholds(
     along, across = (over - under) / (high - low), x / u.clamp(min=_ALPHAS[0])
     slope = torch.lerp(across, along, 1 / (size * (2 if dtype.is_complex else 1)))
     shrinkage = torch.where(x > 0, theta * penalty.slope(x / sigma), u)
+    # What is less than rounding would only bring denormals into the products.
+    shrinkage = shrinkage * (shrinkage > torch.finfo(shrinkage.dtype).eps)
     return alpha, ratio, *((t * ~below).mT.contiguous() for t in (shrinkage, shrinkage**2, slope))
 
 

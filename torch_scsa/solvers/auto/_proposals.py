@@ -9,19 +9,25 @@ from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
 from torch_scsa.solvers.auto._prior import Learned
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.auto._rounds import ROUNDS, advance, lower, on_subset, refine, settle
-from torch_scsa.solvers.auto._rules import ACCURACY, FULL, ROUGH, agrees, broke_through
+from torch_scsa.solvers.auto._rules import (
+    ACCURACY,
+    FIRST_GOAL,
+    FULL,
+    ROUGH,
+    agrees,
+    broke_through,
+    noise_in_r,
+)
 from torch_scsa.solvers.auto._splitting import split
 from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
 from torch_scsa.solvers.auto._tuning import (
     aim,
     assessed,
-    debiased,
     is_stationary,
     lam_floor,
     least_lam,
     rho_index,
     step_for,
-    target,
 )
 from torch_scsa.solvers.batch import largest, norm, select, strongest, total
 from torch_scsa.solvers.driver import Problem
@@ -45,29 +51,36 @@ def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
     return Estimate(x, x, norm(problem.b), unknown, none, unknown, none, unknown, x, n_iter)
 
 
-def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
-    """Pass messages, and split from there. Also says whether more rounds would pay.
+def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, bool]:
+    """Pass messages, and split from there. The risk is inf unless the two agree.
 
-    The risk is inf unless the two agree.
+    Also says for whom more rounds would pay, and whether all are stationary and need nothing more.
     """
     A, m = problem.sensing.resolvents, problem.sensing.m
     assert A is not None
     found = pass_messages(problem, A, now.n_iter)
     learned = Learned(found.prior, found.histogram)
     now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau, learned)
-    index, goal = rho_index(A, now.df, m), target(problem, found.r, now.lam)
+    index, goal = rho_index(A, now.df, m), FIRST_GOAL * now.lam
     rho, share = at(A.rho, index), at(A.share, index)
-    now = split(problem, A, now, found.z, rho, share, goal, continuous=problem.weights is None)
+    continuous = problem.weights is None
+    coherence = problem.sensing.survey.coherence if problem.sensing.is_matrix else None
+    now = split(problem, A, now, found.z, rho, share, goal, continuous, coherence)
     now = assessed(problem, now, FULL)
     agree = agrees(norm(now.x - found.r), m, found.tau, now.lam)
-    more = broke_through(debiased(problem, now)[1], found.tau, now.lam, least_lam(problem, now.x))
-    return now._replace(risk=now.risk.where(agree, torch.inf)), agree & more
+    level = noise_in_r(
+        now.residual_norm, step_for(problem, now.df), now.df, problem.rows, problem.eps
+    )
+    more = agree & broke_through(level, found.tau, now.lam, least_lam(problem, now.x))
+    now = now._replace(risk=now.risk.where(agree, torch.inf))
+    final = is_stationary(problem, now) & (now.risk < torch.inf) & ~more
+    return now, more, bool(final.all())
 
 
 def by_messages(problem: Problem, now: Estimate) -> Estimate:
     """The estimate of message passing, with a risk of inf unless splitting bears it out."""
-    now, more = problem.runner.quickest(first_pass)(problem, now)
-    return on_subset(more, refine, problem, now)
+    now, more, final = problem.runner.quickest(first_pass)(problem, now)
+    return now if final else on_subset(more, refine, problem, now)
 
 
 def lasso_path(problem: Problem, now: Estimate) -> Estimate:

@@ -139,15 +139,19 @@ def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
         sigma = now.sigma if problem.sigma_min is None else problem.sigma_min
         stale = now.violation.masked_fill((lam != now.lam) | (sigma != now.sigma), torch.inf)
         now = now._replace(lam=lam, sigma=sigma, violation=stale)
-    if tol is None and is_stationary(problem, now).all():
+    done = is_stationary(problem, now) & (tol is None)
+    if done.all():
         return now, now.n_iter <= limit
-    # Rounds would only interrupt the momentum of a descent on all of A.
-    if problem.sensing.resolvents is not None or has_columns(problem.sensing.map):
-        now = settle(problem, now)
 
     def to_the_end(problem: Problem, now: Estimate) -> Estimate:
         # A hair under the target, which moves with the largest entry of x.
         return descend(problem, now, Goal(0.95 * target(problem, now.x, now.lam), limit + 1, tol))
 
-    now = on_subset(~is_stationary(problem, now) | (tol is not None), to_the_end, problem, now)
+    def complete(problem: Problem, now: Estimate) -> Estimate:
+        # Rounds would only interrupt the momentum of a descent on all of A.
+        if problem.sensing.resolvents is not None or has_columns(problem.sensing.map):
+            now = settle(problem, now)
+        return on_subset(~is_stationary(problem, now) | (tol is not None), to_the_end, problem, now)
+
+    now = on_subset(~done, complete, problem, now)
     return now, is_stationary(problem, now) & (now.n_iter <= limit)

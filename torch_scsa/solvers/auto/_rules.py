@@ -10,6 +10,9 @@ from torch import Tensor
 
 # The largest violation, as a share of λ, of a converged answer and of one only passed through.
 ACCURACY, ROUGH = 0.04, 0.15
+# The violation is twice the gradient's error. Where a second round would cost as much as the first,
+# splitting allows for that.
+FIRST_GOAL = ACCURACY / 2
 # With more than this share of the measurements used up, the residual says too little.
 FULL = 0.9
 # λ falls by at most this factor in a round, so that each round starts near its answer.
@@ -27,6 +30,11 @@ _BREAKTHROUGH = 0.6
 def rounding_floor(peak: Tensor, eps: float) -> Tensor:
     """The smallest λ against which rounding in the gradient is negligible, given max|x|."""
     return torch.clamp_min(peak, 1) * (256 * eps)
+
+
+def tolerated(lam: Tensor, floor: Tensor, accuracy: float) -> Tensor:
+    """The largest violation that counts as stationary, given the `rounding_floor`."""
+    return accuracy * torch.maximum(lam, floor)
 
 
 def resting_share(df: Tensor, m: int, most: Tensor) -> Tensor:

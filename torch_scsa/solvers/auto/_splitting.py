@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_scsa.solvers.auto._message_passing import reflect
 from torch_scsa.solvers.auto._stationary import Estimate, Inspection, inspect, local_threshold
-from torch_scsa.solvers.batch import largest
+from torch_scsa.solvers.batch import largest, norm
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.paper import ConvexProx
 from torch_scsa.solvers.sensing import Resolvents
@@ -33,6 +33,7 @@ class _Data(NamedTuple):
     theta: Tensor
     sigma: Tensor
     move: Tensor
+    length: Tensor | None
     deadline: Tensor
     penalty: Penalty
     continuous: bool
@@ -59,7 +60,10 @@ def splitting_step(A: Resolvents, data: _Data, state: _State) -> _State:
         x = local_threshold(r, state.x, data.theta, data.sigma, data.penalty)
     z = reflect(state.z, r, x, data.share, DAMPING)
     n_iter = state.n_iter + 1
-    going = (largest(z - state.z) > data.move) & (n_iter < data.deadline)
+    change = z - state.z
+    going = (largest(change) > data.move) & (n_iter < data.deadline)
+    if data.length is not None:
+        going = going & (norm(change) > data.length)
     return _State(z, r, x, n_iter, ~going)
 
 
@@ -71,6 +75,14 @@ def step_and_move(rho: Tensor, share: Tensor, goal: Tensor) -> tuple[Tensor, Ten
     return (1 - share) / (share * rho), goal * (1 - DAMPING) / (1 - share)
 
 
+def enough_length(move: Tensor, step: Tensor, coherence: Tensor) -> Tensor:
+    """The norm of a change that is as good as `move`, though a few of its entries are larger.
+
+    The gradient errs by 1/step − AᴴA times the change. This divides by that matrix's largest entry.
+    """
+    return move / torch.maximum(coherence, abs(1 - 1 / step))
+
+
 def split(
     problem: Problem,
     A: Resolvents,
@@ -80,10 +92,12 @@ def split(
     share: Tensor,
     goal: Tensor,
     continuous: bool = False,
+    coherence: Tensor | None = None,
 ) -> Estimate:
     """Split from z until the violation looks to be `goal`; then measure it.
 
-    `continuous` promises that the threshold is, which spares a read on the host.
+    `continuous` promises that the threshold is, which spares a read on the host. The `coherence` of
+    an A with unit columns lets it end sooner.
     """
     lam = problem.weighted(now.lam)
     step, move = step_and_move(rho, share, goal)
@@ -99,6 +113,7 @@ def split(
         theta,
         now.sigma,
         move,
+        None if coherence is None else enough_length(move, step, coherence),
         now.n_iter + ROUND,
         problem.penalty,
         continuous,

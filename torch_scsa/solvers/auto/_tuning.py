@@ -17,6 +17,7 @@ from torch_scsa.solvers.auto._rules import (
     rounding_floor,
     settled_rss,
     steepest_threshold,
+    tolerated,
 )
 from torch_scsa.solvers.auto._stationary import Estimate
 from torch_scsa.solvers.batch import largest
@@ -37,7 +38,7 @@ def least_lam(problem: Problem, x: Tensor) -> Tensor:
 
 def target(problem: Problem, x: Tensor, lam: Tensor, accuracy: float = ACCURACY) -> Tensor:
     """The largest violation that counts as stationary."""
-    return accuracy * torch.maximum(lam, lam_floor(problem, x))
+    return tolerated(lam, lam_floor(problem, x), accuracy)
 
 
 def is_stationary(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Tensor:

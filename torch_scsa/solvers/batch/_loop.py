@@ -48,15 +48,19 @@ class Runner(NamedTuple):
         if self.kernels is not None and step in self.kernels:
             return cast(State, self.kernels[step](A, data, state, self.max_iter, every))
         rows = torch.arange(len(state.done), device=state.done.device)
-        result, tick = None, 0
+        # No sample has taken more than `spent` iterations.
+        result, tick, spent = None, 0, self.max_iter
         for _ in range(self.max_iter + every + 1):
-            leaving = state.n_iter >= self.max_iter
-            # A look forced by one sample's budget must not stop another: answers would then
-            # depend on batch mates.
-            if tick % every == 0:
-                leaving = leaving | state.done
-            busiest = state.n_iter.masked_fill(leaving, 0).max()
-            left, spent = torch.stack([leaving.sum(), busiest]).tolist()
+            if spent < self.max_iter:
+                leaving, left = state.done, int(state.done.sum())
+            else:
+                leaving = state.n_iter >= self.max_iter
+                # A look forced by one sample's budget must not stop another: answers would then
+                # depend on batch mates.
+                if tick % every == 0:
+                    leaving = leaving | state.done
+                busiest = state.n_iter.masked_fill(leaving, 0).max()
+                left, spent = torch.stack([leaving.sum(), busiest]).tolist()
             staying = len(rows) - left
             if staying == 0:
                 break
@@ -72,5 +76,5 @@ class Runner(NamedTuple):
                 self.report(max(spent, 0))
             for _ in range(min(every - tick % every, self.max_iter - spent)):
                 state = self.call(step, A, data, state)
-                tick += 1
+                tick, spent = tick + 1, spent + 1
         return state if result is None else write(result, rows, state)

@@ -58,7 +58,8 @@ def run_chunks(
 ) -> Outcome:
     """Solve the samples `live`, or all if that is None, and leave the others zero.
 
-    `matrices` says which of A's each sample uses.
+    `matrices` says which of A's each sample uses. The fields of the result may be inference
+    tensors, and may share memory.
     """
     count, size = len(problem.b) if live is None else len(live), _chunk_size(method, problem)
     with ProgressLine(method.name, count, progress) as line:
@@ -67,8 +68,7 @@ def run_chunks(
         if live is None and 0 < count <= size and problem.sensing.shared:
             whole = _run_chunk(method, problem)
             line.advance(count)
-            # Copies are ordinary tensors, which share no memory with each other.
-            return Outcome._make(None if field is None else field.clone() for field in whole)
+            return whole
         x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
         count_of, zero = partial(problem.full, 0, torch.long), partial(problem.full, 0)
         outcome = Outcome(x, count_of(), count_of(), zero(), problem.full(math.inf), zero())

@@ -123,7 +123,7 @@ def _scaled_back(
     if finite is not None:
         status = status.where(finite, int(Status.NONFINITE_INPUT))
         x, *measures = (value.where(finite, math.nan) for value in (x, *measures))
-    fields = (status, outcome.n_iter, *measures)
+    fields = (status, outcome.n_iter.clone(), *measures)
     return Solution(layout.signals(x), *(field.reshape(layout.batch) for field in fields))
 
 
@@ -162,7 +162,9 @@ def solve_with(
                 linked = data.sensing(base, unit_columns)[0].take(matrices)
                 problem = _normalised(method, sensing, data, scale, unit, settings)
                 constant = sensing.map.take(matrices)
-                x, residual = _differentiable(linked.map, constant, problem, outcome, follows_noise)
+                x, residual = _differentiable(
+                    linked.map, constant, problem, outcome.copied(), follows_noise
+                )
                 scale = linked.scale
         solution = _scaled_back(problem, data, outcome, x * unit / scale, residual, finite)
     if warn:

@@ -104,10 +104,14 @@ class Outcome(NamedTuple):
     sigma: Tensor
     residual_norm: Tensor | None = None
 
+    def copied(self) -> "Outcome":
+        """The same in tensors of its own, which can be written to and take part in training."""
+        return Outcome._make(None if field is None else field.clone() for field in self)
+
 
 def status_of(converged: Tensor) -> Tensor:
     """`CONVERGED` where true, and `MAX_ITER` elsewhere."""
-    return (~converged).long() * int(Status.MAX_ITER)
+    return torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITER))
 
 
 def lam_per_noise(m: int) -> float:

@@ -45,7 +45,7 @@ def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Pr
 
     budget = min(_FIRST_BUDGET, limit)
     # Fields may share memory, with each other or with the problem.
-    outcome = Outcome._make(f if f is None else f.clone() for f in within(budget, problem))
+    outcome = within(budget, problem).copied()
     while budget < limit and len(index := (outcome.status == Status.MAX_ITER).nonzero()[:, 0]):
         budget = min(_GROWTH * budget, limit)
         longer = within(budget, problem.take(index))
@@ -59,9 +59,9 @@ def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Pr
 
 def allow_for_rounding(method: Method, sensing: Sensing) -> tuple[Method, str]:
     """`method`, made to stop early if A's products are coarse, and what a warning should add."""
-    # A layer keeps its `Sensing`, and so measures this once.
-    if (rounding := vars(sensing).get("rounding")) is None:
-        rounding = vars(sensing)["rounding"] = _rounding(sensing) if len(sensing.scale) else 0.0
+    rounding = sensing.remembered(
+        "rounding", lambda: _rounding(sensing) if len(sensing.scale) else 0
+    )
     eps = torch.finfo(sensing.dtype).eps
     # A = 0 gives NaN.
     if not rounding > _HONEST * eps:

@@ -11,26 +11,29 @@ from torch_scsa.solvers.auto import judge, rules, splitting, stationary
 from torch_scsa.solvers.auto import prior as priors
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.kernels._messages import Tables, fit_prior, pass_messages
-from torch_scsa.solvers.kernels._products import kept, multiply, packed, room
-from torch_scsa.solvers.kernels._samples import array, copied, spread
+from torch_scsa.solvers.kernels._products import kept, multiply, pack, packed, room
+from torch_scsa.solvers.kernels._samples import array, copied, per_thread, slots_for, spread
 from torch_scsa.solvers.kernels._scalars import share_rules
 from torch_scsa.solvers.kernels._simd import Array, compiled, helper, largest, slope
 from torch_scsa.solvers.kernels._splitting import fill, inspect, split
 
-share_rules(splitting.step_and_move, rules)
+share_rules(splitting.step_and_move, splitting.enough_length, rules)
 
 
 class _Known(NamedTuple):
-    """All that depends on A and on the kind of prior. `grid` is ρ, its share and its step."""
+    """All that depends on A and on the kind of prior.
+
+    `aims` is ρ with its share and step; S²; θ/τ and θ/σ of the thresholds;
+    the nodes; and the matrices that give each threshold's distance from the posterior mean, and its
+    slope.
+    """
 
     tables: Tables
     A: tuple[Array, Array]
     basis: tuple[Array, ...]
-    values: Array
-    grid: Array
     flat: Array
-    u: Array
-    thresholds: tuple[Array, ...]
+    coherence: float
+    aims: tuple[Array, ...]
 
     @staticmethod
     def of(problem: Problem) -> "_Known":
@@ -38,25 +41,24 @@ class _Known(NamedTuple):
         linear: Any = problem.sensing.map
         basis, kind = A.spectrum.basis.matrix, (problem.b.dtype, problem.b.device)
         mixture = priors.mixture(*kind, problem.structure)
-        alpha, ratio, *tables = priors.thresholds(*kind, problem.penalty)
+        alpha, ratio, shrinkage, energy, slopes = priors.thresholds(*kind, problem.penalty)
+        tall, grid = len(basis) > basis.shape[1], array(torch.cat([A.rho, A.share, A.step]))
+        rows = (array(alpha)[:, 0], array(ratio)[:, 0], array(mixture.u)[0])
+        costs = pack(np.concatenate([array(energy), 2 * array(shrinkage)]))
         return _Known(
             Tables.of(A, mixture),
             (packed(linear.matrix, True), packed(linear.matrix)),
-            (packed(basis), packed(basis, True))
-            if len(basis) > basis.shape[1]
-            else (packed(basis),),
-            array(A.spectrum.eigenvalues)[0],
-            array(torch.cat([A.rho, A.share, A.step])),
+            (packed(basis), packed(basis, True)) if tall else (packed(basis),),
             array(mixture.flat),
-            array(mixture.u),
-            (array(alpha)[:, 0], array(ratio)[:, 0], *map(packed, tables)),
+            float(problem.sensing.survey.coherence),
+            (grid, array(A.spectrum.eigenvalues)[0], *rows, costs, packed(slopes)),
         )
 
 
 def _times(x: Array, panels: Array, size: int) -> Array:
     out = np.empty((len(x), len(panels) * panels.shape[2]), x.dtype)
     multiply(x, panels, out, np.arange(len(x)), len(x))
-    return out[:, :size]
+    return np.ascontiguousarray(out[:, :size])
 
 
 @helper
@@ -67,35 +69,72 @@ def _rho_index(grid: Array, df: float, m: int) -> int:
     return best
 
 
+@helper
+def _rate_thresholds(
+    known: Any,
+    mixture: Any,
+    steps: int,
+    learned: Any,
+    first: int,
+    count: int,
+    nonneg: bool,
+    work: Any,
+) -> None:
+    """The distances and slopes of `nearest_threshold`, for `count` samples from `first` on."""
+    (_, _, _, _, u, costs, slopes), (prior, histogram), (slots, rows) = known, learned, work
+    both, sums, nodes = rows[2], rows[3], len(u)
+    fit_prior(mixture, steps, slots, count, histogram[first:], prior[first:], both, sums)
+    for s in range(count):
+        for j in range(nodes):
+            moved = (sums[s, nodes + j] / sums[s, j] - u.dtype.type(1)) * u[j]
+            moved += sums[s, 4 * nodes + j] / sums[s, j] if nonneg else u.dtype.type(0)
+            both[s, j] = histogram[first + s, j]
+            both[s, nodes + j] = both[s, j] * moved
+    multiply(both, costs, rows[0], slots, count)
+    multiply(both, slopes, rows[1], slots, count)
+
+
 @compiled
 def _aim(
     known: Any,
-    distances: Array,
-    slopes: Array,
+    mixture: Any,
+    steps: int,
+    learned: Any,
     given: Any,
-    r: Array,
-    tau: Array,
+    found: Any,
+    nonneg: bool,
     eps: float,
+    coherence: float,
+    work: Any,
     gain: Array,
     out: Array,
 ) -> None:
-    """`aim`, and the constants of `split`: λ, σ, the share, θ, the step and the move."""
-    (alpha, ratio, grid, values), (noise, rows, least, before), m = known, given, r.shape[1]
+    """`aim`, and the constants of `split`: λ, σ, the share, θ, the step, the move, the length."""
+    (grid, values, alpha, ratio, _, _, _), (noise, rows, least, before) = known, given
+    (r, tau), (slots, tables) = found, work
     for i in range(len(r)):
+        s, m = i % len(slots), r.shape[1]
+        if s == 0:
+            count = min(len(slots), len(r) - i)
+            _rate_thresholds(known, mixture, steps, learned, i, count, nonneg, work)
+        distances, slopes = tables[0, s], tables[1, s]
         most, best, flattest = rules.steepest_threshold(rows[i, 0], m), -1, 0
         for t in range(len(alpha)):
-            if slopes[i, t] <= most and (best < 0 or distances[i, t] < distances[i, best]):
+            if slopes[t] <= most and (best < 0 or distances[t] < distances[best]):
                 best = t
-            if (slopes[i, t], distances[i, t]) < (slopes[i, flattest], distances[i, flattest]):
-                flattest = t
-        best = flattest if best < 0 else best
-        df, floor = slopes[i, best] * m, rules.rounding_floor(largest(r[i]), eps)
+        if best < 0:
+            for t in range(len(alpha)):
+                if (slopes[t], distances[t]) < (slopes[flattest], distances[flattest]):
+                    flattest = t
+            best = flattest
+        df, floor = slopes[best] * m, rules.rounding_floor(largest(r[i]), eps)
         g, theta = _rho_index(grid, df, m), alpha[best] * max(tau[i, 0], noise[i, 0])
         lowest = max(before[i, 0] / rules.FALL, floor, least[i, 0])
         lam, sigma = rules.lam_and_sigma(theta, ratio[best], grid[2, g], lowest, 1.0)
-        step, move = splitting.step_and_move(grid[0, g], grid[1, g], rules.ACCURACY * lam)
+        step, move = splitting.step_and_move(grid[0, g], grid[1, g], rules.FIRST_GOAL * lam)
         out[0, i, 0], out[1, i, 0], out[2, i, 0] = lam, sigma, grid[1, g]
         out[3, i, 0], out[4, i, 0], out[5, i, 0] = lam * step / 2, step, move
+        out[6, i, 0] = splitting.enough_length(move, step, coherence)  # type: ignore[arg-type]
         for j in range(len(values)):
             gain[i, j] = values.dtype.type(1) / ((values[j] + grid[0, g]) * grid[1, g])
 
@@ -113,7 +152,7 @@ def _assess(
 ) -> None:
     """`assessed`, and the verdict. `dual` comes in as the splitting's r."""
     (noise, rows, least, _), (r, tau) = given, found
-    x, _, residual_norm, violation, lam, sigma, df, risk, dual, _, more = out
+    x, _, residual_norm, violation, lam, sigma, df, risk, dual, _, more, final = out
     real, m = x.dtype.type, x.shape[1]
     for i in range(len(x)):
         lam[i, 0], sigma[i, 0], n = aimed[0, i, 0], aimed[1, i, 0], rows[i, 0]
@@ -135,53 +174,51 @@ def _assess(
         more[i, 0] = agree and rules.broke_through(
             level, tau[i, 0], lam[i, 0], max(floor, least[i, 0])
         )
+        stationary = violation[i, 0] <= rules.tolerated(lam[i, 0], floor, rules.ACCURACY)
+        final[i, 0] = stationary and risk[i, 0] < np.inf and not more[i, 0]
 
 
-def _distances(known: _Known, prior: Array, histogram: Array, nonneg: bool) -> tuple[Array, Array]:
-    """For each threshold, its distance from the posterior mean, and its mean slope."""
-    (alpha, _, shrinkage, energy, slopes), nodes = known.thresholds, histogram.shape[1]
-    work, sums = room(2, len(prior), 5 * nodes, prior.dtype)
-    everyone = (np.arange(len(prior)), len(prior))
-    fit_prior(tuple(known.tables), priors.RESTING_STEPS, *everyone, histogram, prior, work, sums)
-    moved = (sums[:, nodes : 2 * nodes] / sums[:, :nodes] - 1) * known.u
-    if nonneg:
-        moved += sums[:, 4 * nodes : 5 * nodes] / sums[:, :nodes]
-    cross = _times(2 * histogram * moved, shrinkage, len(alpha))
-    return _times(histogram, energy, len(alpha)) + cross, _times(histogram, slopes, len(alpha))
+@per_thread
+def _work(slots: int, size: int, dtype: Any) -> tuple[Array, ...]:
+    return np.arange(slots), room(4, slots, size, dtype)
 
 
 def _pass(
     known: _Known, limit: int, told: bool, nonneg: bool, data: Any, given: Any, out: Any
 ) -> None:
     (b, z, weights, relative), (noise, rows, *_) = data, given
-    x, correlation, residual_norm, violation, lam, sigma, _, _, dual, n_iter, _ = out
+    x, correlation, residual_norm, violation, lam, sigma, _, _, dual, n_iter, _, _ = out
     (samples, m), dtype, eps = z.shape, b.dtype, float(np.finfo(b.dtype).eps)
     outside, v, tau, best, stalled = np.zeros((5, samples, 1), dtype)
-    y = np.ascontiguousarray(_times(b, known.basis[0], len(known.values)))
+    tables, (grid, values, alpha, _, u, *_) = known.tables, known.aims
+    y = _times(b, known.basis[0], len(values))
     if len(known.basis) > 1:
         outside[:, 0] = np.square(b - _times(y, known.basis[1], b.shape[1])).sum(1)
-    v[:, 0], tau[:], best[:] = (b * b).sum(1) / (2 * m), np.inf, np.inf
+    v[:, 0], tau[:], best[:] = np.einsum("ij,ij->i", b, b) / (2 * m), np.inf, np.inf
     r, done, prior = z.copy(), np.zeros((samples, 1), bool), known.flat.repeat(samples, 0)
-    histogram = np.zeros((samples, known.u.shape[1]), dtype)
+    histogram = np.zeros((samples, len(u)), dtype)
     variance = np.maximum(noise, eps) ** 2 if told else noise
     state = (z, v, r, tau, prior, histogram, best, stalled, n_iter, done)
-    pass_messages(known.tables, (y, variance, outside, rows, relative), state, limit, nonneg)
+    pass_messages(tables, (y, variance, outside, rows, relative), state, limit, nonneg)
 
-    gain, aimed = np.empty_like(y), np.empty((6, samples, 1), dtype)
-    constants = (*known.thresholds[:2], known.grid, known.values)
-    _aim(constants, *_distances(known, prior, histogram, nonneg), given, r, tau, eps, gain, aimed)
-    lam, sigma, share, theta, _, move = aimed
+    gain, aimed = np.empty_like(y), np.empty((7, samples, 1), dtype)
+    work = _work(slots_for(tables.rows[0], samples), max(len(alpha), 5 * len(u), m), dtype)
+    learning = (tables.mixture, priors.RESTING_STEPS, (prior, histogram))
+    _aim(known.aims, *learning, given, (r, tau), nonneg, eps, known.coherence, work, gain, aimed)
+    lam, sigma, share, theta, _, move, length = aimed
     lam, theta = (lam * weights, theta * weights) if len(weights) else (lam, theta)
     dual[:], done[:] = z, False
-    constants = (y, gain, share, theta, sigma, move, n_iter + splitting.ROUND)
-    matrices = (*known.tables[:2], known.values)
-    split(matrices, constants, (z, dual, x, n_iter, done), limit, splitting.EVERY, nonneg)
+    constants = (y, gain, share, theta, sigma, move, length, n_iter + splitting.ROUND)
+    # A look at who is done costs nothing here.
+    split(tables.rows, constants, (z, dual, x, n_iter, done), limit, 1, nonneg, rough=True)
     inspect(known.A, (b, lam, sigma, x), (correlation, residual_norm, violation), nonneg)
     n_iter += 1
-    _assess(known.grid, given, theta, (r, tau), aimed, eps, room(1, 1, m, dtype)[0, 0], out)
+    _assess(grid, given, theta, (r, tau), aimed, eps, work[1][0, 0], out)
 
 
-def first_pass(problem: Problem, now: stationary.Estimate) -> tuple[stationary.Estimate, Tensor]:
+def first_pass(
+    problem: Problem, now: stationary.Estimate
+) -> tuple[stationary.Estimate, Tensor, bool]:
     """`first_pass`."""
     A, b, nonneg = problem.sensing.resolvents, array(problem.b), problem.structure.nonneg
     assert A is not None
@@ -192,9 +229,9 @@ def first_pass(problem: Problem, now: stationary.Estimate) -> tuple[stationary.E
     if problem.weights is not None:
         weights = [array(problem.weights), array(problem.weights / problem.typical_weight())]
     data = (b, np.zeros_like(x) if problem.x0 is None else copied(problem.x0), *weights)
-    numbers, more = np.empty((6, len(b), 1), b.dtype), np.empty((len(b), 1), bool)
-    out = (x, np.empty_like(x), *numbers, np.empty_like(x), copied(now.n_iter), more)
+    numbers, flags = np.empty((6, len(b), 1), b.dtype), np.empty((2, len(b), 1), bool)
+    out = (x, np.empty_like(x), *numbers, np.empty_like(x), copied(now.n_iter), *flags)
     work = partial(_pass, known, problem.runner.max_iter, problem.noise_std is not None, nonneg)
     spread(work, data, (noise, array(problem.rows), least, array(now.lam)), out)
-    *fields, verdict = map(torch.from_numpy, out)
-    return stationary.Estimate(*fields), verdict
+    *fields, more = map(torch.from_numpy, out[:-1])
+    return stationary.Estimate(*fields), more, bool(flags[1].all())

@@ -7,38 +7,35 @@ import numpy as np
 
 from torch_scsa.solvers.auto import message_passing as passing
 from torch_scsa.solvers.auto import prior as priors
-from torch_scsa.solvers.kernels._products import multiply, packed, room
-from torch_scsa.solvers.kernels._samples import array, leaves, queue, refill
+from torch_scsa.solvers.kernels._products import ZERO, multiply, packed, room
+from torch_scsa.solvers.kernels._rough import multiply_roughly, relative_error, rotated
+from torch_scsa.solvers.kernels._samples import array, leaves, per_thread, queue, refill, slots_for
 from torch_scsa.solvers.kernels._scalars import share_rules
 from torch_scsa.solvers.kernels._simd import Array, compiled, exp, helper
 from torch_scsa.solvers.sensing import LEAST_LOG_BELIEF, Resolvents
 
 share_rules(passing.progress, passing.surprise)
 
+# A product of z may be rough while the error that z has anyway is this many times larger.
+_MARGIN = 10.0
+
 
 class Tables(NamedTuple):
     """What message passing knows of A and of the prior. The matrices are packed."""
 
-    forward: Array
-    backward: Array
+    rows: tuple[Any, ...]
     fit: Array
     gain: Array
-    likelihood: Array
-    transposed: Array
-    moments: Array
+    mixture: tuple[Array, Array, Array]
     grid: Array
 
     @staticmethod
     def of(A: Resolvents, mixture: priors.Mixture) -> "Tables":
-        rows: Any = A.spectrum.rows
         return Tables(
-            packed(rows.matrix, True),
-            packed(rows.matrix),
+            rotated(A),
             packed(A.fit.matrix, True),
             packed(A.gain.matrix),
-            packed(mixture.likelihood),
-            packed(mixture.likelihood, True),
-            packed(mixture.moments),
+            (packed(mixture.likelihood), packed(mixture.likelihood, True), packed(mixture.moments)),
             np.concatenate([array(t) for t in (A.volume, A.rest, A.log_rho, A.oddness)]),
         )
 
@@ -119,17 +116,30 @@ def _decouple(
     eps: float,
     places: Array,
     count: int,
-    busy: int,
     wide: Array,
     narrow: Array,
     small: Array,
+    spare: Array,
 ) -> None:
-    """r and τ from z. Only the `busy` slots in the queue's first spare row have z ≠ 0."""
-    forward, backward, fit, gain, _, _, _, grid = tables
+    """r and τ from z."""
+    (forward, backward, rough_forward, rough_backward, _), fit, gain, _, grid = tables
     y, variance, outside, n, _ = data
     z, r, e, other, belief, noise = wide[0], wide[1], narrow[0], narrow[1], small[0], small[1]
-    real, slots, k = y.dtype.type, places[0], y.shape[1]
-    multiply(z, forward, e, places[3], busy)
+    real, slots, k, m = y.dtype.type, places[0], y.shape[1], forward.shape[1]
+    exact, rough, blur = ZERO, ZERO, (_MARGIN * relative_error(m)) ** 2 / m
+    for place in range(count):
+        s, energy = slots[place], real(0)
+        for j in range(m):
+            energy += z[s, j] * z[s, j]
+        if energy == 0:
+            for j in range(k):
+                e[s, j] = 0
+        elif energy * blur < v[places[1, s], 0]:
+            places[3, rough], rough = s, rough + 1
+        else:
+            places[4, exact], exact = s, exact + 1
+    multiply_roughly(z, rough_forward, forward, e, places[3], rough, spare)
+    multiply(z, forward, e, places[4], exact)
     for place in range(count):
         s, i = slots[place], places[1, slots[place]]
         for j in range(k):
@@ -145,10 +155,10 @@ def _decouple(
         s = slots[place]
         for j in range(k):
             e[s, j] *= other[s, j]
-    multiply(e, backward, r, slots, count)
+    multiply_roughly(e, rough_backward, backward, r, slots, count, spare)
     for place in range(count):
         s, i, length = slots[place], places[1, slots[place]], real(0)
-        for j in range(forward.shape[1]):
+        for j in range(m):
             length += r[s, j] * r[s, j]
             r[s, j] += z[s, j]
         tau[i, 0] = max(math.sqrt(length) * tau[i, 0], eps)
@@ -156,7 +166,7 @@ def _decouple(
 
 @compiled
 def fit_prior(
-    tables: Any,
+    mixture: Any,
     steps: int,
     slots: Array,
     count: int,
@@ -166,7 +176,7 @@ def fit_prior(
     sums: Array,
 ) -> None:
     """`Mixture.fit`, and the sums of the moments under the new weights."""
-    _, _, _, _, likelihood, transposed, moments, _ = tables
+    likelihood, transposed, moments = mixture
     real, components, nodes = prior.dtype.type, likelihood.shape[1], transposed.shape[1]
     for place in range(count):
         for c in range(components):
@@ -241,6 +251,7 @@ def _run(
     narrow: Array,
     small: Array,
     sums: Array,
+    spare: Array,
 ) -> None:
     variance, weights = data[1], data[4]
     z_all, v, r_all, tau, prior_all, histogram_all, best, stalled, n_iter, done = state
@@ -251,26 +262,19 @@ def _run(
         stayed, count, waiting = refill(places, count, waiting, n_iter, done, limit, passing.EVERY)
         if count == 0:
             return
-        busy = 0
-        for place in range(count):
-            s, i, moved = slots[place], places[1, slots[place]], place < stayed
-            if not moved:
-                for j in range(m):
-                    z[s, j] = z_all[i, j]
-                    moved |= z[s, j] != 0
-                for c in range(prior_all.shape[1]):
-                    prior[s, c] = prior_all[i, c]
-                for j in range(narrow.shape[2]):
-                    narrow[0, s, j] = 0
-            places[3, busy] = s
-            busy += moved
-        _decouple(tables, data, v, tau, eps, places, count, busy, wide, narrow, small)
+        for place in range(stayed, count):
+            s, i = slots[place], places[1, slots[place]]
+            for j in range(m):
+                z[s, j] = z_all[i, j]
+            for c in range(prior_all.shape[1]):
+                prior[s, c] = prior_all[i, c]
+        _decouple(tables, data, v, tau, eps, places, count, wide, narrow, small, spare)
         for place in range(count):
             s = slots[place]
             _place(
                 r[s], tau[places[1, s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs
             )
-        fit_prior(tables, steps, slots, count, histogram, prior, small[0], sums)
+        fit_prior(tables[3], steps, slots, count, histogram, prior, small[0], sums)
         for place in range(count):
             s, i = slots[place], places[1, slots[place]]
             level, seen = tau[i, 0], histogram[s]
@@ -293,6 +297,14 @@ def _run(
                     histogram_all[i, u] = histogram[s, u]
 
 
+@per_thread
+def _work(slots: int, k: int, m: int, nodes: int, grid: int, dtype: Any) -> tuple[Array, ...]:
+    wide, narrow = room(4, slots, m, dtype), room(2, slots, k, dtype)
+    small, sums = room(4, slots, max(nodes + 1, grid), dtype), room(1, slots + 1, 5 * nodes, dtype)
+    spare, wide[3, 0] = room(1, slots, m, np.dtype(np.int16))[0], 1
+    return queue(slots), np.empty((slots, m), np.uint32), wide, narrow, small, sums[0], spare
+
+
 def pass_messages(
     tables: Tables, data: tuple[Array, ...], state: tuple[Array, ...], limit: int, nonneg: bool
 ) -> None:
@@ -301,11 +313,6 @@ def pass_messages(
     `data` is Uᴴb, the noise variance (0 if unknown), `outside`, n, and the weights (or no rows).
     """
     (samples, k), m, nodes = data[0].shape, state[0].shape[1], state[5].shape[1]
-    places, dtype = queue(tables.forward, samples), data[0].dtype
-    slots, eps = places.shape[1], float(np.finfo(dtype).eps)
-    wide, narrow = room(4, slots, m, dtype), room(2, slots, k, dtype)
-    small = room(4, slots, max(nodes + 1, tables.grid.shape[1]), dtype)
-    sums = room(1, slots + 1, tables.moments.size // tables.moments.shape[1], dtype)[0]
-    wide[3, 0] = 1
-    work = (places, np.empty((slots, m), np.uint32), wide, narrow, small, sums)
+    dtype, slots = data[0].dtype, slots_for(tables.rows[0], samples)
+    work, eps = _work(slots, k, m, nodes, tables.grid.shape[1], dtype), float(np.finfo(dtype).eps)
     _run(tuple(tables), data, state, limit, passing.WARM_STEPS, nonneg, eps, *work)

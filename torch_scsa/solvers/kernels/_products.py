@@ -11,16 +11,22 @@ import numpy as np
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_scsa.solvers.kernels._simd import TILE_BYTES, TILE_ROWS, Array, compiled, helper, tile
+from torch_scsa.solvers.kernels._simd import Array, compiled, helper
+from torch_scsa.solvers.kernels._tile import PANEL_BYTES, TILE_ROWS, tile
 
 Made = TypeVar("Made")
 
 # Above this share of non-zeros, skipping the zeros is slower than a full tile.
 _SPARSE = 0.3
 _LINE_BYTES = 64
+# A single row takes this many panels at once, so that its sums need not wait for each other.
+_ACROSS = 4
+
+# Counting from a plain 0 would have `multiply` compiled a second time, for that constant.
+ZERO: Any = np.intp(0)
 
 _kept: Any = WeakIdKeyDictionary()
-_tall, _short, _single = tile(TILE_ROWS), tile(3), tile(1)
+_tall, _short, _single = tile(TILE_ROWS), tile(3), tile(1, _ACROSS)
 
 
 def kept(owner: Tensor, key: Any, make: Callable[[], Made]) -> Made:
@@ -38,8 +44,9 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     return memory[start : start + size].reshape(shape)
 
 
-def _pack(matrix: Array) -> Array:
-    (k, m), width = matrix.shape, TILE_BYTES // matrix.itemsize
+def pack(matrix: Array) -> Array:
+    """`(k, m)` as panels `(m/width, k, width)`, padded with zeros."""
+    (k, m), width = matrix.shape, PANEL_BYTES // matrix.itemsize
     whole, panels = m // width, _aligned((math.ceil(m / width), k, width), matrix.dtype)
     panels[:whole] = matrix[:, : whole * width].reshape(k, whole, width).transpose(1, 0, 2)
     panels[whole:, :, : m - whole * width] = matrix[:, whole * width :]
@@ -47,8 +54,8 @@ def _pack(matrix: Array) -> Array:
 
 
 def packed(matrix: Tensor, transpose: bool = False) -> Array:
-    """`(k, m)` as panels `(m/width, k, width)`, padded with zeros."""
-    return kept(matrix, transpose, lambda: _pack(matrix.numpy().T if transpose else matrix.numpy()))
+    """The panels of a matrix, or of its transpose, made once."""
+    return kept(matrix, transpose, lambda: pack(matrix.numpy().T if transpose else matrix.numpy()))
 
 
 def room(count: int, slots: int, size: int, dtype: Any) -> Array:
@@ -56,7 +63,7 @@ def room(count: int, slots: int, size: int, dtype: Any) -> Array:
 
     An extra cache line keeps the rows from competing for one set of lines.
     """
-    width = TILE_BYTES // dtype.itemsize
+    width = PANEL_BYTES // dtype.itemsize
     length = math.ceil(size / width) * width + _LINE_BYTES // dtype.itemsize
     return _aligned((count, slots, length), dtype)
 
@@ -64,17 +71,15 @@ def room(count: int, slots: int, size: int, dtype: Any) -> Array:
 @compiled
 def multiply(x: Array, panels: Array, out: Array, slots: Array, count: int) -> None:
     """out[s] = x[s]·matrix for each s in `slots[:count]`."""
-    k = panels.shape[1]
+    k, tall, even = panels.shape[1], count - count % TILE_ROWS, count - count % 3
     for panel in range(len(panels)):
-        first = 0
-        while first + TILE_ROWS <= count:
+        for first in range(0, tall, TILE_ROWS):
             _tall(x, panels, out, slots, None, first, panel, k)
-            first += TILE_ROWS
-        while first + 3 <= count:
+        for first in range(tall, even, 3):
             _short(x, panels, out, slots, None, first, panel, k)
-            first += 3
-        for last in range(first, count):
-            _single(x, panels, out, slots, None, last, panel, k)
+        if panel % _ACROSS == 0:
+            for first in range(even, count):
+                _single(x, panels, out, slots, None, first, panel, k)
 
 
 @helper
@@ -82,7 +87,7 @@ def multiply_sparse(
     x: Array, panels: Array, out: Array, slots: Array, count: int, spare: Array
 ) -> None:
     """The same, quicker where x[s] is mostly zeros. `spare` has room for k + `count`."""
-    k, rest = panels.shape[1], 0
+    k, rest = panels.shape[1], ZERO
     for i in range(count):
         s, used = slots[i], 0
         for j in range(k):
@@ -92,6 +97,6 @@ def multiply_sparse(
             spare[k + rest] = s
             rest += 1
             continue
-        for panel in range(len(panels)):
+        for panel in range(0, len(panels), _ACROSS):
             _single(x, panels, out, slots, spare, i, panel, used)
     multiply(x, panels, out, spare[k:], rest)

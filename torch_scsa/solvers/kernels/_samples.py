@@ -1,6 +1,8 @@
 """Samples on their way through a kernel: as arrays, over threads, and a few at a time."""
 
+import functools
 import math
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.kernels._simd import TILE_ROWS, Array, helper
+from torch_scsa.solvers.kernels._simd import Array, helper
+from torch_scsa.solvers.kernels._tile import TILE_ROWS
 
 # A thread has one tile of samples in hand for each so many bytes of the matrix, up to the most. A
 # matrix that is not in the cache is then fetched less often.
@@ -45,12 +48,22 @@ def spread(work: Callable[..., None], *records: tuple[Array, ...]) -> None:
         list(others)
 
 
-def queue(panels: Array, samples: int) -> Array:
+def slots_for(panels: Array, samples: int) -> int:
+    """How many samples to have in hand."""
+    return min(TILE_ROWS * min(math.ceil(panels.nbytes / _BYTES_A_TILE), _MOST_TILES), samples)
+
+
+def queue(slots: int) -> Array:
     """The rows: an order of the slots, the sample in each slot, its age, and two spare ones."""
-    tiles = min(math.ceil(panels.nbytes / _BYTES_A_TILE), _MOST_TILES)
-    places = np.zeros((5, min(TILE_ROWS * tiles, samples)), np.intp)
-    places[0] = range(places.shape[1])
+    places = np.zeros((5, slots), np.intp)
+    places[0] = range(slots)
     return places
+
+
+def per_thread(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+    """Keep the last few results, which are memory to work in. Making it would slow one signal."""
+    recent = functools.lru_cache(4)(lambda _, *sizes: make(*sizes))
+    return lambda *sizes: recent(threading.get_ident(), *sizes)
 
 
 @helper

@@ -1,4 +1,4 @@
-"""What Numba would not vectorise by itself: a tile of a matrix product, `exp` and Lambert's W."""
+"""How kernels are compiled, and what Numba would not vectorise: `exp`, Lambert's W and max|x|."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,7 @@ import numba
 import numpy as np
 import torch
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.codegen import get_host_cpu_features
+from numba.core import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -19,10 +18,6 @@ from torch_scsa.threshold._penalty import _exponent_bound
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FEATURES = (numba.config.CPU_FEATURES or get_host_cpu_features()).split(",")
-_VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
-# A tile is two vectors wide, and has as many rows as leave a few registers free.
-TILE_BYTES, TILE_ROWS = 2 * _VECTOR_BYTES, 12 if _VECTOR_BYTES == 64 else 6
 # Sums may be reordered, but NaN and inf keep their meaning: the stopping tests rely on them.
 # Kernels allocate nothing, so they do without Numba's counting of references.
 _OPTIONS = {
@@ -47,73 +42,6 @@ def helper(function: Function) -> Function:
     """A function for kernels to call. Python can still call it as it is."""
     result: Function = numba.extending.register_jitable(**_OPTIONS)(function)
     return result
-
-
-def tile(rows: int) -> Any:
-    """out[s] = x[s]·panel in one panel's columns, for the `rows` samples s in `slots[first:]`.
-
-    The sum runs over `terms[:count]`, or over the first `count` entries if `terms` is None. Every
-    height of tile adds in the same order, so a sample's result does not depend on its neighbours.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        arrays: list[Any] = [
-            None if kind == types.none else context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args[:5], arguments, strict=False)
-        ]
-        (x, panels, out, slots, terms), (first, panel, count) = arrays, arguments[5:]
-        dtype, integer = signature.args[0].dtype, first.type
-        lanes = _VECTOR_BYTES * 8 // dtype.bitwidth
-        vector, i32 = ir.VectorType(context.get_value_type(dtype), lanes), ir.IntType(32)
-        zeros = ir.Constant(ir.VectorType(i32, lanes), None)
-
-        def row(array: Any, number: Any, axis: int = 1) -> Any:
-            length = builder.extract_value(array.shape, axis)
-            return builder.gep(array.data, [builder.mul(number, length)])
-
-        def halves(start: Any, tiles: Any) -> list[Any]:
-            place = builder.bitcast(start, vector.as_pointer())
-            twice = builder.add(tiles, tiles)
-            return [builder.gep(place, [builder.add(twice, integer(half))]) for half in (0, 1)]
-
-        places = (builder.add(first, integer(i)) for i in range(rows))
-        samples = [builder.load(builder.gep(slots.data, [place])) for place in places]
-        sources = [row(x, sample) for sample in samples]
-        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in "ab"] for _ in samples]
-        top = builder.mul(panel, builder.extract_value(panels.shape, 1))
-        with cgutils.for_range(builder, count) as loop:
-            k = loop.index if terms is None else builder.load(builder.gep(terms.data, [loop.index]))
-            entries = [builder.load(p, align=1) for p in halves(panels.data, builder.add(top, k))]
-            for source, pair in zip(sources, sums, strict=True):
-                value = builder.load(builder.gep(source, [k]))
-                value = builder.insert_element(vector(ir.Undefined), value, i32(0))
-                value = builder.shuffle_vector(value, value, zeros)
-                for entry, total in zip(entries, pair, strict=True):
-                    term = builder.fmul(value, entry, flags=["contract"])
-                    builder.store(
-                        builder.fadd(builder.load(total), term, flags=["contract"]), total
-                    )
-        for sample, pair in zip(samples, sums, strict=True):
-            for place, total in zip(halves(row(out, sample), panel), pair, strict=True):
-                builder.store(builder.load(total), place, align=1)
-        return context.get_dummy_value()
-
-    def typed(
-        _: Any,
-        x: Any,
-        panels: Any,
-        out: Any,
-        slots: Any,
-        terms: Any,
-        first: Any,
-        panel: Any,
-        count: Any,
-    ) -> Any:
-        if all(array.layout == "C" and array.dtype == x.dtype for array in (x, panels, out)):
-            return types.none(x, panels, out, slots, terms, *[types.intp] * 3), generate
-        return None
-
-    return intrinsic(typed)
 
 
 def _power_of_two(_: Any, exponent: Any) -> Any:

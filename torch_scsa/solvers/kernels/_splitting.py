@@ -8,8 +8,18 @@ import torch
 from torch import Tensor
 
 from torch_scsa.solvers.auto import splitting
-from torch_scsa.solvers.kernels._products import multiply, multiply_sparse, packed, room
-from torch_scsa.solvers.kernels._samples import array, copied, leaves, queue, refill, spread
+from torch_scsa.solvers.kernels._products import ZERO, multiply, multiply_sparse, packed, room
+from torch_scsa.solvers.kernels._rough import multiply_roughly, rotated
+from torch_scsa.solvers.kernels._samples import (
+    array,
+    copied,
+    leaves,
+    per_thread,
+    queue,
+    refill,
+    slots_for,
+    spread,
+)
 from torch_scsa.solvers.kernels._simd import Array, compiled, exp_lambertw, helper, largest, slope
 
 
@@ -50,12 +60,15 @@ def _run(
     limit: int,
     every: int,
     nonneg: bool,
+    rough: bool,
     places: Array,
     terms: Array,
     wide: Array,
     narrow: Array,
+    spare: Array,
 ) -> None:
-    (forward, backward, values), (y, gain, share, thetas, sigma, move, deadline) = matrices, data
+    forward, backward, _, rough_backward, values = matrices
+    y, gain, share, thetas, sigma, move, length, deadline = data
     z_all, r_all, x_all, n_iter, done = state
     z, r, x, theta, change = wide[0], wide[1], wide[2], wide[3, 0], wide[4, 0]
     image, fresh, e = narrow[0], narrow[1], narrow[2]
@@ -67,7 +80,7 @@ def _run(
             return
         # z combines x, r and the old z, so its image follows from that of x, which is sparse. With
         # a share above ½, that recursion would magnify its own rounding errors.
-        anew, carried = 0, 0
+        anew, carried = ZERO, ZERO
         for place in range(count):
             s, i = slots[place], places[1, slots[place]]
             if place >= stayed:
@@ -90,7 +103,10 @@ def _run(
             s, i = slots[place], places[1, slots[place]]
             for j in range(k):
                 e[s, j] = (y[i, j] - image[s, j]) * gain[i, j]
-        multiply(e, backward, r, slots, count)
+        if rough:
+            multiply_roughly(e, rough_backward, backward, r, slots, count, spare)
+        else:
+            multiply(e, backward, r, slots, count)
         for place in range(count):
             s, i = slots[place], places[1, slots[place]]
             a, weight = share[i, 0], real((1 - damping) / (1 - share[i, 0]))
@@ -98,27 +114,30 @@ def _run(
                 r[s, j] += z[s, j]
             fill(theta, thetas[i], m)
             _threshold(r[s], x[s], theta, sigma[i, 0], nonneg, m)
+            moved = real(0)
             for j in range(m):
                 change[j] = weight * (x[s, j] - a * r[s, j]) - z[s, j] * real(1 - damping)
                 z[s, j] += change[j]
+                moved += change[j] * change[j]
             n_iter[i, 0] += 1
             places[2, s] += 1
-            done[i, 0] = not largest(change) > move[i, 0] or n_iter[i, 0] >= deadline[i, 0]
+            going = largest(change) > move[i, 0] and math.sqrt(moved) > length[i, 0]
+            done[i, 0] = not going or n_iter[i, 0] >= deadline[i, 0]
             if leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, every):
                 for j in range(m):
                     z_all[i, j], r_all[i, j], x_all[i, j] = z[s, j], r[s, j], x[s, j]
 
 
+@per_thread
+def _room(slots: int, size: int, m: int, dtype: Any) -> tuple[Array, ...]:
+    wide, narrow = room(5, slots, m, dtype), room(3, slots, size, dtype)
+    spare = room(1, slots, size, np.dtype(np.int16))[0]
+    return queue(slots), np.empty(m + slots, np.intp), wide, narrow, spare
+
+
 def _work(forward: Array, samples: int, size: int) -> tuple[Array, ...]:
     """The queue, integers for sparse products, and rows as long as x and as its image."""
-    places, m = queue(forward, samples), forward.shape[1]
-    slots, dtype = places.shape[1], forward.dtype
-    return (
-        places,
-        np.empty(m + slots, np.intp),
-        room(5, slots, m, dtype),
-        room(3, slots, size, dtype),
-    )
+    return _room(slots_for(forward, samples), size, forward.shape[1], forward.dtype)
 
 
 def split(
@@ -128,9 +147,13 @@ def split(
     limit: int,
     every: int,
     nonneg: bool,
+    rough: bool = False,
 ) -> None:
-    """All steps of `splitting_step`, in place. `matrices` is S·Vᴴ packed both ways, and S²."""
-    _run(matrices, data, state, limit, every, nonneg, *_work(matrices[0], *data[0].shape))
+    """All steps of `splitting_step`, in place. `matrices` comes from `rotated`.
+
+    `rough` products suit a goal that is a few per cent of λ.
+    """
+    _run(matrices, data, state, limit, every, nonneg, rough, *_work(matrices[0], *data[0].shape))
 
 
 @compiled
@@ -147,6 +170,8 @@ def _inspect(
     (forward, backward), (b, lams, sigma, x_all) = matrices, data
     correlation, residual_norm, violation = measures
     real, pull, residual, lam, excess = b.dtype.type, wide[0], narrow[0], wide[1, 0], wide[2, 0]
+    for s in range(places.shape[1]):
+        places[0, s] = s
     for first in range(0, len(b), places.shape[1]):
         count = min(places.shape[1], len(b) - first)
         multiply_sparse(x_all[first:], forward, residual, places[0], count, terms)
@@ -173,14 +198,14 @@ def inspect(
     matrices: tuple[Array, ...], data: tuple[Array, ...], measures: tuple[Array, ...], nonneg: bool
 ) -> None:
     """`inspect`, into `measures`. `matrices` is A packed both ways."""
-    _inspect(matrices, data, measures, nonneg, *_work(matrices[0], *data[0].shape))
+    _inspect(matrices, data, measures, nonneg, *_work(matrices[0], *data[0].shape)[:4])
 
 
 def splitting_loop(A: Any, data: Any, state: Any, limit: int, every: int) -> Any:
     """`split` on tensors."""
-    rows, nonneg = A.spectrum.rows.matrix, data.penalty.structure.nonneg
-    matrices = (packed(rows, True), packed(rows), array(A.spectrum.eigenvalues)[0])
-    constants, end = tuple(map(array, data[:7])), tuple(map(copied, state))
+    matrices, nonneg = rotated(A), data.penalty.structure.nonneg
+    data = data._replace(length=0 * data.move) if data.length is None else data
+    constants, end = tuple(map(array, data[:8])), tuple(map(copied, state))
     spread(lambda part, out: split(matrices, part, out, limit, every, nonneg), constants, end)
     return type(state)(*map(torch.from_numpy, end))
 

@@ -104,7 +104,8 @@ class Resolvents(NamedTuple):
     @staticmethod
     def belief(deviance: Tensor) -> Tensor:
         """The posterior over ρ, `(B, G)`. The likeliest ρ alone would jump with rounding."""
-        gap = deviance.detach().amin(-1, keepdim=True) - deviance
+        least = (deviance.detach() if deviance.requires_grad else deviance).amin(-1, keepdim=True)
+        gap = least - deviance
         return (gap / 2).clamp(min=LEAST_LOG_BELIEF).softmax(-1)
 
 

@@ -1,10 +1,11 @@
 """A, normalised once, with the quantities that solvers derive from it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -31,6 +32,8 @@ from torch_scsa.solvers.sensing._spectrum import (
 from torch_scsa.solvers.sensing._supplied import supplied_spectrum
 from torch_scsa.solvers.sensing._survey import Survey, survey
 
+Fact = TypeVar("Fact")
+
 # The values of ρ that `auto` weighs: six a decade.
 GRID = (-8, 4, 73)
 # So many tables over ρ and the eigenvalues are alive while `Resolvents` are made.
@@ -50,8 +53,8 @@ def _reusable() -> Iterator[None]:
 def _normalise(
     A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
 ) -> tuple[Map, Tensor]:
+    keep_heap(layout.device)
     if isinstance(A, Operator):
-        keep_heap(layout.device)
         scale, row_gain = operator_scale(A, layout, unit_columns, memory_limit)
         return OperatorMap(A, scale, row_gain), scale
     matrix = A.to(layout.dtype)
@@ -153,6 +156,13 @@ class Sensing:
 
     def _part(self, index: Tensor) -> "Sensing":
         return replace(self, map=self.map.take(index), scale=self.scale[index])
+
+    def remembered(self, name: str, measure: Callable[[], Fact]) -> Fact:
+        """A fact about A, which a layer that keeps its `Sensing` measures only once."""
+        if name not in vars(self):
+            vars(self)[name] = measure()
+        fact: Fact = vars(self)[name]
+        return fact
 
     def prepare_all(self, unit_columns: bool) -> None:
         """Derive now, for a whole stack of matrices, what each chunk would derive for its own."""

@@ -30,13 +30,14 @@ def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> 
     count = _OPERATOR_COLUMNS if A.is_shared() else _OWN_COLUMNS
     count = min(m, min(_MATRIX_COLUMNS, 4 * n) if isinstance(A, MatrixMap) else count)
     chosen = torch.arange(count, device=device) * m // count
-    diagonal = torch.arange(m, device=device) == chosen[:, None]
     if isinstance(A, MatrixMap):
         matrix = A.matrix.reshape(-1, n, m)
         void = matrix.abs().amax(-1) == 0
-        gram = (matrix[..., chosen].mH @ matrix).abs()
+        gram = (matrix if count == m else matrix.index_select(-1, chosen)).mH @ matrix
     else:
         void = A.apply(probes((1, m), dtype, device)) == 0
-        gram = torch.stack([A.adjoint(A.apply(e.to(dtype))).abs() for e in diagonal.split(1)], 1)
-    coherence = gram.masked_fill_(diagonal, 0).amax((1, 2))[:, None]
-    return Survey(void, coherence)
+        units = (torch.arange(m, device=device) == j for j in chosen.reshape(-1, 1, 1))
+        gram = torch.stack([A.adjoint(A.apply(e.to(dtype))).abs() for e in units], 1)
+    gram = gram.abs() if gram.is_complex() else gram.abs_()
+    diagonal = chosen[:, None].expand(len(gram), -1, -1)
+    return Survey(void, gram.scatter_(-1, diagonal, 0).flatten(1).amax(-1, keepdim=True))
