@@ -5,6 +5,7 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from unittest import mock
 
 import numba
 import numpy as np
@@ -16,7 +17,8 @@ from tests.checks import median_snr, violation
 from torch_scsa.problems import make_problem
 from torch_scsa.solvers.auto import splitting
 from torch_scsa.solvers.batch import _loop
-from torch_scsa.solvers.kernels import _dispatch, _products, _rough, _simd, _tile
+from torch_scsa.solvers.driver import _driver
+from torch_scsa.solvers.kernels import _dispatch, _few, _products, _rough, _simd, _tile
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -199,6 +201,25 @@ def test_a_layer_follows_its_matrix_and_trains():
         layer.A.data.copy_(A)
         (layer(b) - x).square().sum().backward()
     torch.testing.assert_close(fused.A.grad, eager.A.grad, atol=1e-4, rtol=1e-2)
+
+
+@both_precisions
+@pytest.mark.parametrize("unit", [1, 1e-30, 3e-43, 1e37, 0, torch.nan, torch.inf])
+@pytest.mark.parametrize("given", [{}, {"noise_std": 0.01}, {"nonneg": True}, {"max_iter": 6}])
+def test_a_few_signals_take_a_shortcut_to_the_same_solution(monkeypatch, dtype, unit, given):
+    A, b, _ = problem(60, 120, 6, batch=4)
+    A, b = (A * torch.linspace(0.01, 3, 120)).to(dtype), (b * unit).to(dtype).view(2, 2, 60)
+    monkeypatch.setattr(_few, "solve_few", spy := mock.Mock(wraps=_few.solve_few))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.ConvergenceWarning)
+        with mock.patch.object(_driver, "run_chunks", wraps=_driver.run_chunks) as general:
+            quick = ts.solve(A, b, fused=True, **given)
+        spy.return_value = None
+        expected = ts.solve(A, b, fused=True, **given)
+    assert unit != 1 or general.called == ("max_iter" in given)
+    for name in ("x", "status", "n_iter", "lam", "sigma", "residual_norm"):
+        pair = getattr(quick, name), getattr(expected, name)
+        torch.testing.assert_close(*pair, rtol=0, atol=0, equal_nan=True)
 
 
 def test_bad_samples_leave_the_others_alone():

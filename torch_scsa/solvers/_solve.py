@@ -18,12 +18,12 @@ from torch_scsa.solvers.driver import (
     solve_with,
 )
 from torch_scsa.solvers.frames import check_settings, solve_in_frame
-from torch_scsa.solvers.kernels import kernels_for
+from torch_scsa.solvers.kernels import kernels_for, shortcut
 from torch_scsa.solvers.lp import LP
 from torch_scsa.solvers.paper import FIT, IT
 from torch_scsa.solvers.sensing import Sensing
 
-_AUTO = AUTO._replace(kernels=kernels_for)
+_AUTO = AUTO._replace(kernels=kernels_for, shortcut=shortcut)
 _METHODS = {method.name: method for method in (_AUTO, FIT, IT, LP)}
 
 

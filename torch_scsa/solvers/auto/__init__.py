@@ -12,13 +12,14 @@ from torch_scsa.solvers.auto import _rules as rules
 from torch_scsa.solvers.auto import _search as search
 from torch_scsa.solvers.auto import _splitting as splitting
 from torch_scsa.solvers.auto import _stationary as stationary
-from torch_scsa.solvers.auto._auto import AUTO
+from torch_scsa.solvers.auto._auto import AUTO, is_usual
 from torch_scsa.solvers.auto._message_passing import decouple, reflect
 
 __all__ = [
     "AUTO",
     "criterion",
     "decouple",
+    "is_usual",
     "judge",
     "message_passing",
     "prior",

@@ -30,7 +30,7 @@ from torch_scsa.solvers.auto._stationary import CONVEX, Estimate
 from torch_scsa.solvers.auto._tuning import is_stationary
 from torch_scsa.solvers.batch import norm, select, total
 from torch_scsa.solvers.driver import Method, Outcome, Problem, status_of
-from torch_scsa.solvers.sensing import has_columns
+from torch_scsa.solvers.sensing import Sensing, has_columns
 
 # Message passing takes columns that are more correlated than this for each other.
 _COHERENT = 0.75
@@ -43,9 +43,12 @@ _BUILT, _IMPROVED = 32, 128
 _SEARCHED = 2048**2
 
 
+def _suits(A: Sensing, rows: Tensor) -> Tensor:
+    return (A.survey.coherence <= _COHERENT) & (rows.clamp(max=A.m) / A.signals >= _ENOUGH)
+
+
 def _suits_messages(problem: Problem) -> Tensor:
-    size = problem.rows.clamp(max=problem.sensing.m) / problem.sensing.signals
-    return (problem.sensing.survey.coherence <= _COHERENT) & (size >= _ENOUGH)
+    return _suits(problem.sensing, problem.rows)
 
 
 def _measured(problem: Problem) -> Tensor:
@@ -136,15 +139,18 @@ def _is_convex(problem: Problem) -> Tensor:
     return problem.sigma_min >= CONVEX
 
 
-def _is_usual(problem: Problem) -> bool:
-    """Whether message passing suits all samples, and nothing can replace a point that it finds."""
-    A = problem.sensing
-    if any(value is not None for value in (problem.lam, problem.sigma_min, problem.tol)):
-        return False
-    if not A.shared or A.n >= A.m or A.resolvents is None or not A.resolvents.spectrum.full_rank:
-        return False
-    # All samples then have the same number of rows.
-    return A.remembered("suits_messages", lambda: bool(_suits_messages(problem).all()))
+def is_usual(A: Sensing, *targets: object) -> bool:
+    """Whether message passing suits every b, and nothing would replace a point that it finds.
+
+    `targets` are the caller's `lam`, `sigma_min` and `tol`.
+    """
+
+    def measure() -> bool:
+        factors = A.resolvents if A.shared and A.n < A.m else None
+        independent = factors is not None and factors.spectrum.full_rank
+        return independent and bool(_suits(A, A.scale.new_full((), A.n)))
+
+    return all(value is None for value in targets) and A.remembered("is_usual", measure)
 
 
 def _by_proposals(problem: Problem, now: Estimate) -> Estimate:
@@ -173,7 +179,7 @@ def _by_the_others(problem: Problem, now: Estimate) -> Estimate:
 
 def _by_kind(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
     """The answers, and which of them converged."""
-    if _is_usual(problem):
+    if is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol):
         # The general way would do the same, in many more operations and reads.
         now, more, final = problem.runner.quickest(first_pass)(problem, now)
         if final:

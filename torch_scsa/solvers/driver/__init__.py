@@ -5,7 +5,7 @@ A method is a function from a `Problem` to an `Outcome`.
 
 from torch_scsa.solvers.driver._driver import Prepare, solve_with
 from torch_scsa.solvers.driver._implicit import invert_hessian
-from torch_scsa.solvers.driver._input import Given, Settings, check_input, flatten_settings
+from torch_scsa.solvers.driver._input import Given, Input, Settings, check_input, flatten_settings
 from torch_scsa.solvers.driver._options import Options
 from torch_scsa.solvers.driver._problem import (
     Method,
@@ -21,6 +21,7 @@ from torch_scsa.solvers.driver._solution import ConvergenceWarning, Solution, St
 __all__ = [
     "ConvergenceWarning",
     "Given",
+    "Input",
     "Method",
     "Options",
     "Outcome",

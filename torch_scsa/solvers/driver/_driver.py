@@ -86,6 +86,11 @@ def _is_noise_trained(method: Method, given: Given) -> bool:
     return method.follows_noise
 
 
+def _may_be_trained(data: Input) -> bool:
+    tensors = (t for t in (data.A, data.b, *data.given) if t is not None)
+    return torch.is_grad_enabled() and any(getattr(t, "requires_grad", True) for t in tensors)
+
+
 def _screened(data: Input) -> tuple[Input, Tensor, Tensor | None, Tensor | None]:
     """The input without NaN or inf, max|b|, which samples were finite, and which need solving.
 
@@ -140,12 +145,15 @@ def solve_with(
 ) -> Solution:
     """Check the input and solve it by `method`. A layer passes a `prepare` that remembers."""
     data = check_input(A, b, settings)
-    data, peak, finite, live = _screened(data)
-    rows, A, layout, given, unit = data.b, data.A, data.layout, data.given, power_of_two(peak)
     unit_columns, memory_limit = method.unit_columns, settings.checked_options().memory_limit
-    with full_precision(layout.device):
-        base = prepare(A, data.single, unit_columns, memory_limit)
+    with full_precision(data.layout.device):
+        base = prepare(data.A, data.single, unit_columns, memory_limit)
         method, cause = allow_for_rounding(method, base)
+        quick = settings.fused and not cause and not _may_be_trained(data)
+        if quick and (solution := method.shortcut(base, data, settings)) is not None:
+            return solution
+        data, peak, finite, live = _screened(data)
+        rows, A, given, unit = data.b, data.A, data.given, power_of_two(peak)
         with torch.no_grad():
             sensing, matrices = data.sensing(base, unit_columns)
             scale = sensing.scale if sensing.shared else sensing.scale[matrices]

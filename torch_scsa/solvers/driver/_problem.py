@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_scsa.solvers.batch import Kernels, Runner
+from torch_scsa.solvers.driver._input import Input, Settings
 from torch_scsa.solvers.driver._options import Options
-from torch_scsa.solvers.driver._solution import Status
+from torch_scsa.solvers.driver._solution import Solution, Status
 from torch_scsa.solvers.sensing import Sensing
 from torch_scsa.threshold._penalty import PENALTIES, Penalty
 from torch_scsa.threshold._structure import PLAIN, Structure
@@ -146,6 +147,7 @@ class Method(NamedTuple):
         sample_size: Given n and m, roughly how many numbers a sample keeps in use.
         follows_noise: Whether its λ is proportional to a given `noise_std`.
         kernels: Those that `fused=True` has for a problem, in place of `torch.compile`.
+        shortcut: With `fused=True` and no gradient to give, the whole solution, or None.
     """
 
     name: str
@@ -157,3 +159,4 @@ class Method(NamedTuple):
     sample_size: Callable[[int, int], int] = max
     follows_noise: bool = False
     kernels: Callable[[Sensing, Structure, Options], Kernels | None] = _no_kernels
+    shortcut: Callable[[Sensing, Input, Settings], Solution | None] = _no_kernels

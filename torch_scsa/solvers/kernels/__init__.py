@@ -3,6 +3,6 @@
 Each stands in for a torch step of the same name, and takes its constants and rules from there.
 """
 
-from torch_scsa.solvers.kernels._dispatch import kernels_for
+from torch_scsa.solvers.kernels._dispatch import kernels_for, shortcut
 
-__all__ = ["kernels_for"]
+__all__ = ["kernels_for", "shortcut"]

@@ -16,6 +16,9 @@ from torch_scsa.solvers.kernels._samples import array, copied, per_thread, slots
 from torch_scsa.solvers.kernels._scalars import share_rules
 from torch_scsa.solvers.kernels._simd import Array, compiled, helper, largest, slope
 from torch_scsa.solvers.kernels._splitting import fill, inspect, split
+from torch_scsa.solvers.sensing import Sensing
+from torch_scsa.threshold._penalty import EXPONENTIAL
+from torch_scsa.threshold._structure import Structure
 
 share_rules(splitting.step_and_move, splitting.enough_length, rules)
 
@@ -36,12 +39,12 @@ class _Known(NamedTuple):
     aims: tuple[Array, ...]
 
     @staticmethod
-    def of(problem: Problem) -> "_Known":
-        A: Any = problem.sensing.resolvents
-        linear: Any = problem.sensing.map
-        basis, kind = A.spectrum.basis.matrix, (problem.b.dtype, problem.b.device)
-        mixture = priors.mixture(*kind, problem.structure)
-        alpha, ratio, shrinkage, energy, slopes = priors.thresholds(*kind, problem.penalty)
+    def of(sensing: Sensing, structure: Structure) -> "_Known":
+        A: Any = sensing.resolvents
+        linear: Any = sensing.map
+        basis, kind = A.spectrum.basis.matrix, (sensing.dtype, sensing.scale.device)
+        mixture, penalty = priors.mixture(*kind, structure), EXPONENTIAL.over(structure)
+        alpha, ratio, shrinkage, energy, slopes = priors.thresholds(*kind, penalty)
         tall, grid = len(basis) > basis.shape[1], array(torch.cat([A.rho, A.share, A.step]))
         rows = (array(alpha)[:, 0], array(ratio)[:, 0], array(mixture.u)[0])
         costs = pack(np.concatenate([array(energy), 2 * array(shrinkage)]))
@@ -50,7 +53,7 @@ class _Known(NamedTuple):
             (packed(linear.matrix, True), packed(linear.matrix)),
             (packed(basis), packed(basis, True)) if tall else (packed(basis),),
             array(mixture.flat),
-            float(problem.sensing.survey.coherence),
+            float(sensing.survey.coherence),
             (grid, array(A.spectrum.eigenvalues)[0], *rows, costs, packed(slopes)),
         )
 
@@ -216,22 +219,48 @@ def _pass(
     _assess(grid, given, theta, (r, tau), aimed, eps, work[1][0, 0], out)
 
 
+def pass_on_arrays(
+    sensing: Sensing,
+    structure: Structure,
+    limit: int,
+    told: bool,
+    data: Any,
+    given: Any,
+    start: Any,
+) -> tuple[Array, ...]:
+    """The fields of the `Estimate`, and for each sample whether it needs more or is final.
+
+    Args:
+        data: b; z, which is overwritten; the weights, as they are and relative, or no rows.
+        given: The noise level, the rows, the least λ and the last one. 0 stands for none.
+        start: x and `n_iter`, which are overwritten.
+    """
+    A, (x, n_iter), b = sensing.resolvents, start, data[0]
+    assert A is not None
+    known = kept(A.share, structure.nonneg, partial(_Known.of, sensing, structure))
+    numbers, flags = np.empty((6, len(b), 1), b.dtype), np.empty((2, len(b), 1), bool)
+    out = (x, np.empty_like(x), *numbers, np.empty_like(x), n_iter, *flags)
+    spread(partial(_pass, known, limit, told, structure.nonneg), data, given, out)
+    return out
+
+
 def first_pass(
     problem: Problem, now: stationary.Estimate
 ) -> tuple[stationary.Estimate, Tensor, bool]:
     """`first_pass`."""
-    A, b, nonneg = problem.sensing.resolvents, array(problem.b), problem.structure.nonneg
-    assert A is not None
-    known, x = kept(A.share, nonneg, partial(_Known.of, problem)), copied(now.x)
-    # 0 stands for a noise level or a λ that is not given, and no rows for no weights.
+    b, x = array(problem.b), copied(now.x)
     zero, weights = np.zeros((len(b), 1), b.dtype), [x[:0], x[:0]]
     noise, least = (zero if t is None else array(t) for t in (problem.noise_std, problem.lam))
     if problem.weights is not None:
         weights = [array(problem.weights), array(problem.weights / problem.typical_weight())]
-    data = (b, np.zeros_like(x) if problem.x0 is None else copied(problem.x0), *weights)
-    numbers, flags = np.empty((6, len(b), 1), b.dtype), np.empty((2, len(b), 1), bool)
-    out = (x, np.empty_like(x), *numbers, np.empty_like(x), copied(now.n_iter), *flags)
-    work = partial(_pass, known, problem.runner.max_iter, problem.noise_std is not None, nonneg)
-    spread(work, data, (noise, array(problem.rows), least, array(now.lam)), out)
-    *fields, more = map(torch.from_numpy, out[:-1])
-    return stationary.Estimate(*fields), more, bool(flags[1].all())
+    *fields, more, final = pass_on_arrays(
+        problem.sensing,
+        problem.structure,
+        problem.runner.max_iter,
+        problem.noise_std is not None,
+        (b, np.zeros_like(x) if problem.x0 is None else copied(problem.x0), *weights),
+        (noise, array(problem.rows), least, array(now.lam)),
+        (x, copied(now.n_iter)),
+    )
+    estimate = stationary.Estimate(*map(torch.from_numpy, fields))
+    return estimate, torch.from_numpy(more), bool(final.all())
