@@ -28,7 +28,7 @@ from torch_scsa.solvers.auto._rules import ACCURACY
 from torch_scsa.solvers.auto._search import Found, search
 from torch_scsa.solvers.auto._stationary import CONVEX, Estimate
 from torch_scsa.solvers.auto._tuning import is_stationary
-from torch_scsa.solvers.batch import norm, select, total
+from torch_scsa.solvers.batch import norm, put, select, take, total
 from torch_scsa.solvers.driver import Method, Outcome, Problem, status_of
 from torch_scsa.solvers.sensing import Sensing, has_columns
 
@@ -177,14 +177,22 @@ def _by_the_others(problem: Problem, now: Estimate) -> Estimate:
     return now
 
 
+def _usually(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
+    """What the general way would do, in far fewer operations and reads."""
+    now, more, final = problem.runner.quickest(first_pass)(problem, now)
+    if len(index := (~final).nonzero()[:, 0]):
+        rest = problem.take(index)
+        part, converged = finish(
+            rest, _by_the_others(rest, on_subset(more[index], refine, rest, take(now, index)))
+        )
+        now, final = put(now, (index, part)), final.index_copy(0, index, converged)
+    return now, final & (now.n_iter <= problem.runner.max_iter)
+
+
 def _by_kind(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
     """The answers, and which of them converged."""
     if is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol):
-        # The general way would do the same, in many more operations and reads.
-        now, more, final = problem.runner.quickest(first_pass)(problem, now)
-        if final:
-            return now, now.n_iter <= problem.runner.max_iter
-        return finish(problem, _by_the_others(problem, on_subset(more, refine, problem, now)))
+        return _usually(problem, now)
     direct = _is_convex(problem) if problem.sensing.supplies_inverse else None
     if direct is None or not direct.all():
         problem = replace(problem, rows=_independent_rows(problem))

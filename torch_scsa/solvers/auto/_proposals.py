@@ -51,10 +51,10 @@ def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
     return Estimate(x, x, norm(problem.b), unknown, none, unknown, none, unknown, x, n_iter)
 
 
-def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, bool]:
+def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:
     """Pass messages, and split from there. The risk is inf unless the two agree.
 
-    Also says for whom more rounds would pay, and whether all are stationary and need nothing more.
+    Also says for whom more rounds would pay, and who is stationary and needs nothing more.
     """
     A, m = problem.sensing.resolvents, problem.sensing.m
     assert A is not None
@@ -73,14 +73,13 @@ def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, bool]
     )
     more = agree & broke_through(level, found.tau, now.lam, least_lam(problem, now.x))
     now = now._replace(risk=now.risk.where(agree, torch.inf))
-    final = is_stationary(problem, now) & (now.risk < torch.inf) & ~more
-    return now, more, bool(final.all())
+    return now, more, is_stationary(problem, now) & (now.risk < torch.inf) & ~more
 
 
 def by_messages(problem: Problem, now: Estimate) -> Estimate:
     """The estimate of message passing, with a risk of inf unless splitting bears it out."""
-    now, more, final = problem.runner.quickest(first_pass)(problem, now)
-    return now if final else on_subset(more, refine, problem, now)
+    now, more, _ = problem.runner.quickest(first_pass)(problem, now)
+    return on_subset(more, refine, problem, now)
 
 
 def lasso_path(problem: Problem, now: Estimate) -> Estimate:

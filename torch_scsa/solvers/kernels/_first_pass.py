@@ -246,7 +246,7 @@ def pass_on_arrays(
 
 def first_pass(
     problem: Problem, now: stationary.Estimate
-) -> tuple[stationary.Estimate, Tensor, bool]:
+) -> tuple[stationary.Estimate, Tensor, Tensor]:
     """`first_pass`."""
     b, x = array(problem.b), copied(now.x)
     zero, weights = np.zeros((len(b), 1), b.dtype), [x[:0], x[:0]]
@@ -263,4 +263,4 @@ def first_pass(
         (x, copied(now.n_iter)),
     )
     estimate = stationary.Estimate(*map(torch.from_numpy, fields))
-    return estimate, torch.from_numpy(more), bool(final.all())
+    return estimate, torch.from_numpy(more), torch.from_numpy(final)

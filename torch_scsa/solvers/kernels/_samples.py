@@ -16,7 +16,7 @@ from torch_scsa.solvers.kernels._tile import TILE_ROWS
 
 # A thread has one tile of samples in hand for each so many bytes of the matrix, up to the most. A
 # matrix that is not in the cache is then fetched less often.
-_BYTES_A_TILE, _MOST_TILES = 2**18, 8
+_BYTES_A_TILE, _MOST_TILES = 2**17, 8
 
 
 def array(tensor: Tensor) -> Array:
