@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.auto._stationary import Estimate, Inspection, inspect
+from torch_scsa.solvers.auto._stationary import Estimate, Inspection, evaluate, inspect
 from torch_scsa.solvers.auto._tuning import assessed, target
-from torch_scsa.solvers.batch import norm
+from torch_scsa.solvers.batch import largest, norm
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.paper import ConvexProx
 from torch_scsa.solvers.sensing import Map
@@ -48,11 +48,24 @@ class _State(NamedTuple):
     done: Tensor
 
 
+def _is_plain(data: _Data) -> bool:
+    return data.penalty.structure.is_plain() and not data.y.is_complex()
+
+
 def _removed(r: Tensor, theta: Tensor, data: _Data) -> Tensor:
     """What the threshold takes from r."""
-    if data.penalty.structure.is_plain() and not r.is_complex():
+    if _is_plain(data):
         return r.clamp_min(-theta).clamp_max_(theta)
     return r - ConvexProx(data.penalty)(r, theta, data.sigma)
+
+
+def _violation(rows: Map, x: Tensor, data: _Data) -> Tensor:
+    if not _is_plain(data):
+        return inspect(rows, Inspection(data.y, data.lam, data.sigma, x, data.penalty))[2]
+    # Without the penalty's exponential. Pushed far out, an entry in use loses the full λ/2.
+    correlation, far = evaluate(rows, data.y, x)[0], torch.finfo(x.dtype).max ** 0.5
+    held = _removed(torch.add(correlation, x.sign(), alpha=far), data.lam / 2, data)
+    return 2 * largest(held.sub_(correlation))
 
 
 def _lasso_step(rows: Map, data: _Data, state: _State) -> _State:
@@ -70,8 +83,7 @@ def _lasso_step(rows: Map, data: _Data, state: _State) -> _State:
         change = (wanted / rho).sqrt().nan_to_num(1).clamp(1 / _CHANGE, _CHANGE)
         z, rho = torch.addcmul(x, z.sub_(x), change.reciprocal()), rho * change
     if tick % _TEST == 0:
-        gap = inspect(rows, Inspection(data.y, data.lam, data.sigma, x, data.penalty))[2]
-        done = ~(gap > data.goal) | (tick >= _PATIENCE)
+        done = ~(_violation(rows, x, data) > data.goal) | (tick >= _PATIENCE)
     return _State(z, rho, x, dual, tick, n_iter + 1, done)
 
 

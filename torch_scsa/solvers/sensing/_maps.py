@@ -1,5 +1,6 @@
 """A as the iterations see it: a linear map on batches of flat vectors."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -73,13 +74,20 @@ class OperatorMap(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""
-        y = self.operator(_over(x, self.scale).reshape(x.shape[0], *self.operator.in_shape))
-        return y.flatten(1)
+        x = x if self._scales_output() else _over(x, self.scale)
+        y = self.operator(x.reshape(x.shape[0], *self.operator.in_shape)).flatten(1)
+        return _over(y, self.scale) if self._scales_output() else y
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(B, n)` to `(B, m)`."""
-        x = self.operator.adjoint(y.reshape(y.shape[0], *self.operator.out_shape))
-        return _over(x.flatten(1), self.scale)
+        y = _over(y, self.scale) if self._scales_output() else y
+        x = self.operator.adjoint(y.reshape(y.shape[0], *self.operator.out_shape)).flatten(1)
+        return x if self._scales_output() else _over(x, self.scale)
+
+    def _scales_output(self) -> bool:
+        """One divisor for all columns is applied on the shorter side."""
+        A = self.operator
+        return self.scale.shape[-1] == 1 and math.prod(A.out_shape) < math.prod(A.in_shape)
 
     def is_shared(self) -> bool:
         """Whether all samples have the same A."""
