@@ -34,7 +34,7 @@ API = {
         ),
         "SCSAConvNet": (
             "(A=None, *, shape=None, noise_std=None, stages=13, repeats=2, pretrained=False, "
-            "nonneg=False, row_weights=None)"
+            "nonneg=False, row_weights=None, fused=False)"
         ),
         "SCSANet": (
             "(A, *, layers=16, noise_std=None, checkpoint=False, nonneg=False, groups=None, "
@@ -155,6 +155,7 @@ METHODS = {
         "adjoint": "(self, y)",
         "squared_norm": "(self)",
         "row_gain": "(self)",
+        "row_spectrum": "(self)",
         "column_norms": "(self)",
     },
 }

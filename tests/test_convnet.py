@@ -178,3 +178,15 @@ def test_it_is_one_graph_that_reads_no_value_and_draws_nothing():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("error:fused=True runs eagerly")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_fused_threshold_changes_nothing(net, dtype):
+    fused = ts.SCSAConvNet(pretrained=True, fused=True)
+    for shape in ((24, 28), (17, 33)):
+        A = ops.Mask(torch.arange(shape[0] * shape[1]).view(shape) % 3 > 0)
+        b = A(torch.randn(2, *shape, dtype=dtype, generator=torch.Generator().manual_seed(0)))
+        with torch.no_grad():
+            torch.testing.assert_close(fused(b, A), net(b, A))
+    assert fused(b, A).requires_grad

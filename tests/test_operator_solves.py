@@ -171,6 +171,54 @@ def test_convolutional_coding_reaches_the_lasso_sooner_than_descent(dtype, setti
     assert solution.n_iter.sum() < ts.solve(wrapped, b, **given).n_iter.sum()
 
 
+class Smear(ops.Operator):
+    """A user's circular blur, which may supply its spectrum, times a factor."""
+
+    def __init__(self, shape, supplied=None):
+        super().__init__(shape, shape)
+        self.supplied = supplied
+
+    def forward(self, x):
+        for axis in range(-len(self.in_shape), 0):
+            x = 3 * sum(0.8**k * x.roll(k, axis) for k in range(6))
+        return x
+
+    def row_spectrum(self):
+        if self.supplied is None:
+            return None
+        basis, spike = ops.Fourier(shape=self.out_shape).H, torch.zeros(self.in_shape)
+        spike.view(-1)[0] = 1
+        values = torch.fft.fftn(self(spike)).abs().square().reshape(basis.in_shape)
+        return self.supplied(basis, values)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("shape", [(401,), (20, 21)])
+def test_a_supplied_spectrum_reaches_the_lasso_sooner(shape, dtype):
+    A = Smear(shape, lambda *pair: pair)
+    b = A(make_signals(3, math.prod(shape), 12, dtype=dtype).reshape(3, *shape))
+    given = {"lam": 0.05, "sigma_min": math.inf, "options": UNFORMED}
+    solution = ts.solve(A, b, **given)
+    assert solution.converged.all()
+    assert stationarity(matrix_of(A, dtype), b, solution, 1.0, False).max() < 0.041
+    assert solution.n_iter.sum() < ts.solve(Smear(shape), b, **given).n_iter.sum()
+
+
+@pytest.mark.parametrize(
+    ("supplied", "message"),
+    [
+        (lambda U, values: (U, 2 * values), "A·Aᴴ = U"),
+        (lambda U, values: (ops.DCT(64), values), "A·Aᴴ = U"),
+        (lambda U, values: (ops.FromFunction(lambda x: 2 * x, 64), values / 4), "U·Uᴴ = I"),
+        (lambda U, values: (U, values[:33]), "must return"),
+        (lambda U, values: values, "must return"),
+    ],
+)
+def test_a_wrong_spectrum_is_refused(supplied, message):
+    with pytest.raises(ValueError, match=message):
+        ts.solve(Smear((64,), supplied), torch.ones(64))
+
+
 def test_a_lasso_and_a_concave_sample_share_a_batch():
     A, b = dictionary((15, 16), torch.float64)
     sigma = torch.tensor([math.inf, 0.1, math.inf, 0.1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -86,6 +87,7 @@ class SCSAConvNet(Configured):
         nonneg: Project the last stage's image onto x ≥ 0. It needs real A and b.
         row_weights: w ≥ 0, shaped like b or one b: the data are w∘b = w∘Ax + noise. 0 marks a
             missing measurement, where b may be NaN. A call may replace it, as it may `noise_std`.
+        fused: Compile the threshold for calls without gradients. The first takes seconds.
 
     Example:
         >>> image = torch.outer(*[torch.linspace(0, 6, 32).sin()] * 2)
@@ -109,6 +111,7 @@ class SCSAConvNet(Configured):
         pretrained: bool = False,
         nonneg: bool = False,
         row_weights: Any = None,
+        fused: bool = False,
     ) -> None:
         super().__init__()
         self._depth = check_count(stages, "stages")
@@ -121,7 +124,7 @@ class SCSAConvNet(Configured):
             check_values(A)
             self._image_shape(input_shape(A))
         keep(self, "A", A)
-        self._hold(Settings(noise_std, nonneg=nonneg, row_weights=row_weights), None)
+        self._hold(Settings(noise_std, fused=fused, nonneg=nonneg, row_weights=row_weights), None)
         self.basis = Constant(zero_mean_basis())
         with torch.inference_mode(False):
             start = _shipped(self._depth) if pretrained else _untrained(self._depth)
@@ -137,19 +140,19 @@ class SCSAConvNet(Configured):
         A, rows, layout = check_pair(self.A if own else on_device_of(b, A), b)
         if not is_traced():
             check_values(None if own else A, layout)
-        shape = self._image_shape(layout.in_shape)
+        shape, stage = self._image_shape(layout.in_shape), partial(denoise, fused=given.fused)
 
         def recover(step: DataStep, b: Tensor, noise: Tensor | None, theta: None) -> Tensor:
             if is_traced() or len(b) * math.prod(shape) <= _MOST_KEPT:
-                return self._recover(step, b, noise, shape, denoise)
-            return recomputed(self._recover, step, b, noise, shape, _lean_denoise)
+                return self._recover(step, b, noise, shape, stage)
+            return recomputed(self._recover, step, b, noise, shape, partial(_lean, stage))
 
         x = run_normalised(A, rows, layout._replace(in_shape=shape), recover, given)
         # What passes between trained stages is no image, and clipping it there can cost 2 dB.
         return x.relu() if given.nonneg else x
 
     def _usable(self) -> tuple[str, tuple[str, ...]]:
-        return "SCSAConvNet", ("noise_std", "row_weights", "nonneg")
+        return "SCSAConvNet", ("noise_std", "row_weights", "nonneg", "fused")
 
     def _image_shape(self, taken: Shape) -> Shape:
         shape = self._shape or taken
@@ -235,11 +238,9 @@ class SCSAConvNet(Configured):
         return f"stages={self._depth}, repeats={self._repeats}"
 
 
-def _lean_denoise(weights: Weights, *inputs: Tensor) -> tuple[Tensor, ...]:
+def _lean(stage: Callable[..., Any], weights: Weights, *inputs: Tensor) -> tuple[Tensor, ...]:
     count = len(weights)
-    return graphless(
-        lambda *flat: denoise(Weights(*flat[:count]), *flat[count:]), *weights, *inputs
-    )
+    return graphless(lambda *flat: stage(Weights(*flat[:count]), *flat[count:]), *weights, *inputs)
 
 
 def _untrained(stages: int) -> dict[str, Tensor]:

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from torch_scsa._tensors import is_traced
+from torch_scsa.nn._kept import is_transformed
 from torch_scsa.operators._dct import cosines
 from torch_scsa.operators._strips import overlap_add, strips
 from torch_scsa.operators._support import join_parts, modulus, split_parts
-from torch_scsa.solvers.batch import squared
+from torch_scsa.solvers.batch import Runner, squared
 from torch_scsa.threshold._removal import removed_share
 
 WINDOW, FILTERS, CONTEXT = 8, 48, 16
@@ -111,6 +113,33 @@ def local_level(error: Tensor) -> Tensor:
     return (local + _WHOLE * whole + torch.finfo(local.dtype).eps ** 2).sqrt()
 
 
+def _loss(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
+    """What the threshold takes from c. θ is the level over the factor that `gate` gives."""
+    return c * removed_share(size * (gate.exp2() + 1 / _HIGHEST), size.new_full((), _RATIO))
+
+
+class _Flat(NamedTuple):
+    """`(count, parts)`, `(count,)` and `(count,)`, so that one compiled form serves every size."""
+
+    c: Tensor
+    size: Tensor
+    gate: Tensor
+
+
+def _flat_loss(_: None, flat: _Flat) -> Tensor:
+    return _loss(flat.c.mT, flat.size, flat.gate)
+
+
+def _fused_loss(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
+    if is_traced() or gate.requires_grad or is_transformed(gate):
+        return _loss(c, size, gate)
+    # In the order of memory, where the filters come last.
+    c, size, gate = (values.movedim(-3, -1) for values in (c, size, gate))
+    with torch.no_grad():
+        flat = _Flat(c.flatten(1).mT, size.flatten(), gate.flatten())
+        return Runner(1, True).call(_flat_loss, None, flat).view(c.shape).movedim(-1, -3)
+
+
 def denoise(
     weights: Weights,
     basis: Tensor,
@@ -119,6 +148,7 @@ def denoise(
     noise: Tensor,
     context: Tensor,
     bias: Tensor,
+    fused: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """y − Vᵀ(c − scsa_threshold(c, θ, θ/0.6)) with c = W·y, the new context, and the trust.
 
@@ -128,6 +158,7 @@ def denoise(
         noise: The share of noise in that error, likewise.
         context: The last stage's, `(N, 16, h, w)`.
         bias: What is known about the problem as a whole, `(N, 16, 1, 1)`.
+        fused: Compile the threshold, where no gradient is wanted.
     """
     analysis, synthesis = (
         (coefficients @ basis).reshape(FILTERS, 4, _TAPS, _TAPS)
@@ -149,10 +180,9 @@ def denoise(
         mixed = torch.addcmul(mixed, weights.noise[:, None, None] * _GATE, noise[:, :, seen])
         now = functional.conv2d(mixed, _SPREAD * weights.spread, padding=1).tanh()
         gate = functional.conv2d(now, 2 * weights.gate[..., None, None], _GATE * weights.gate_bias)
-        # θ is the level over this factor.
-        share = removed_share(size * (gate.exp2() + 1 / _HIGHEST), size.new_full((), _RATIO))
         contexts.append(now[:, :, own])
-        lost = (c * share).flatten(0, 1)
+        lost = _fused_loss(c, size, gate) if fused else _loss(c, size, gate)
+        lost = lost.flatten(0, 1)
         return functional.conv_transpose2d(lost[:, :, own], synthesis)
 
     plan = strips(rows, len(phases) * FILTERS * columns, 16, y.device)

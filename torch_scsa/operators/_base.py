@@ -103,6 +103,25 @@ class Operator(ComplexSafeModule):
         """The number c if A·Aᴴ = c·I by construction, otherwise None."""
         return None
 
+    def row_spectrum(self) -> "tuple[Operator, Tensor] | None":
+        """A unitary U and the S², shaped `U.in_shape`, with A·Aᴴ = U·diag(S²)·Uᴴ; or None.
+
+        They give `solve` (A·Aᴴ + ρ)⁻¹ for every ρ, unless `column_norms` are given and differ.
+        U may be `Fourier(shape=out_shape).H` even if A is real.
+
+        Example:
+            >>> class Echo(Operator):
+            ...     def forward(self, x):
+            ...         return x + 0.9 * x.roll(1, -1)
+            ...
+            ...     def row_spectrum(self):
+            ...         response = torch.fft.fft(self(torch.eye(1, *self.in_shape)[0]))
+            ...         return ts.operators.Fourier(shape=self.out_shape).H, response.abs() ** 2
+            >>> ts.operators.check_adjoint(Echo(64, 64)) < 1e-5  # which tests it too
+            True
+        """
+        return None
+
     def column_norms(self) -> Tensor | None:
         """The exact norm of each column, shaped `in_shape`, or None if that is expensive."""
         return None
@@ -143,18 +162,46 @@ class Operator(ComplexSafeModule):
         return twin
 
     def _row_spectrum(self, scale: Tensor, dtype: torch.dtype) -> "tuple[Operator, Tensor] | None":
-        """A unitary U and S², shaped `out_shape`, with B·Bᴴ = U·diag(S²)·Uᴴ; None if not known.
+        """`row_spectrum` of A with its columns divided by `scale`, one number or `in_shape`.
 
-        B is A with its columns divided by `scale`, which is one number or has `in_shape`. This
-        gives solvers (B·Bᴴ + ρ)⁻¹ for every ρ. U is real if `dtype` is.
+        U is real if `dtype` is.
         """
-        return None
+        if (known := self._spectrum_over(scale)) is None:
+            return None
+        basis, values = known
+        folds = not dtype.is_complex and basis.dtype is not None and basis.dtype.is_complex
+        return _Folded(basis) if folds else basis, values
+
+    def _spectrum_over(self, scale: Tensor) -> "tuple[Operator, Tensor] | None":
+        if scale.numel() > 1 or (known := self.row_spectrum()) is None:
+            return None
+        return known[0], known[1].to(scale) / scale / scale
 
     @property
     def _device(self) -> torch.device:
         """Where to make the vectors that probe this operator."""
         devices = (t.device for t in chain(self.parameters(), self.buffers()))
         return next((d for d in devices if d.type != "cpu"), torch.device("cpu"))
+
+
+class _Folded(Operator):
+    """Re U + Im U. Of the Fourier basis this makes Hartley's, which serves a real A as well."""
+
+    def __init__(self, basis: Operator) -> None:
+        super().__init__(basis.in_shape, basis.out_shape)
+        self.basis = basis
+
+    def forward(self, x: Tensor) -> Tensor:
+        image = self.basis(x.to(following(x.dtype, self.basis.dtype)))
+        return image.real + image.imag
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        image = self.basis.adjoint(y.to(following(y.dtype, self.basis.dtype)))
+        return image.real - image.imag
+
+    @property
+    def dtype(self) -> None:
+        return None
 
 
 class Orthogonal(Operator):

@@ -31,7 +31,7 @@ def check_adjoint(
 
     The mismatch is divided by the typical size of the inner products, so it estimates
     ‖B − Aᴴ‖/‖A‖ in the Frobenius norm whatever the size of A. Shapes, finiteness, linearity and
-    a declared `row_gain` are tested too.
+    a declared `row_gain` or `row_spectrum` are tested too.
 
     Args:
         A: Anything that `as_operator` accepts.
@@ -78,6 +78,8 @@ def check_adjoint(
             )
         if (gain := A.row_gain()) is not None:
             _check_row_gain(A, gain, y, back, tol)
+        if A.row_spectrum() is not None:
+            _check_row_spectrum(A, y, back, tol)
     return error
 
 
@@ -138,3 +140,33 @@ def _check_row_gain(A: Operator, gain: float, y: Tensor, back: Tensor, tol: floa
             f"row_gain is wrong: A(A.adjoint(y)) differs from {gain:.4g} * y by {error:.2g} of its "
             "size; leave row_gain out unless the rows are orthogonal and of equal norm"
         )
+
+
+def _check_row_spectrum(A: Operator, y: Tensor, back: Tensor, tol: float) -> None:
+    match A.row_spectrum():
+        case (Operator() as basis, Tensor() as values) if (
+            (basis.out_shape, basis.in_shape) == (A.out_shape, values.shape)
+            and values.numel() == math.prod(A.out_shape)
+            and not values.is_complex()
+        ):
+            pass
+        case _:
+            raise ValueError(
+                f"row_spectrum must return a square Operator U whose out_shape is {A.out_shape}, "
+                "and a real tensor of U's in_shape"
+            )
+    scale = y.real.new_full((), norm(back) / norm(y) or 1)
+    known = A._row_spectrum(scale, y.dtype)
+    assert known is not None
+    basis, values = known
+    rotated, expected = basis.adjoint(y), A(back / scale) / scale
+    errors = (
+        norm(basis(rotated) - y) / norm(y),
+        _ratio(norm(basis(rotated * values) - expected), norm(expected)),
+    )
+    for error, claim in zip(errors, ("U·Uᴴ = I", "A·Aᴴ = U·diag(S²)·Uᴴ"), strict=True):
+        if not error <= tol:
+            raise ValueError(
+                f"row_spectrum is wrong: {claim} fails by {error:.2g} of its size; check the "
+                "normalisation and the order of S². A real A needs a real U, or the Fourier basis"
+            )

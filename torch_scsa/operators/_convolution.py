@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_scsa._linalg import linalg
 from torch_scsa._tensors import working_dtype
-from torch_scsa.operators._base import Operator, Orthogonal
+from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._sampling import Fourier
 from torch_scsa.operators._support import (
@@ -76,18 +76,6 @@ def _mixed(spectra: Tensor, response: Tensor) -> Tensor:
         return (spectra * response[:, 0]).sum(1, keepdim=True)
     # A matrix product, which never holds all B·I·O terms.
     return torch.einsum("bi...,io...->bo...", spectra, response)
-
-
-class _Hartley(Orthogonal):
-    """The real basis of cos + sin, in which a symmetric circulant matrix is diagonal."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        spectrum = torch.fft.fftn(x, dim=tuple(range(-len(self.in_shape), 0)), norm="ortho")
-        result: Tensor = spectrum.real - spectrum.imag
-        return result
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.forward(y)
 
 
 class Convolution(Operator):
@@ -172,6 +160,9 @@ class Convolution(Operator):
             peak = float(linalg(torch.linalg.svdvals, response).amax()) ** 2
         return peak * float(unit) * float(unit) * (1 + 64 * torch.finfo(unit.dtype).eps)
 
+    def row_spectrum(self) -> tuple[Operator, Tensor] | None:
+        return self._spectrum_over(self._stack().real.new_ones(()))
+
     def column_norms(self) -> Tensor:
         modulus = self._stack().abs()
         unit = unit_of(modulus.amax((1, *self._axes), keepdim=True))
@@ -197,7 +188,7 @@ class Convolution(Operator):
         twin._known = dtype, response, response.conj_physical().transpose(0, 1)
         return twin
 
-    def _row_spectrum(self, scale: Tensor, dtype: torch.dtype) -> tuple[Operator, Tensor] | None:
+    def _spectrum_over(self, scale: Tensor) -> tuple[Operator, Tensor] | None:
         kernels, ndim = like(self._stack(), scale), len(self._axes)
         circulant = self.mode == "circular" and max(self.stride) == 1 and kernels.shape[1] == 1
         if not circulant or type(self).forward is not Convolution.forward:
@@ -206,8 +197,8 @@ class Convolution(Operator):
         divisors = scale.expand(self.in_shape).reshape(len(kernels), -1)[:, 0]
         kernels = self._padded(kernels[:, 0] / divisors.reshape(-1, *[1] * ndim))
         parts = torch.view_as_real(torch.fft.fftn(kernels, dim=self._axes))
-        basis = Fourier(shape=self.out_shape).H if dtype.is_complex else _Hartley(self.out_shape)
-        return basis, parts.square().sum(0).sum(-1).reshape(self.out_shape)
+        basis = Fourier(shape=self.out_shape).H
+        return basis, parts.square().sum(0).sum(-1).reshape(basis.in_shape)
 
     def _stack(self) -> Tensor:
         """The kernels, with axes for the maps and the channels even if there is only one."""

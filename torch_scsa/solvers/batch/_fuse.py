@@ -63,7 +63,7 @@ def fused_call(step: Callable[..., Result], A: Any, *records: tuple[Any, ...]) -
     global _unavailable
     if _unavailable or any(map(_is_opaque, _leaves(A))):
         return step(A, *records)
-    for leaf in _leaves(records if A.is_shared() else (A, records)):
+    for leaf in _leaves(records if A is None or A.is_shared() else (A, records)):
         if isinstance(leaf, Tensor):
             torch._dynamo.maybe_mark_dynamic(leaf, 0)
     compiled = _compiled(step, tuple(map(_kind, _leaves((A, records)))))

@@ -11,28 +11,20 @@ from torch_scsa.threshold._penalty import Penalty
 from torch_scsa.threshold._removal import removed_share
 
 
-class _Rule(NamedTuple):
-    """It stands where a step of the solvers has its A."""
-
-    penalty: Penalty
-
-    def is_shared(self) -> bool:
-        return True
-
-
 class _Coefficients(NamedTuple):
     """`(count, parts, B)` and `(B, 1)`. The compiler leaves the first axis of each open."""
 
     values: Tensor
     ratio: Tensor
+    penalty: Penalty
 
 
 def _removal(parts: Tensor, ratio: Tensor, penalty: Penalty) -> Tensor:
     return parts * removed_share(modulus(parts), ratio, penalty)
 
 
-def _flat_removal(rule: _Rule, c: _Coefficients) -> Tensor:
-    return _removal(c.values.movedim(0, -1), c.ratio, rule.penalty)
+def _flat_removal(_: None, c: _Coefficients) -> Tensor:
+    return _removal(c.values.movedim(0, -1), c.ratio, c.penalty)
 
 
 def removal_from(parts: Tensor, ratio: Tensor, penalty: Penalty, fused: bool) -> Tensor:
@@ -44,5 +36,7 @@ def removal_from(parts: Tensor, ratio: Tensor, penalty: Penalty, fused: bool) ->
     if not fused or parts.requires_grad or ratio.requires_grad:
         return _removal(parts, ratio.reshape(-1, *[1] * (parts.ndim - 2)), penalty)
     with torch.no_grad():
-        flat = _Coefficients(parts.reshape(*parts.shape[:2], -1).movedim(-1, 0), ratio.contiguous())
-        return Runner(1, fused).call(_flat_removal, _Rule(penalty), flat).reshape(parts.shape)
+        flat = _Coefficients(
+            parts.reshape(*parts.shape[:2], -1).movedim(-1, 0), ratio.contiguous(), penalty
+        )
+        return Runner(1, fused).call(_flat_removal, None, flat).reshape(parts.shape)

@@ -75,6 +75,8 @@ def operator_scale(
     if norms is None and gain is not None:
         # Scaling columns apart would cost the orthogonality, so they share their mean norm.
         norms = torch.full((1,), math.sqrt(gain * n / m), dtype=real, device=layout.device)
+    elif norms is None and unit_columns and (known := A.row_spectrum()) is not None:
+        norms = (known[1].detach().mean() * (n / m)).sqrt()
     elif norms is None and unit_columns:
         norms = _probed_norms(A, layout, memory_limit)
     elif norms is None:
