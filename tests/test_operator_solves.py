@@ -313,3 +313,15 @@ def test_wavelets_that_a_blur_hides_do_not_fill_with_noise():
     b = blur(image) + 0.01 * torch.randn(64, 64, generator=generator())
     x = ts.solve(blur @ W, b, weights=~W.coarse_mask(), options=UNFORMED).x
     assert (W(x) - image).norm() < (b - image).norm()
+
+
+def test_a_full_centre_of_k_space_does_not_make_messages_swing():
+    frequency = torch.fft.fftfreq(64)
+    centre = torch.hypot(frequency[:, None], frequency) < 0.12
+    A = ops.Fourier(centre | (torch.rand(64, 64, generator=generator()) < 0.21))
+    x = make_signals(32, 64 * 64, 0.015).view(32, 64, 64)
+    b = A(x)
+    solution = ts.solve(A, b + 0.01 * torch.randn(b.shape, dtype=b.dtype, generator=generator()))
+    assert ts.metrics.nmse(solution.x, x) < -30
+    # A sample that is left to the Lasso's path takes over ten times the usual count.
+    assert solution.n_iter.max() < 3 * solution.n_iter.median()

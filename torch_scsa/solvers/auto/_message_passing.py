@@ -18,6 +18,9 @@ from torch_scsa.threshold._structure import Structure
 
 # A little of the old z stops the oscillation that a finite size brings.
 DAMPING = 0.05
+# An operator has structure, such as a full centre of k-space, in which a few neighbours overshoot
+# while τ falls fast. It gets more damping for so many iterations; later it would only stall.
+_EARLY_DAMPING, _EARLY = 0.3, 4
 # Iterations between two looks at who is done.
 EVERY = 2
 # Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
@@ -89,6 +92,7 @@ class _Data(NamedTuple):
     n: Tensor
     structure: Structure
     signals: int
+    calm_until: Tensor | None
 
 
 class Messages(NamedTuple):
@@ -148,7 +152,10 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
         places = Places.of(r, tau * data.weights, data.structure, white)
         seen = places.histogram()
     a = total(seen * posterior.slope).clamp(eps, STEEPEST)
-    z = reflect(state.z, r, places.denoise(r, tau, posterior), a, DAMPING)
+    damping: Tensor | float = DAMPING
+    if data.calm_until is not None:
+        damping = torch.full_like(a, DAMPING).where(state.n_iter >= data.calm_until, _EARLY_DAMPING)
+    z = reflect(state.z, r, places.denoise(r, tau, posterior), a, damping)
 
     told = data.variance is not None
     noise = variance if told else total(belief * variance)
@@ -167,7 +174,10 @@ def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
     outside, signals = A.spectrum.outside(problem.b, y), problem.sensing.signals
     # With more signals than rows, their errors say too little about their covariance.
     signals = signals if signals**2 < problem.sensing.n else 1
-    data = _Data(y, variance, outside, weights, problem.rows, problem.structure, signals)
+    calm_until = None if problem.sensing.is_matrix else n_iter + _EARLY
+    data = _Data(
+        y, variance, outside, weights, problem.rows, problem.structure, signals, calm_until
+    )
     tables = mixture(y.dtype, y.device, problem.structure)
     z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
     # Until there is a denoiser to ask, b is taken as half signal and half noise.
