@@ -131,14 +131,20 @@ class Counter(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
-def dispatches(seed: int) -> Rows:
+def counted(seed: int, level: float | None) -> tuple[int, int]:
     A, b, _ = ts.problems.make_problem(250, 500, 50, batch=256, noise_std=NOISE, seed=seed)
+    ts.solve(A, b, noise_std=level)
+    with Counter() as counter, mock.patch.object(Tensor, "tolist", counter.listed):
+        ts.solve(A, b, noise_std=level)
+    return counter.operations, counter.reads
+
+
+def dispatches(seed: int) -> Rows:
+    """The slowest sample of a batch decides, so this gives the median and range of nine."""
     yield "Noise", "Operations", "Host reads"
     for name, level in (("Unknown", None), ("Given", NOISE)):
-        ts.solve(A, b, noise_std=level)
-        with Counter() as counter, mock.patch.object(Tensor, "tolist", counter.listed):
-            ts.solve(A, b, noise_std=level)
-        yield name, counter.operations, counter.reads
+        counts = np.sort([counted(seed + k, level) for k in range(9)], 0).T
+        yield name, *(f"{row[4]} ({row[0]} to {row[-1]})" for row in counts)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import pywt
 import scipy.fft
 import torch
 
@@ -167,6 +168,15 @@ def test_strips_do_not_change_the_answer(monkeypatch):
     whole = ts.solve(A, b.cdouble(), transform=FRAME).x
     monkeypatch.setattr(_strips, "_ON_CPU", 1)
     torch.testing.assert_close(ts.solve(A, b.cdouble(), transform=FRAME).x, whole)
+
+
+def test_exact_deblurring_settles():
+    image = torch.nn.functional.avg_pool2d(torch.tensor(pywt.data.camera())[None] / 255, 8)[0]
+    A = ops.Convolution(torch.ones(5, 5) / 25, image.shape, mode="circular")
+    frame = ops.LocalDCT(image.shape)
+    exact = ts.solve(A, A(image), transform=frame, noise_std=0.0, max_iter=1000)
+    assert exact.converged
+    assert ts.metrics.nmse(exact.x, image) < ts.metrics.nmse(A(image), image) - 15
 
 
 @pytest.mark.filterwarnings("error:fused=True runs eagerly for these shapes")

@@ -47,7 +47,11 @@ def _least_squares(
         descent = A.adjoint(residual)
         d = torch.zeros_like(descent)
     else:
-        d, residual = guess, residual - A.apply(guess)
+        # Its best multiple, which is 1 at a fixed point. A stale guess would pile up in x.
+        image = A.apply(guess)
+        curvature = norm(image).square() + rho * inner(guess, guess)
+        length = quotient(inner(image, residual), curvature, inner(residual, residual))
+        d, residual = length * guess, torch.addcmul(residual, image, -length)
         descent = A.adjoint(residual) - rho * d
     direction = descent
     first = size = inner(descent, descent)

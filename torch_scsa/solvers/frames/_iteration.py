@@ -22,6 +22,8 @@ _RHO = 1 / 3
 # The steps of conjugate gradients in an iteration. Each starts from the last one's result, so the
 # correction is exact at a fixed point however few they are.
 _STEPS = 4
+# So many are needed to come to rest at the least ρ. With fewer, the momentum feeds on their lag.
+SETTLING_STEPS = 6
 # The least share of ρ. Below it those steps would miss directions, in which the kept correction
 # would then pile up.
 _LEAST_RHO = 1 / 16
@@ -85,7 +87,13 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
 
 
 def advance(
-    A: DataStep, b: Tensor, now: Iterate, z: Tensor, noisy: Tensor, momentum: Tensor | float
+    A: DataStep,
+    b: Tensor,
+    now: Iterate,
+    z: Tensor,
+    noisy: Tensor,
+    momentum: Tensor | float,
+    steps: int = _STEPS,
 ) -> tuple[Iterate, Tensor]:
     """The iterate that follows from z, the threshold of `now.y`, and b − Az.
 
@@ -93,6 +101,6 @@ def advance(
     constant on the way down.
     """
     residual = b - A.map.apply(z)
-    d = A.correction(residual, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), _STEPS, now.d)
+    d = A.correction(residual, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), steps, now.d)
     x = z + d
     return Iterate(z, d, x + momentum * (x - now.z - now.d)), residual

@@ -10,7 +10,14 @@ from torch import Tensor
 from torch_scsa.solvers.batch import Runner, inner, norm, power_of_two, select
 from torch_scsa.solvers.frames._data_step import DataStep, rms
 from torch_scsa.solvers.frames._frame import Frame
-from torch_scsa.solvers.frames._iteration import MOMENTUM, Iterate, Levels, advance, begin
+from torch_scsa.solvers.frames._iteration import (
+    MOMENTUM,
+    SETTLING_STEPS,
+    Iterate,
+    Levels,
+    advance,
+    begin,
+)
 from torch_scsa.solvers.frames._recompute import recomputed
 
 # The share of its degrees of freedom that the residual must keep. Below it, a lower θ only
@@ -78,10 +85,12 @@ class State(NamedTuple):
     done: Tensor
 
 
-def _iterate(A: DataStep, data: _Data, state: State, removed: Tensor) -> tuple[State, Tensor]:
+def _iterate(
+    A: DataStep, data: _Data, state: State, removed: Tensor, *steps: int
+) -> tuple[State, Tensor]:
     """The state after a threshold that took `removed` from y, and the residual."""
     now = Iterate(state.z, state.d, state.y)
-    (z, d, y), residual = advance(A, data.b, now, now.y - removed, state.noisy, MOMENTUM)
+    (z, d, y), residual = advance(A, data.b, now, now.y - removed, state.noisy, MOMENTUM, *steps)
     return state._replace(z=z, d=d, y=y, n_iter=state.n_iter + 1), residual
 
 
@@ -135,7 +144,7 @@ def _settle(frame: Frame, tol: float | None, A: DataStep, data: _Data, state: St
     """One iteration at the last θ, with the test of whether x has settled."""
     ratio = data.ratio if data.sigma is None else state.theta / data.sigma
     removed = frame.removed(state.y, state.theta, ratio, jumps=data.sigma is not None)
-    new, _ = _iterate(A, data, state, removed)
+    new, _ = _iterate(A, data, state, removed, SETTLING_STEPS)
     x = new.z + new.d
     with torch.no_grad():
         move, step, size = x - state.z - state.d, x - state.y, norm(x)
