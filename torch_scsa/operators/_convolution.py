@@ -71,7 +71,7 @@ def _spread(x: Tensor, step: int, axis: int) -> Tensor:
 def _mixed(spectra: Tensor, response: Tensor) -> Tensor:
     """`(B, I, ...)` times `(I, O, ...)` at each frequency, as `(B, O, ...)`."""
     if response.shape[0] == 1:
-        return spectra * response
+        return response * spectra
     if response.shape[1] == 1:
         return (spectra * response[:, 0]).sum(1, keepdim=True)
     # A matrix product, which never holds all B·I·O terms.
@@ -185,7 +185,9 @@ class Convolution(Operator):
     def _fixed(self, dtype: torch.dtype) -> Operator:
         twin, sample = self._twin(), self.kernels.new_zeros((), dtype=dtype)
         response = self._response(sample)
-        twin._known = dtype, response, response.conj_physical().transpose(0, 1)
+        back = response.conj_physical().transpose(0, 1)
+        # An inverse FFT starts with the axis before the last, and would copy to bring it there.
+        twin._known = dtype, response, back.mT.contiguous().mT if len(self._axes) == 2 else back
         return twin
 
     def _spectrum_over(self, scale: Tensor) -> tuple[Operator, Tensor] | None:

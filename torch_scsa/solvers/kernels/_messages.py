@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_scsa.solvers.auto import message_passing as passing
 from torch_scsa.solvers.auto import prior as priors
-from torch_scsa.solvers.kernels._products import ZERO, multiply, packed, room
+from torch_scsa.solvers.kernels._products import ZERO, multiply, multiply_sparse, packed, room
 from torch_scsa.solvers.kernels._rough import multiply_roughly, relative_error, rotated
 from torch_scsa.solvers.kernels._samples import array, leaves, per_thread, queue, refill, slots_for
 from torch_scsa.solvers.kernels._scalars import share_rules
@@ -18,6 +18,7 @@ share_rules(passing.progress, passing.surprise)
 
 # A product of z may be rough while the error that z has anyway is this many times larger.
 _MARGIN = 10.0
+_NO_BELIEF = 2 * math.exp(LEAST_LOG_BELIEF)
 
 
 class Tables(NamedTuple):
@@ -65,7 +66,8 @@ def _believe(
         rest += misfit[g] * grid[1, g]
         mean += misfit[g] * noise[g]
     for g in range(size):
-        misfit[g] /= whole
+        # What is at the floor only keeps torch from denormals. Here, zeros are skipped.
+        misfit[g] = misfit[g] / whole if misfit[g] > real(_NO_BELIEF) else real(0)
     return rest / whole, mean / whole
 
 
@@ -120,6 +122,7 @@ def _decouple(
     narrow: Array,
     small: Array,
     spare: Array,
+    terms: Array,
 ) -> None:
     """r and τ from z."""
     (forward, backward, rough_forward, rough_backward, _), fit, gain, _, grid = tables
@@ -148,9 +151,9 @@ def _decouple(
     multiply(other, fit, belief, slots, count)
     for place in range(count):
         s, i = slots[place], places[1, slots[place]]
-        terms = (variance[i, 0], outside[i, 0] + eps**4, n[i, 0], v[i, 0])
-        tau[i, 0], noise[s, 0] = _believe(belief[s], noise[s], grid, *terms)
-    multiply(belief, gain, other, slots, count)
+        known = (variance[i, 0], outside[i, 0] + eps**4, n[i, 0], v[i, 0])
+        tau[i, 0], noise[s, 0] = _believe(belief[s], noise[s], grid, *known)
+    multiply_sparse(belief, gain, other, slots, count, terms)
     for place in range(count):
         s = slots[place]
         for j in range(k):
@@ -252,6 +255,7 @@ def _run(
     small: Array,
     sums: Array,
     spare: Array,
+    terms: Array,
 ) -> None:
     variance, weights = data[1], data[4]
     z_all, v, r_all, tau, prior_all, histogram_all, best, stalled, n_iter, done = state
@@ -268,7 +272,7 @@ def _run(
                 z[s, j] = z_all[i, j]
             for c in range(prior_all.shape[1]):
                 prior[s, c] = prior_all[i, c]
-        _decouple(tables, data, v, tau, eps, places, count, wide, narrow, small, spare)
+        _decouple(tables, data, v, tau, eps, places, count, wide, narrow, small, spare, terms)
         for place in range(count):
             s = slots[place]
             _place(
@@ -302,7 +306,8 @@ def _work(slots: int, k: int, m: int, nodes: int, grid: int, dtype: Any) -> tupl
     wide, narrow = room(4, slots, m, dtype), room(2, slots, k, dtype)
     small, sums = room(4, slots, max(nodes + 1, grid), dtype), room(1, slots + 1, 5 * nodes, dtype)
     spare, wide[3, 0] = room(1, slots, m, np.dtype(np.int16))[0], 1
-    return queue(slots), np.empty((slots, m), np.uint32), wide, narrow, small, sums[0], spare
+    node, terms = np.empty((slots, m), np.uint32), np.empty(grid + slots, np.intp)
+    return queue(slots), node, wide, narrow, small, sums[0], spare, terms
 
 
 def pass_messages(

@@ -17,6 +17,8 @@ from torch_scsa.solvers.kernels._tile import TILE_ROWS
 # A thread has one tile of samples in hand for each so many bytes of the matrix, up to the most. A
 # matrix that is not in the cache is then fetched less often.
 _BYTES_A_TILE, _MOST_TILES = 2**17, 8
+# A thread takes at least this many samples at a time, if there are enough for all.
+_BLOCK = 256
 
 
 def array(tensor: Tensor) -> Array:
@@ -37,15 +39,20 @@ def spread(work: Callable[..., None], *records: tuple[Array, ...]) -> None:
         work(*records)
         return
 
-    def part(k: int) -> None:
-        rows = slice(samples * k // threads, samples * (k + 1) // threads)
-        work(*(tuple(values[rows] for values in record) for record in records))
+    # A thread that is held up leaves its later blocks to the others.
+    count = threads * max(samples // (threads * _BLOCK), 1)
+    blocks = iter([slice(samples * k // count, samples * (k + 1) // count) for k in range(count)])
+
+    def take_blocks() -> None:
+        for rows in blocks:
+            work(*(tuple(values[rows] for values in record) for record in records))
 
     # A pool that outlived the call would be dead in a forked process.
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(part, range(1, threads))
-        part(0)
-        list(others)
+        others = [pool.submit(take_blocks) for _ in range(1, threads)]
+        take_blocks()
+        for other in others:
+            other.result()
 
 
 def slots_for(panels: Array, samples: int) -> int:

@@ -35,16 +35,21 @@ def fill(row: Array, values: Array, m: int) -> None:
 
 
 @helper
-def _threshold(r: Array, x: Array, theta: Array, sigma: float, nonneg: bool, m: int) -> None:
+def _threshold(
+    r: Array, x: Array, theta: Array, sigma: float, nonneg: bool, m: int, pulls: Array
+) -> None:
     """`local_threshold` of r, into the previous x."""
     real = r.dtype.type
     rate, least = real(1 / sigma), real(0 if nonneg else -np.inf)
+    # As one loop, the chain of operations is too long for a CPU to overlap one with the next.
+    for j in range(m):
+        pulls[j] = theta[j] * slope(abs(max(r[j], least)) * rate)
+    for j in range(m):
+        gap = max(real(1) - pulls[j] * rate * real(math.e), real(0))
+        pulls[j] /= exp_lambertw(real(1) - math.sqrt(gap))
     for j in range(m):
         v = max(r[j], least)
-        u = abs(v)
-        push = theta[j] * slope(u * rate)
-        gap = max(real(1) - push * rate * real(math.e), real(0))
-        pull = push / exp_lambertw(real(1) - math.sqrt(gap))
+        u, pull = abs(v), pulls[j]
         size = max(u - pull, real(0))
         # Below θ, a zero stays, and a threshold that jumps compares the two costs.
         costlier = (u - size * real(0.5)) * size * rate <= theta[j] - pull
@@ -113,7 +118,7 @@ def _run(
             for j in range(m):
                 r[s, j] += z[s, j]
             fill(theta, thetas[i], m)
-            _threshold(r[s], x[s], theta, sigma[i, 0], nonneg, m)
+            _threshold(r[s], x[s], theta, sigma[i, 0], nonneg, m, change)
             moved = real(0)
             for j in range(m):
                 change[j] = weight * (x[s, j] - a * r[s, j]) - z[s, j] * real(1 - damping)
