@@ -72,8 +72,11 @@ class SCSAFIT(Unrolled):
         weights: w ≥ 0, `(m,)` or `(..., m)`.
         transform: A tight frame, as for `solve`. x is then the signal itself, and each step is
             that of `solve` with a transform. Unrolled, it does not estimate the noise.
-        nonneg, groups, joint, row_weights: As for `solve`. Unrolled, a matrix with `row_weights`
-            is prepared in every call, once for each sample that has weights of its own.
+        nonneg: As for `solve`.
+        groups: As for `solve`.
+        joint: As for `solve`.
+        row_weights: As for `solve`. Unrolled, a matrix is then prepared in every call, once for
+            each sample that has weights of its own.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)

@@ -85,9 +85,13 @@ class SCSANet(Unrolled):
         noise_std: The standard deviation of the noise, one number or one per sample. Each layer
             estimates it if it is not given, but only from a matrix: with an operator, give it.
         checkpoint: Keep only each layer's output, and recompute the layer in the backward pass.
-        nonneg, groups, joint, row_weights: As for `solve`. A matrix with `row_weights` is factored
-            in every call, once for each sample that has weights of its own. A call may replace
-            `row_weights` and `noise_std`, with gradients. There is no λ or σ to set.
+        nonneg: As for `solve`.
+        groups: As for `solve`.
+        joint: As for `solve`.
+        row_weights: As for `solve`. A matrix is then factored in every call, once for each sample
+            that has weights of its own.
+
+    A call may replace `row_weights` and `noise_std`, with gradients. There is no λ or σ to set.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(100, 200, 15, batch=8, noise_std=0.001)

@@ -37,10 +37,12 @@ class SparseConv2d(Coder):
     Args:
         in_channels: The channels of the image.
         out_channels: The number of filters.
-        kernel_size, stride: One number, or one for each axis.
+        kernel_size: One number, or one for each axis.
+        stride: Likewise.
         padding: Likewise, or `"valid"`, or `"same"` with a stride of 1.
         bias: Whether to learn an offset of the image, `(in_channels,)`, which `decode` adds back.
-        iters, nonneg, lam, sigma, device, dtype: As for `SparseLinear`.
+
+    The other arguments are those of `SparseLinear`.
 
     Example:
         >>> layer = SparseConv2d(3, 32, kernel_size=6, stride=2, padding=2, iters=2)

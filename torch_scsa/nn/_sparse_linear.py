@@ -31,7 +31,8 @@ class SparseLinear(Coder):
         lam: Where λ starts, in the units of x. The default suits entries of order 1.
         sigma: Where the learned part of σ starts; by default at `lam`/4. σ is 0.9·λ/‖D‖² more, so
             that no step's threshold can jump. `inf` fixes σ, for the soft threshold.
-        device, dtype: Those of the parameters.
+        device: That of the parameters.
+        dtype: That of the parameters.
 
     Example:
         >>> layer = SparseLinear(64, 256, iters=8, nonneg=True)
