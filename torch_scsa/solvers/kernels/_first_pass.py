@@ -26,9 +26,8 @@ share_rules(splitting.step_and_move, splitting.enough_length, rules)
 class _Known(NamedTuple):
     """All that depends on A and on the kind of prior.
 
-    `aims` is ρ with its share and step; S²; θ/τ and θ/σ of the thresholds;
-    the nodes; and the matrices that give each threshold's distance from the posterior mean, and its
-    slope.
+    `aims` is ρ with its share and step; S²; θ/τ and θ/σ of the thresholds; the nodes; and the
+    matrices that give each threshold's distance from the posterior mean, and its slope.
     """
 
     tables: Tables
