@@ -8,7 +8,7 @@ from torch_scsa._tensors import as_tensor
 from torch_scsa.nn._asserted import in_range
 from torch_scsa.operators._base import ComplexSafeModule
 from torch_scsa.operators._support import Shape, store
-from torch_scsa.solvers.batch import check_flag, check_groups, check_setting
+from torch_scsa.solvers.batch import changed, check_flag, check_groups, check_setting
 from torch_scsa.solvers.driver import Settings
 from torch_scsa.solvers.frames import check_transform
 
@@ -104,6 +104,8 @@ class Configured(ComplexSafeModule):
     def _checked_settings_for(self, call: dict[str, Any]) -> Settings:
         """The same, for a layer that does not go through `solve` and its checks."""
         settings = self._settings_for(call)
-        checked = {name: in_range(getattr(settings, name), name) for name in PER_CALL}
+        checked: dict[str, Any] = {
+            name: in_range(getattr(settings, name), name) for name in PER_CALL
+        }
         checked.update({name: check_flag(getattr(settings, name), name) for name in _FLAGS})
-        return settings._replace(**checked)  # type: ignore[arg-type]
+        return changed(settings, **checked)

@@ -10,7 +10,7 @@ from torch_scsa._linalg import linalg
 from torch_scsa._tensors import real_dtype
 from torch_scsa.nn._quadrature import FEWEST_STEPS, PROBES, lanczos, signs
 from torch_scsa.operators import Operator
-from torch_scsa.solvers.batch import largest, power_of_two, total
+from torch_scsa.solvers.batch import changed, largest, power_of_two, total
 from torch_scsa.solvers.sensing import (
     JointMap,
     Map,
@@ -67,9 +67,9 @@ class Prepared(NamedTuple):
 
         if self.resolvents is not None:
             scale = by_set(self.scale.expand(-1, m))
-            return self._replace(map=JointMap(self.map, signals), scale=scale)
+            return changed(self, map=JointMap(self.map, signals), scale=scale)
         if self.map.is_shared():
-            return self._replace(map=JointMap(self.map, signals))
+            return changed(self, map=JointMap(self.map, signals))
         # The norm of a group needs all its entries in one unit.
         scale = safe_norm(by_set(self.scale)) / math.sqrt(signals)
         shares = by_set(self.scale) / scale
@@ -88,8 +88,8 @@ def _tabulate(spectrum: Spectrum, n: int, m: int, rows: Tensor | None) -> Resolv
         return Resolvents.of(spectrum, n, m, _GRID)
     # ρ is then tabulated as if the other rows were not there.
     share = rows.clamp(max=m) / min(n, m)
-    tables = Resolvents.of(spectrum._replace(eigenvalues=spectrum.eigenvalues * share), n, m, _GRID)
-    return tables._replace(spectrum=spectrum, rho=tables.rho / share)
+    tables = Resolvents.of(changed(spectrum, eigenvalues=spectrum.eigenvalues * share), n, m, _GRID)
+    return changed(tables, spectrum=spectrum, rho=tables.rho / share)
 
 
 def measurements(weights: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torch_scsa.nn._in_frame import Stages, run_normalised
 from torch_scsa.nn._prepared import measurements
 from torch_scsa.nn._quadrature import normal
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.batch import check_count, check_pair, inner, largest, norm, total
+from torch_scsa.solvers.batch import changed, check_count, check_pair, inner, largest, norm, total
 from torch_scsa.solvers.driver import Options, Settings, Solution, group_lam_per_noise
 from torch_scsa.solvers.frames import Frame, signal_shape
 from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, safe_step
@@ -176,7 +176,7 @@ class SCSAFIT(Unrolled):
             iterates = stages.iterates(*problem)
             return torch.stack(iterates) if every_stage else iterates[-1]
 
-        layout = layout._replace(in_shape=shape)
+        layout = changed(layout, in_shape=shape)
         return run_normalised(A, rows, layout, recover, settings)
 
     def _lam_schedule(self, batch: Batch, back: Tensor, weights: Tensor | None) -> Tensor:

@@ -15,6 +15,7 @@ from torch_scsa.nn._prepared import Prepared, measurements, prepare, prepare_wei
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.solvers.batch import (
     Layout,
+    changed,
     check_groups,
     check_pair,
     check_sensing,
@@ -163,7 +164,7 @@ class Unrolled(Layer):
         layout, signals = (single.joined(), single.batch[-1]) if settings.joint else (single, 1)
         structure, m = self._structure(settings, single), math.prod(single.in_shape)
         by_entry = weights_by_entry(settings.weights, structure, single.in_shape)
-        settings = settings._replace(weights=by_entry)
+        settings = changed(settings, weights=by_entry)
         with full_precision(layout.device):
             rows = weigh(rows, weights).reshape(layout.size, signals * rows.shape[-1])
             prepared, weights = self._weighted(A, single, weights, settings.row_weights)

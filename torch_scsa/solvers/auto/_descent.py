@@ -16,7 +16,7 @@ from torch_scsa.solvers.auto._stationary import (
     local_threshold,
     violation,
 )
-from torch_scsa.solvers.batch import close, inner, largest, norm, select, total
+from torch_scsa.solvers.batch import close, inner, largest, norm, read, select, total
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.paper import ConcaveProx, ConvexProx, extrapolate, nesterov, safe_step
 from torch_scsa.solvers.sensing import Map, some_columns
@@ -126,7 +126,7 @@ def _descend(
         longest = safe_step(problem.full(1)).maximum(safe)
         step = (safe * longest).sqrt()
         kinds = (largest(lam) * longest * penalty.curvature <= sigma, sigma >= CONVEX)
-        continuous, convex = torch.cat(kinds, -1).all(0).tolist()
+        continuous, convex = read(*(kind.all() for kind in kinds))
     else:
         # Beside splitting these steps are rare, and compiling at a random moment would cost more.
         runner = runner._replace(fused=False)

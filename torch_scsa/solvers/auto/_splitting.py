@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_scsa.solvers.auto._message_passing import reflect
 from torch_scsa.solvers.auto._stationary import Estimate, Inspection, inspect, local_threshold
-from torch_scsa.solvers.batch import largest, norm
+from torch_scsa.solvers.batch import largest, norm, read
 from torch_scsa.solvers.driver import Problem
 from torch_scsa.solvers.paper import ConvexProx
 from torch_scsa.solvers.sensing import Resolvents
@@ -105,7 +105,7 @@ def split(
     convex = False
     if not continuous:
         kinds = (largest(theta) * problem.penalty.curvature <= now.sigma, now.sigma.isinf())
-        continuous, convex = torch.cat(kinds, -1).all(0).tolist()
+        continuous, convex = read(*(kind.all() for kind in kinds))
     data = _Data(
         A.spectrum.rotate(problem.b),
         1 / ((A.spectrum.eigenvalues + rho) * share),

@@ -24,12 +24,14 @@ from torch_scsa.solvers.batch._known import (
 )
 from torch_scsa.solvers.batch._loop import Kernels, Runner
 from torch_scsa.solvers.batch._rows import (
+    changed,
     close,
     inner,
     largest,
     norm,
     power_of_two,
     put,
+    read,
     select,
     squared,
     strongest,
@@ -43,6 +45,7 @@ __all__ = [
     "Kernels",
     "Layout",
     "Runner",
+    "changed",
     "check_count",
     "check_finite",
     "check_flag",
@@ -59,6 +62,7 @@ __all__ = [
     "on_device_of",
     "power_of_two",
     "put",
+    "read",
     "refuse_complex",
     "refuse_forward_mode",
     "select",

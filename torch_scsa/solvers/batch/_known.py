@@ -14,7 +14,8 @@ from torch_scsa.threshold._structure import Structure
 
 def check_flag(value: Any, name: str) -> bool:
     """True or False, and nothing that merely counts as true."""
-    if not isinstance(value, bool | np.bool_):
+    # A tuple, because older compilers cannot trace a union.
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} is {value!r}; pass True or False")
     return bool(value)
 

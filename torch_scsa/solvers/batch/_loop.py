@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 
 from torch_scsa.solvers.batch._fuse import Result, fused_call
-from torch_scsa.solvers.batch._rows import put, take, write
+from torch_scsa.solvers.batch._rows import put, read, take, write
 
 # A named tuple whose tensors have one row per sample. Among them are `n_iter` and `done`, `(B, 1)`.
 State = TypeVar("State", bound=Any)
@@ -60,7 +60,7 @@ class Runner(NamedTuple):
                 if tick % every == 0:
                     leaving = leaving | state.done
                 busiest = state.n_iter.masked_fill(leaving, 0).max()
-                left, spent = torch.stack([leaving.sum(), busiest]).tolist()
+                left, spent = read(leaving.sum(), busiest)
             staying = len(rows) - left
             if staying == 0:
                 break

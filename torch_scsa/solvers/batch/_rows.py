@@ -62,9 +62,23 @@ def close(x: Tensor, previous: Tensor, tol: Tensor | float) -> Tensor:
     return ~(norm(x - previous) > tol * norm(previous))
 
 
+def read(*numbers: Tensor) -> list[Any]:
+    """Several single numbers on the host, for one wait."""
+    if torch._C._are_functorch_transforms_active():
+        # In older versions of torch, `tolist` cannot see through `torch.func`'s wrappers.
+        return [number.item() for number in numbers]
+    return torch.stack(numbers).tolist()
+
+
 def _like(record: Record, fields: Iterable[Any]) -> Record:
     make: Callable[..., Record] = type(record)
     return make(*fields)
+
+
+def changed(record: Record, **fields: Any) -> Record:
+    """`_replace`, which older compilers cannot trace."""
+    names: Any = getattr(type(record), "_fields")  # noqa: B009
+    return _like(record, [fields.get(name, old) for name, old in zip(names, record, strict=True)])
 
 
 def take(record: Record, index: Tensor) -> Record:

@@ -1,7 +1,7 @@
 """The paper's SCSA-FIT and SCSA-IT."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -23,6 +23,9 @@ from torch_scsa.solvers.paper._proximal import (
     descend,
     safe_step,
 )
+
+# Older compilers would compile the step again for each new object.
+_concave, _convex = lru_cache(2)(ConcaveProx), lru_cache(2)(ConvexProx)
 
 
 def paper_lam(problem: Problem, noise_std: Tensor) -> Tensor:
@@ -53,12 +56,12 @@ def _run(problem: Problem, accelerate: bool) -> Outcome:
 
     def update(now: Progress, sigma: Tensor, tol: Tensor, skip: Tensor) -> Progress:
         step = safe_step(squared_norm, problem.penalty.curvature * largest(weighted) / sigma)
-        data = Descent(b, step, weighted, sigma, tol, ConcaveProx(problem.penalty), accelerate)
+        data = Descent(b, step, weighted, sigma, tol, _concave(problem.penalty), accelerate)
         end = descend(problem, data, now.x, now.n_iter, skip)
         return Progress(end.x, end.n_iter, torch.where(skip, now.status, status_of(end.done)))
 
     infinite = problem.full(math.inf)
-    prox = ConvexProx(problem.penalty)
+    prox = _convex(problem.penalty)
     data = Descent(b, safe_step(squared_norm), weighted, infinite, eta, prox, True)
     lasso = descend(problem, data, problem.start())
     start = Progress(lasso.x, lasso.n_iter, status_of(lasso.done))

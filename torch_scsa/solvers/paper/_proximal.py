@@ -1,7 +1,6 @@
 """The proximal gradient step, and its loop with the paper's stopping rule."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -22,11 +21,11 @@ def soft_threshold(v: Tensor, lam: Tensor, shape: Tensor) -> Tensor:
     return v.sgn() * (v.abs() - lam).clamp_min_(0)
 
 
-@dataclass(frozen=True)
 class ConvexProx:
     """The prox of an SCSA penalty at σ = ∞."""
 
-    penalty: Penalty
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty = penalty
 
     def __call__(self, v: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
         structure = self.penalty.structure
@@ -35,11 +34,11 @@ class ConvexProx:
         return structure.shrink(v, lam, lambda size: (size - lam).relu())
 
 
-@dataclass(frozen=True)
 class ConcaveProx:
     """The prox of an SCSA penalty, for steps short enough that it is continuous."""
 
-    penalty: Penalty
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty = penalty
 
     def __call__(self, v: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
         return threshold(v, lam, sigma, self.penalty, continuous=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._linalg import linalg
-from torch_scsa.solvers.batch import largest, norm, squared, total
+from torch_scsa.solvers.batch import largest, norm, read, squared, total
 from torch_scsa.solvers.sensing._maps import Map, MatrixMap, OperatorMap
 
 
@@ -141,7 +141,7 @@ def _factorise_by_gram(matrix: Tensor) -> Spectrum | None:
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
         return None
     clear = values.abs() > torch.finfo(values.dtype).eps ** 0.4 * values[..., -1:]
-    accurate, deficient = torch.stack([clear.all(), void.any()]).tolist()
+    accurate, deficient = read(clear.all(), void.any())
     if not accurate:
         return None
     spectrum = _from_basis(basis.flip(-1), matrix, values.flip(-1)[..., None] > 0)
