@@ -117,7 +117,8 @@ def draw(results: dict[str, list[Row]], folder: Path) -> None:
     """Write the two figures of functions, and that of each experiment which has results."""
     _save(folder / "penalties.png", 1, _penalties)
     _save(folder / "thresholds.png", 1, _thresholds)
-    if results.get("1-exact") and results.get("1-noisy"):
+    # `auto` has no c, so alone it gives no curve.
+    if all(any(row.method != "auto" for row in results.get(k, ())) for k in ("1-exact", "1-noisy")):
         _save(folder / "experiment_1.png", 2, _over_c, results["1-exact"], results["1-noisy"])
     sweeps = {
         "2": ("success_rate", "milliseconds"),
