@@ -99,6 +99,20 @@ def test_a_subclass_keeps_its_own_attributes():
         Weighted(A)(B, weights=VALUES["weights"])
 
 
+@pytest.mark.parametrize(
+    ("base", "settings"),
+    [(ts.SCSA, {}), (ts.SCSAFIT, {}), (ts.SCSAFIT, {"stages": 2, "iters": 2})],
+)
+def test_a_subclass_may_mean_other_things_by_transform_and_groups(base, settings):
+    class Own(base):
+        def __init__(self):
+            super().__init__(A, lam=0.1, **settings)
+            self.transform, self.groups = nn.Tanh(), 4
+
+    assert Own().groups == 4
+    assert torch.equal(Own()(B), base(A, lam=0.1, **settings)(B))
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_other_keywords_are_refused(layer):
     for name in ("lambda_", "tol"):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torch_scsa._tensors import as_tensor
 from torch_scsa.nn._asserted import in_range
-from torch_scsa.operators._base import ComplexSafeModule
+from torch_scsa.operators._base import ComplexSafeModule, Operator
 from torch_scsa.operators._support import Shape, store
 from torch_scsa.solvers.batch import changed, check_flag, check_groups, check_setting
 from torch_scsa.solvers.driver import Settings
@@ -58,12 +58,12 @@ class Configured(ComplexSafeModule):
             setattr(self, name, check_flag(getattr(settings, name), name))
         if settings.groups is not None and shape is not None:
             check_groups(settings.groups, shape)
-        self.groups = settings.groups
+        self.groups = None if settings.groups is None else as_tensor(settings.groups, "groups")
         self.transform = None if settings.transform is None else check_transform(settings.transform)
         self._settings = settings._replace(**_ATTRIBUTES)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name != "groups" or value is None:
+        if name != "groups" or value is None or self._is_foreign(name, value):
             super().__setattr__(name, value)
             return
         # Numbering the groups reads their labels, which a call must not.
@@ -72,6 +72,16 @@ class Configured(ComplexSafeModule):
         self._largest_group = int(numbers.bincount().max())
         vars(self).pop(name, None)
         store(self, name, numbers.reshape(labels.shape), persistent=False)
+
+    def _is_foreign(self, name: str, value: Any) -> bool:
+        """Whether a subclass has something else under a setting's name, as `nn.Conv2d` has."""
+        if name == "transform":
+            return self._extended and not isinstance(value, Operator)
+        return self._extended and name == "groups" and isinstance(value, int)
+
+    def _frame(self) -> Any:
+        """`transform`, if that is the setting."""
+        return None if self._is_foreign("transform", self.transform) else self.transform
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack some. A default on the class would hide a buffer or a submodule.
@@ -94,8 +104,9 @@ class Configured(ComplexSafeModule):
         values: list[Any] = []
         for name, initial in zip(_NAMES, self._settings, strict=True):
             if (value := call.get(name)) is None:
-                foreign = self._extended and name not in usable
-                value = initial if foreign else getattr(self, name, initial)
+                value = getattr(self, name, initial)
+                if self._extended and (name not in usable or self._is_foreign(name, value)):
+                    value = initial
             if is_set(value) and name not in usable:
                 raise ValueError(f"{title} cannot use {name}; it takes {', '.join(usable)}")
             values.append(value)

@@ -155,12 +155,12 @@ class SCSAFIT(Unrolled):
     def _usable(self) -> tuple[str, tuple[str, ...]]:
         if not self._depth:
             return super()._usable()
-        if self.transform is None:
+        if self._frame() is None:
             return "an unrolled SCSAFIT", _UNROLLED
         return "an unrolled SCSAFIT with a transform", _IN_FRAME
 
     def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
-        if self.transform is None:
+        if self._frame() is None:
             return super()._run(b, call, every_stage)
         settings = self._checked_settings_for(call)
         A, rows, layout = check_pair(self.A, b)
