@@ -79,7 +79,7 @@ class Configured(ComplexSafeModule):
             return self._extended and not isinstance(value, Operator)
         return self._extended and name == "groups" and isinstance(value, int)
 
-    def _frame(self) -> Any:
+    def _tight_frame(self) -> Any:
         """`transform`, if that is the setting."""
         return None if self._is_foreign("transform", self.transform) else self.transform
 

@@ -155,19 +155,17 @@ class SCSAFIT(Unrolled):
     def _usable(self) -> tuple[str, tuple[str, ...]]:
         if not self._depth:
             return super()._usable()
-        if self._frame() is None:
+        if self._tight_frame() is None:
             return "an unrolled SCSAFIT", _UNROLLED
         return "an unrolled SCSAFIT with a transform", _IN_FRAME
 
     def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
-        if self._frame() is None:
+        if (W := self._tight_frame()) is None:
             return super()._run(b, call, every_stage)
         settings = self._checked_settings_for(call)
         A, rows, layout = check_pair(self.A, b)
-        shape = signal_shape(layout.in_shape, self.transform)
-        frame = Frame(
-            self.transform, shape, PENALTIES[settings.checked_options().penalty], settings.nonneg
-        )
+        shape = signal_shape(layout.in_shape, W)
+        frame = Frame(W, shape, PENALTIES[settings.checked_options().penalty], settings.nonneg)
         factors = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
         lam, step, sigma, momentum = (factor(rows.real) for factor in factors)
         stages = Stages(frame, self._iters, lam, step, sigma, momentum, self._stage)

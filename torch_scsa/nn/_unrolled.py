@@ -118,7 +118,7 @@ class Unrolled(Layer):
     def _refresh(self) -> None:
         """Prepare A now, since a compiled call cannot keep what it prepares."""
         self._kept = None
-        if self._depth and self._frame() is None and self._is_worth_keeping():
+        if self._depth and self._tight_frame() is None and self._is_worth_keeping():
             device = self.A.device if isinstance(self.A, Tensor) else self.A._device
             self._prepared_for(self.A, working_dtype(self.A.dtype or torch.float32), device)
 
