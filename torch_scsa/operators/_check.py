@@ -78,8 +78,8 @@ def check_adjoint(
             )
         if (gain := A.row_gain()) is not None:
             _check_row_gain(A, gain, y, back, tol)
-        if A.row_spectrum() is not None:
-            _check_row_spectrum(A, y, back, tol)
+        if (spectrum := A.row_spectrum()) is not None:
+            _check_row_spectrum(A, spectrum, y, back, tol)
     return error
 
 
@@ -142,8 +142,8 @@ def _check_row_gain(A: Operator, gain: float, y: Tensor, back: Tensor, tol: floa
         )
 
 
-def _check_row_spectrum(A: Operator, y: Tensor, back: Tensor, tol: float) -> None:
-    match A.row_spectrum():
+def _check_row_spectrum(A: Operator, spectrum: Any, y: Tensor, back: Tensor, tol: float) -> None:
+    match spectrum:
         case (Operator() as basis, Tensor() as values) if (
             (basis.out_shape, basis.in_shape) == (A.out_shape, values.shape)
             and values.numel() == math.prod(A.out_shape)

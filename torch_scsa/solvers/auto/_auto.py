@@ -203,8 +203,7 @@ def _by_kind(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
 
 
 def _run(problem: Problem) -> Outcome:
-    if not problem.sensing.is_matrix:
-        problem = replace(problem, sensing=problem.sensing.formed)
+    problem = replace(problem, sensing=problem.sensing.formed)
     now, converged = _by_kind(problem, nothing(problem, problem.full(0, torch.long)))
     n_iter = now.n_iter.clamp(max=problem.runner.max_iter)
     return Outcome(now.x, status_of(converged), n_iter, now.lam, now.sigma, now.residual_norm)

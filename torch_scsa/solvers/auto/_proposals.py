@@ -9,20 +9,13 @@ from torch_scsa.solvers.auto._message_passing import PROGRESS, pass_messages
 from torch_scsa.solvers.auto._prior import Learned
 from torch_scsa.solvers.auto._projection import project
 from torch_scsa.solvers.auto._rounds import ROUNDS, advance, lower, on_subset, refine, settle
-from torch_scsa.solvers.auto._rules import (
-    ACCURACY,
-    FIRST_GOAL,
-    FULL,
-    ROUGH,
-    agrees,
-    broke_through,
-    noise_in_r,
-)
+from torch_scsa.solvers.auto._rules import ACCURACY, FIRST_GOAL, FULL, ROUGH, agrees, broke_through
 from torch_scsa.solvers.auto._splitting import split
 from torch_scsa.solvers.auto._stationary import Estimate, balance, evaluate, violation
 from torch_scsa.solvers.auto._tuning import (
     aim,
     assessed,
+    debiased,
     is_stationary,
     lam_floor,
     least_lam,
@@ -68,9 +61,7 @@ def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tenso
     now = split(problem, A, now, found.z, rho, share, goal, continuous, coherence)
     now = assessed(problem, now, FULL)
     agree = agrees(norm(now.x - found.r), m, found.tau, now.lam)
-    level = noise_in_r(
-        now.residual_norm, step_for(problem, now.df), now.df, problem.rows, problem.eps
-    )
+    level = debiased(problem, now)[1]
     more = agree & broke_through(level, found.tau, now.lam, least_lam(problem, now.x))
     now = now._replace(risk=now.risk.where(agree, torch.inf))
     return now, more, is_stationary(problem, now) & (now.risk < torch.inf) & ~more

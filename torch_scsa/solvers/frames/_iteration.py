@@ -21,7 +21,7 @@ MOMENTUM = 0.8
 _RHO = 1 / 3
 # The steps of conjugate gradients in an iteration. Each starts from the last one's result, so the
 # correction is exact at a fixed point however few they are.
-_STEPS = 4
+STEPS = 4
 # So many are needed to come to rest at the least ρ. With fewer, the momentum feeds on their lag.
 SETTLING_STEPS = 6
 # The least share of ρ. Below it those steps would miss directions, in which the kept correction
@@ -78,7 +78,7 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     rho = _RHO * A.strong
     gain, seen = A.response(rho, _COLD_STEPS)
     z = smooth_start(A.map, b, frame.shape, frame.ndim)
-    d = A.correction(b - A.map.apply(z), rho, _STEPS)
+    d = A.correction(b - A.map.apply(z), rho, STEPS)
     rounding = _ROUNDINGS * torch.finfo(b.dtype).eps * largest(z + d).clamp(min=1)
     first = torch.maximum(_FIRST * largest(frame.details(z + d)), rounding)
     lowest, seen = torch.maximum(_RANGE * first, rounding), seen.clamp(_LEAST_SEEN, 1)
@@ -93,7 +93,7 @@ def advance(
     z: Tensor,
     noisy: Tensor,
     momentum: Tensor | float,
-    steps: int = _STEPS,
+    steps: int = STEPS,
 ) -> tuple[Iterate, Tensor]:
     """The iterate that follows from z, the threshold of `now.y`, and b − Az.
 

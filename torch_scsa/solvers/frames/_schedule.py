@@ -13,6 +13,7 @@ from torch_scsa.solvers.frames._frame import Frame
 from torch_scsa.solvers.frames._iteration import (
     MOMENTUM,
     SETTLING_STEPS,
+    STEPS,
     Iterate,
     Levels,
     advance,
@@ -86,11 +87,11 @@ class State(NamedTuple):
 
 
 def _iterate(
-    A: DataStep, data: _Data, state: State, removed: Tensor, *steps: int
+    A: DataStep, data: _Data, state: State, removed: Tensor, steps: int
 ) -> tuple[State, Tensor]:
     """The state after a threshold that took `removed` from y, and the residual."""
     now = Iterate(state.z, state.d, state.y)
-    (z, d, y), residual = advance(A, data.b, now, now.y - removed, state.noisy, MOMENTUM, *steps)
+    (z, d, y), residual = advance(A, data.b, now, now.y - removed, state.noisy, MOMENTUM, steps)
     return state._replace(z=z, d=d, y=y, n_iter=state.n_iter + 1), residual
 
 
@@ -112,7 +113,7 @@ def _descend(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
     ratio = data.ratio * (1 - theta / data.first).clamp(min=data.fall)
     ratio = ratio if data.sigma is None else ratio.minimum(theta / data.sigma)
     removed = frame.removed(state.y, theta, ratio)
-    new, residual = _iterate(A, data, state, removed)
+    new, residual = _iterate(A, data, state, removed, STEPS)
     if data.theta is not None:
         theta = torch.maximum(lower, data.theta)
         return new._replace(theta=theta, noisy=data.theta / theta, done=lower <= data.theta)

@@ -1,4 +1,4 @@
-"""A few usual signals from b to the `Solution` in NumPy, whose operations cost a fifth of torch's.
+"""A few usual signals from b to the `Solution` in NumPy, whose small operations cost less.
 
 It decides nothing: whatever the first pass does not finish is solved again the general way.
 """
