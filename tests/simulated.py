@@ -22,7 +22,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from tests.device_cases import CASES, check
-from torch_scsa.solvers.lp import _programs
+from torch_scsa.methods.lp import _programs
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")

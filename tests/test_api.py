@@ -19,13 +19,15 @@ API = {
         "SCSA": (
             "(A, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
-            "transform=None, nonneg=False, groups=None, joint=False, row_weights=None)"
+            "transform=None, nonneg=False, groups=None, joint=False, row_weights=None, "
+            "max_nonzeros=None, max_residual=None)"
         ),
         "SCSAFIT": (
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
             "checkpoint=False, weights=None, sigma_min=None, x0=None, tol=None, max_iter=None, "
             "fused=False, progress=False, options=None, transform=None, "
-            "nonneg=False, groups=None, joint=False, row_weights=None)"
+            "nonneg=False, groups=None, joint=False, row_weights=None, "
+            "max_nonzeros=None, max_residual=None)"
         ),
         "ConvergenceWarning": None,
         "Options": (
@@ -40,7 +42,8 @@ API = {
             "(A, *, layers=16, noise_std=None, checkpoint=False, nonneg=False, groups=None, "
             "joint=False, row_weights=None)"
         ),
-        "Solution": "(x, status, n_iter, lam, sigma, residual_norm)",
+        "Route": None,
+        "Solution": "(x, status, n_iter, lam, sigma, residual_norm, route=None, noise_std=None)",
         "Status": None,
         "baselines": None,
         "lambertw": "(z)",
@@ -53,7 +56,8 @@ API = {
         "solve": (
             "(A, b, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
-            "transform=None, nonneg=False, groups=None, joint=False, row_weights=None)"
+            "transform=None, nonneg=False, groups=None, joint=False, row_weights=None, "
+            "max_nonzeros=None, max_residual=None)"
         ),
     },
     "torch_scsa.nn": {

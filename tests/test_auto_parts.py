@@ -5,12 +5,12 @@ import itertools
 import pytest
 import torch
 
+from torch_scsa.linear._maps import MatrixMap
+from torch_scsa.objective._objective import PLAIN
+from torch_scsa.objective._threshold import threshold
 from torch_scsa.problems import make_problem, make_signals
-from torch_scsa.solvers.auto._prior import _VARIANCES, Places, mixture, nearest_threshold
-from torch_scsa.solvers.auto._projection import project
-from torch_scsa.solvers.sensing import MatrixMap
-from torch_scsa.threshold._function import threshold
-from torch_scsa.threshold._penalty import EXPONENTIAL
+from torch_scsa.steps._prior import _VARIANCES, Places, mixture, nearest_threshold
+from torch_scsa.steps._projection import project
 
 both_fields = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 
@@ -70,5 +70,5 @@ def test_the_chosen_threshold_comes_near_the_best(variance, dtype):
         return (x - threshold(r, alpha * one, alpha / ratio * one)).abs().square().mean()
 
     grid = itertools.product([1, 1.3, 1.6, 2, 2.4, 2.8, 3.3], [0.1, 0.3, 0.6, 0.95])
-    alpha, ratio, _ = nearest_threshold(r, one, one, EXPONENTIAL)
+    alpha, ratio, _ = nearest_threshold(r, one, one, PLAIN)
     assert error(alpha, ratio) < 1.05 * min(itertools.starmap(error, grid))

@@ -23,9 +23,9 @@ from tests.pictures import (
 )
 from torch_scsa import operators as ops
 from torch_scsa.nn import _convnet
+from torch_scsa.objective._penalty import PENALTIES
+from torch_scsa.objective._removal import removed_share
 from torch_scsa.operators import _strips
-from torch_scsa.threshold._penalty import PENALTIES
-from torch_scsa.threshold._removal import removed_share
 
 
 @pytest.fixture(scope="module")

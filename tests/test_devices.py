@@ -21,9 +21,9 @@ import torch_scsa as ts
 from tests.declared import has_kernel
 from tests.device_cases import CASES, check
 from torch_scsa import operators as ops
+from torch_scsa.engine._loop import Runner
+from torch_scsa.methods.auto import _auto
 from torch_scsa.problems import make_matrix, make_signals, measure
-from torch_scsa.solvers.auto import _auto
-from torch_scsa.solvers.batch import Runner
 
 N, M = 32, 64
 REAL, COMPLEX = torch.float32, torch.complex64

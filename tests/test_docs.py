@@ -97,8 +97,9 @@ def test_the_api_page_has_every_public_name():
     listed = set(re.findall(r"^::: torch_scsa\.(\S+)", prose(ROOT / "docs/api.md"), re.MULTILINE))
     modules = {path.stem for path in ROOT.glob("torch_scsa/[!_]*.py")}
     modules |= {path.parent.name for path in ROOT.glob("torch_scsa/[!_]*/__init__.py")}
-    # What `solvers` and `threshold` offer to users is exported at the top.
-    public = {*torch_scsa.__all__, *modules} - {"solvers", "threshold", *torch_scsa.nn.__all__}
+    # What the engine's folders offer to users is exported at the top.
+    private = {"objective", "linear", "steps", "engine", "methods", "kernels"}
+    public = {*torch_scsa.__all__, *modules} - {*private, *torch_scsa.nn.__all__}
     assert listed == public
 
 

@@ -8,8 +8,8 @@ from torch._dynamo.utils import counters
 
 import torch_scsa as ts
 from tests.checks import violation
-from torch_scsa.solvers.batch import _fuse
-from torch_scsa.solvers.kernels import _dispatch
+from torch_scsa.engine import _fuse
+from torch_scsa.kernels import _dispatch
 
 
 @pytest.fixture(autouse=True)

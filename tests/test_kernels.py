@@ -14,11 +14,10 @@ import torch
 
 import torch_scsa as ts
 from tests.checks import median_snr, violation
+from torch_scsa.engine import _driver, _loop
+from torch_scsa.kernels import _dispatch, _few, _products, _rough, _simd, _tile
+from torch_scsa.methods.auto import _stationary as splitting
 from torch_scsa.problems import make_problem
-from torch_scsa.solvers.auto import splitting
-from torch_scsa.solvers.batch import _loop
-from torch_scsa.solvers.driver import _driver
-from torch_scsa.solvers.kernels import _dispatch, _few, _products, _rough, _simd, _tile
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import torch_scsa as ts
 from torch_scsa.baselines import basis_pursuit
-from torch_scsa.solvers.lp import _programs
+from torch_scsa.methods.lp import _programs
 
 F32, F64 = torch.float32, torch.float64
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torch_scsa as ts
-from torch_scsa._arrays import from_pandas
+from torch_scsa._base.arrays import from_pandas
 
 pd = pytest.importorskip("pandas")
 nan = np.nan

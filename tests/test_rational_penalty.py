@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torch_scsa as ts
-from torch_scsa.threshold._function import threshold
-from torch_scsa.threshold._penalty import PENALTIES
+from torch_scsa.objective._penalty import PENALTIES
+from torch_scsa.objective._threshold import threshold
 
 RATIONAL = PENALTIES["rational"]
 OPTIONS = ts.Options(penalty="rational")

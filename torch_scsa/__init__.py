@@ -5,11 +5,13 @@ The public names are those in `__all__`, here and in the subpackages listed ther
 
 from torch_scsa import baselines, metrics, nn, operators, problems
 from torch_scsa._checkpoint import load_checkpoint
+from torch_scsa._solve import solve
 from torch_scsa._stored import register_old_paths as _register_old_paths
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._solution import ConvergenceWarning, Route, Solution, Status
 from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
-from torch_scsa.solvers import solve
-from torch_scsa.solvers.driver import ConvergenceWarning, Options, Solution, Status
-from torch_scsa.threshold import lambertw, scsa_threshold
+from torch_scsa.objective._lambert import lambertw
+from torch_scsa.objective._threshold import scsa_threshold
 
 _register_old_paths()
 
@@ -20,6 +22,7 @@ __all__ = [
     "SCSAFIT",
     "ConvergenceWarning",
     "Options",
+    "Route",
     "SCSAConvNet",
     "SCSANet",
     "Solution",

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_scsa.engine._options import Options
 from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
-from torch_scsa.solvers.driver import Options
 
 KEY, FORMAT = "torch_scsa", 1
 AnyLayer = SCSA | SCSAFIT | SCSANet | SCSAConvNet

@@ -1,45 +1,61 @@
-"""The module paths that pickles of earlier releases name."""
+"""The module paths that earlier releases had, which their pickles and programs still name."""
 
-import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
-from torch_scsa.solvers.driver import ConvergenceWarning, Options, Solution, Status
-
-# Where each module is now. None marks one whose classes were stored only inside caches.
-_MOVED = {
-    "solvers._driver": "solvers.driver._driver",
-    "solvers._options": "solvers.driver._options",
-    "solvers._solution": "solvers.driver._solution",
-    "solvers._proximal": "solvers.paper._proximal",
-    "solvers._maps": None,
-    "solvers._resolvents": None,
-    "solvers._spectrum": None,
-    "nn._frame": None,
-}
+from torch_scsa._solve import solve
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._solution import ConvergenceWarning, Solution, Status
+from torch_scsa.objective._lambert import lambertw
+from torch_scsa.objective._threshold import scsa_threshold
 
 
 class _Discarded:
-    """Stands in for a named tuple in a stored cache, which its layer drops and derives again."""
+    """Stands in for an object in a stored cache, which its layer drops and derives again."""
 
     def __new__(cls, *fields: Any) -> "_Discarded":
         return super().__new__(cls)
 
 
-class _Caches(ModuleType):
-    Frame = MatrixMap = OperatorMap = Resolvents = Spectrum = _Discarded
+def _named(*objects: Any) -> dict[str, Any]:
+    return {value.__name__: value for value in objects}
+
+
+def _discarded(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, _Discarded)
+
+
+# What each module that is gone held. A parent comes before its children.
+_OLD_MODULES = {
+    "solvers": _named(solve),
+    "solvers._driver": _named(Settings),
+    "solvers._options": _named(Options),
+    "solvers._solution": _named(ConvergenceWarning, Solution, Status),
+    "solvers._maps": _discarded("MatrixMap", "OperatorMap"),
+    "solvers._proximal": _discarded("ConcaveProx"),
+    "solvers._resolvents": _discarded("Resolvents"),
+    "solvers._spectrum": _discarded("Spectrum"),
+    "solvers.driver": _named(ConvergenceWarning, Options, Solution, Status),
+    "solvers.driver._input": _named(Settings),
+    "threshold": _named(lambertw, scsa_threshold),
+    "threshold._penalty": _discarded("Exponential", "Rational"),
+    "nn._frame": _discarded("Frame"),
+    "nn._quadrature": _discarded("Quadrature"),
+}
 
 
 def register_old_paths() -> None:
-    """Let `pickle` find every class under the path that it was stored with."""
-    vars(importlib.import_module("torch_scsa.nn._quadrature"))["Quadrature"] = _Discarded
-    for old, new in _MOVED.items():
+    """Let `pickle` and `import` find everything under the path that a release gave it."""
+    for old, contents in _OLD_MODULES.items():
         path = f"torch_scsa.{old}"
-        module = _Caches(path) if new is None else importlib.import_module(f"torch_scsa.{new}")
-        sys.modules[path] = module
-        # `torch.load(weights_only=True)` compares the stored path with that of each class which
-        # the user allows, so public classes go on reporting their first one.
-        for public in (ConvergenceWarning, Options, Solution, Status):
-            if public.__module__ == module.__name__:
-                public.__module__ = path
+        parent, _, name = path.rpartition(".")
+        module = sys.modules.setdefault(path, ModuleType(path))
+        vars(module).update(contents)
+        setattr(sys.modules[parent], name, module)
+    # `torch.load(weights_only=True)` compares the stored path with that of each class which the
+    # user allows, so these classes go on reporting their first one.
+    for old in ("solvers._options", "solvers._solution"):
+        for public in _OLD_MODULES[old].values():
+            public.__module__ = f"torch_scsa.{old}"

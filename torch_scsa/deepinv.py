@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa.threshold import scsa_threshold
-from torch_scsa.threshold._penalty import EXPONENTIAL
+from torch_scsa.objective._penalty import EXPONENTIAL
+from torch_scsa.objective._threshold import scsa_threshold
 
 try:
     from deepinv.optim import Prior

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa._base.tensors import as_tensor, working_dtype
 
 __all__ = ["median_snr", "mse", "nmse", "snr", "support_recovery_rate"]
 

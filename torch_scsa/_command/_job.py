@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_scsa import operators
+from torch_scsa._base.tensors import as_tensor, working_dtype
 from torch_scsa._files import Array, as_samples, open_table, read_array, read_matrix, split_key
-from torch_scsa._tensors import as_tensor, working_dtype
-from torch_scsa.solvers import solve
-from torch_scsa.solvers.driver import Options, Solution
+from torch_scsa._solve import solve
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._solution import Solution
 
 # The entries of b or x in one part: 16 MiB in float64.
 _PART = 2**21

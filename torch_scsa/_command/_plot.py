@@ -5,7 +5,7 @@ from typing import IO
 import numpy as np
 
 from torch_scsa._files import Array, need
-from torch_scsa.solvers.driver import Status
+from torch_scsa.engine._solution import Status
 
 PICTURES = (".png", ".pdf", ".svg")
 # The samples whose x is drawn.

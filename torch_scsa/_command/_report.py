@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_scsa._files import Array
-from torch_scsa.solvers.driver import Solution, Status
+from torch_scsa.engine._solution import Solution, Status
 
 _COLUMNS = [
     ("status", "i1"),

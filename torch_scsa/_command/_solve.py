@@ -28,7 +28,7 @@ from torch_scsa._files import (
     split_key,
     write_samples,
 )
-from torch_scsa.solvers.driver import ConvergenceWarning, Status
+from torch_scsa.engine._solution import ConvergenceWarning, Status
 
 _OUTPUTS = {"output": FORMATS, "table": tuple(DELIMITERS), "plot": PICTURES}
 

@@ -6,18 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor
-from torch_scsa.solvers.batch import inner, norm
-from torch_scsa.solvers.driver import (
-    Method,
-    Outcome,
-    Problem,
-    Settings,
-    Solution,
-    solve_with,
-    status_of,
-)
-from torch_scsa.solvers.sensing import Map
+from torch_scsa._base.rows import inner, norm
+from torch_scsa._base.tensors import as_tensor
+from torch_scsa.engine._driver import solve_with
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
+from torch_scsa.engine._solution import Solution
+from torch_scsa.linear._maps import Map
 
 
 class _Data(NamedTuple):

@@ -6,27 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.batch import close
-from torch_scsa.solvers.driver import (
-    Method,
-    Outcome,
-    Problem,
-    Settings,
-    Solution,
-    Status,
-    solve_with,
-)
-from torch_scsa.solvers.paper import (
-    Descent,
-    Iterate,
-    Progress,
-    Prox,
-    descend,
-    paper_lam,
-    paper_tolerance,
-    safe_step,
-    soft_threshold,
-)
+from torch_scsa._base.rows import close
+from torch_scsa.engine._driver import solve_with
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._problem import Method, Outcome, Problem
+from torch_scsa.engine._solution import Solution, Status
+from torch_scsa.methods._continuation import Progress
+from torch_scsa.methods._paper import paper_lam, paper_tolerance, run_fista
+from torch_scsa.objective._loss import SQUARED
+from torch_scsa.objective._prox import soft_threshold
+from torch_scsa.steps._proximal import AnyProx, FistaData, FistaState, safe_step
 
 MAX_ITER = 200_000
 
@@ -39,9 +28,9 @@ def proximal_descent(
     accelerate: bool,
     spent: Tensor | None = None,
     skip: Tensor | None = None,
-    prox: Prox = soft_threshold,
+    prox: AnyProx = soft_threshold,
     shape: float = 0.0,
-) -> Iterate:
+) -> FistaState:
     """Descend from x with the paper's step size, to `tol` or the paper's tolerance for `lam`.
 
     `strength` multiplies the penalty, and `shape` is a length in the caller's units of x.
@@ -50,8 +39,10 @@ def proximal_descent(
     tol = paper_tolerance(problem, lam)
     if problem.tol is not None:
         tol = problem.full(max(problem.tol, 2 * problem.eps))
-    data = Descent(problem.b, step, strength, shape / problem.x_unit, tol, prox, accelerate)
-    return descend(problem, data, x, spent, skip)
+    data = FistaData(
+        problem.b, step, strength, shape / problem.x_unit, tol, prox, SQUARED, accelerate
+    )
+    return run_fista(problem, data, x, spent, skip)
 
 
 def _describe(problem: Problem, lam: float) -> str:

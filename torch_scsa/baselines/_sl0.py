@@ -7,20 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.checks import check_count
+from torch_scsa._base.rows import largest, norm, squared
 from torch_scsa.baselines._shared import MAX_ITER, check_between
-from torch_scsa.solvers.batch import check_count, largest, norm, squared
-from torch_scsa.solvers.driver import (
-    Method,
-    Options,
-    Outcome,
-    Problem,
-    Settings,
-    Solution,
-    Status,
-    solve_with,
-    status_of,
-)
-from torch_scsa.solvers.sensing import Spectrum, factor_bytes, factorise
+from torch_scsa.engine._driver import solve_with
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
+from torch_scsa.engine._solution import Solution, Status
+from torch_scsa.linear._spectrum import Spectrum, factor_bytes, factorise
 
 
 class _Schedule(NamedTuple):

@@ -14,15 +14,18 @@ from torch_scsa.baselines._shared import (
     proximal_descent,
     solve_regularised,
 )
-from torch_scsa.solvers.driver import Outcome, Problem, Settings, Solution, status_of
-from torch_scsa.solvers.paper import Prox, soft_threshold
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._problem import Outcome, Problem, status_of
+from torch_scsa.engine._solution import Solution
+from torch_scsa.objective._prox import soft_threshold
+from torch_scsa.steps._proximal import AnyProx
 
 # λ as a multiple of the paper's formula, from `python -m examples.reproduce_paper.tune`.
 ILT_FACTOR = 0.02
 IST_P_FACTORS = {0.5: 0.05, 0.1: 0.0141}
 
 
-def log_threshold(v: Tensor, lam: Tensor, beta: Tensor) -> Tensor:
+def log_threshold(v: Tensor, lam: Tensor, beta: Tensor, *_: Tensor) -> Tensor:
     """The local minimum of ½|x − v|² + lam·log(|x| + β) away from 0, or 0 if there is none."""
     u = v.abs()
     discriminant = (u + beta).square() - 4 * lam
@@ -33,10 +36,10 @@ def log_threshold(v: Tensor, lam: Tensor, beta: Tensor) -> Tensor:
     return v.sgn() * x.clamp_min_(0) * (discriminant >= 0)
 
 
-def power_threshold(p: float, v: Tensor, lam: Tensor, shape: Tensor) -> Tensor:
+def power_threshold(p: float, v: Tensor, lam: Tensor, *_: Tensor) -> Tensor:
     """max(|v| − lam·|v|^(p − 1), 0)·sign(v)."""
     size = v.abs().clamp_min_(torch.finfo(v.dtype).tiny)
-    return soft_threshold(v, lam * size.log_().mul_(p - 1).exp_(), shape)
+    return soft_threshold(v, lam * size.log_().mul_(p - 1).exp_())
 
 
 def _lasso(problem: Problem, accelerate: bool = True) -> Outcome:
@@ -46,7 +49,7 @@ def _lasso(problem: Problem, accelerate: bool = True) -> Outcome:
 
 
 def _concave(
-    problem: Problem, prox: Prox, factor: float, degree: float, beta: float = 0.0
+    problem: Problem, prox: AnyProx, factor: float, degree: float, beta: float = 0.0
 ) -> Outcome:
     """`degree` is that of the penalty in x, which decides how λ changes with the units."""
     x, spent = problem.start(), problem.full(0, torch.long)

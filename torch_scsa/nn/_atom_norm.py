@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import norm
 from torch_scsa.operators._norms import hashed
-from torch_scsa.solvers.batch import norm
 
 # One start may be almost orthogonal to the top singular vector, but hardly all of these.
 _PROBES = 4

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import as_tensor, result_dtype, working_dtype
-from torch_scsa.nn._asserted import in_range
-from torch_scsa.solvers.batch import check_count, check_flag
-from torch_scsa.solvers.driver import lam_per_noise
-from torch_scsa.threshold._lean import lean_threshold
+from torch_scsa._base.asserted import in_range
+from torch_scsa._base.checks import check_count, check_flag
+from torch_scsa._base.tensors import as_tensor, result_dtype, working_dtype
+from torch_scsa.engine._problem import lam_per_noise
+from torch_scsa.objective._lean import lean_threshold
 
 Shape = tuple[int, ...]
 

@@ -4,16 +4,26 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_scsa._tensors import as_tensor
-from torch_scsa.nn._asserted import in_range
+from torch_scsa._base.asserted import in_range
+from torch_scsa._base.checks import check_flag, check_groups, check_setting
+from torch_scsa._base.rows import changed
+from torch_scsa._base.tensors import as_tensor
+from torch_scsa.engine._input import Settings
+from torch_scsa.methods.frame._frame import check_transform
 from torch_scsa.operators._base import ComplexSafeModule, Operator
 from torch_scsa.operators._support import Shape, store
-from torch_scsa.solvers.batch import changed, check_flag, check_groups, check_setting
-from torch_scsa.solvers.driver import Settings
-from torch_scsa.solvers.frames import check_transform
 
 # The settings that may be tensors. They move and save with the layer, and a call may replace them.
-PER_CALL = ("noise_std", "lam", "sigma_min", "weights", "x0", "row_weights")
+PER_CALL = (
+    "noise_std",
+    "lam",
+    "sigma_min",
+    "weights",
+    "x0",
+    "row_weights",
+    "max_nonzeros",
+    "max_residual",
+)
 _FLAGS = ("nonneg", "joint")
 _ATTRIBUTES: dict[str, Any] = {
     **dict.fromkeys((*PER_CALL, "groups", "transform")),

@@ -13,7 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import is_traced
+from torch_scsa._base.checks import check_count
+from torch_scsa._base.tensors import is_traced
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._pair import check_pair, check_sensing, on_device_of
+from torch_scsa.engine._recompute import graphless, recomputed
+from torch_scsa.linear._data_step import DataStep, check_values, rms
+from torch_scsa.linear._start import smooth_start
 from torch_scsa.nn._configured import Configured, keep
 from torch_scsa.nn._convstage import (
     CONTEXT,
@@ -28,21 +34,6 @@ from torch_scsa.nn._in_frame import run_normalised
 from torch_scsa.nn._layer import input_shape
 from torch_scsa.operators import Operator
 from torch_scsa.operators._support import Constant, Shape, ShapeLike, as_shape
-from torch_scsa.solvers.batch import (
-    check_count,
-    check_pair,
-    check_sensing,
-    on_device_of,
-)
-from torch_scsa.solvers.driver import Settings
-from torch_scsa.solvers.frames import (
-    DataStep,
-    check_values,
-    graphless,
-    recomputed,
-    rms,
-    smooth_start,
-)
 
 _STAGES = 13
 # How many of the last stages `repeats` runs again, chosen on photographs that were held out.

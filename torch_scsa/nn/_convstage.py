@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from torch_scsa._tensors import is_traced
+from torch_scsa._base.rows import squared
+from torch_scsa._base.tensors import is_traced
+from torch_scsa.engine._loop import Runner
 from torch_scsa.nn._kept import is_transformed
+from torch_scsa.objective._removal import removed_share
 from torch_scsa.operators._dct import cosines
 from torch_scsa.operators._strips import overlap_add, strips
 from torch_scsa.operators._support import join_parts, modulus, split_parts
-from torch_scsa.solvers.batch import Runner, squared
-from torch_scsa.threshold._removal import removed_share
 
 WINDOW, FILTERS, CONTEXT = 8, 48, 16
 # θ/σ. At 1 the threshold would begin to jump.

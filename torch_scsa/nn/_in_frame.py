@@ -10,21 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import full_precision
+from torch_scsa._base.checks import refuse_complex
+from torch_scsa._base.layout import Layout
+from torch_scsa._base.rows import weigh, zero_nonfinite
+from torch_scsa._base.tensors import full_precision
+from torch_scsa.engine._input import Settings
+from torch_scsa.linear._data_step import DataStep, calibrate
+from torch_scsa.methods.frame._frame import Frame
+from torch_scsa.methods.frame._iteration import MOMENTUM, Iterate, advance, begin
+from torch_scsa.methods.frame._units import Units, in_units
 from torch_scsa.operators import Operator
-from torch_scsa.solvers.batch import Layout, refuse_complex, weigh, zero_nonfinite
-from torch_scsa.solvers.driver import Settings
-from torch_scsa.solvers.frames import (
-    MOMENTUM,
-    DataStep,
-    Frame,
-    Iterate,
-    Units,
-    advance,
-    begin,
-    calibrate,
-    in_units,
-)
 
 # Without a noise level θ ends at this share of the first one, about where `solve` ends on a
 # photograph without noise.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torch_scsa._holds import holds
+from torch_scsa._base.holds import holds
 from torch_scsa.nn._prepared import Prepared
 from torch_scsa.operators import Operator
 

@@ -6,16 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import is_traced
+from torch_scsa._base.checks import check_finite, refuse_complex
+from torch_scsa._base.layout import Layout
+from torch_scsa._base.tensors import is_traced
+from torch_scsa._solve import find_method, solve_by_name
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._pair import check_sensing
+from torch_scsa.engine._solution import Solution
+from torch_scsa.linear._sensing import Sensing
+from torch_scsa.methods.frame._frame import signal_shape
 from torch_scsa.nn._configured import PER_CALL, Configured, keep
 from torch_scsa.nn._kept import tensors_of
 from torch_scsa.operators import Operator
 from torch_scsa.operators._norms import probes
-from torch_scsa.solvers import find_method, solve_by_name
-from torch_scsa.solvers.batch import Layout, check_finite, check_sensing, refuse_complex
-from torch_scsa.solvers.driver import Settings, Solution
-from torch_scsa.solvers.frames import signal_shape
-from torch_scsa.solvers.sensing import Sensing
 
 
 class _Prepared(dict[bool, tuple[tuple[Any, ...], list[Tensor], Sensing]]):

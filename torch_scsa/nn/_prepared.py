@@ -6,24 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._linalg import linalg
-from torch_scsa._tensors import real_dtype
+from torch_scsa._base.linalg import linalg
+from torch_scsa._base.rows import changed, largest, power_of_two, total
+from torch_scsa._base.tensors import real_dtype
+from torch_scsa.linear._maps import JointMap, Map, MatrixMap, OperatorMap, WeightedMap
+from torch_scsa.linear._resolvents import Resolvents
+from torch_scsa.linear._scaling import matrix_scale, safe_norm
+from torch_scsa.linear._spectrum import Spectrum, factorise_by_svd, gram
 from torch_scsa.nn._quadrature import FEWEST_STEPS, PROBES, lanczos, signs
 from torch_scsa.operators import Operator
-from torch_scsa.solvers.batch import changed, largest, power_of_two, total
-from torch_scsa.solvers.sensing import (
-    JointMap,
-    Map,
-    MatrixMap,
-    OperatorMap,
-    Resolvents,
-    Spectrum,
-    WeightedMap,
-    factorise_by_svd,
-    gram,
-    matrix_scale,
-    safe_norm,
-)
 
 # The values of ρ that `SCSANet` weighs. Its stored parameters were trained with these.
 _GRID = (-5, 2, 48)

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import real_dtype
+from torch_scsa._base.rows import inner, norm
+from torch_scsa._base.tensors import real_dtype
+from torch_scsa.linear._maps import Map, OperatorMap, WeightedMap
 from torch_scsa.operators import Sense
 from torch_scsa.operators._norms import hashed
-from torch_scsa.solvers.batch import inner, norm
-from torch_scsa.solvers.sensing import Map, OperatorMap, WeightedMap
 
 PROBES, _STEPS = 4, 16
 _RESOLVING = 5

@@ -4,8 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._solution import Solution
 from torch_scsa.nn._layer import Layer
-from torch_scsa.solvers.driver import Options, Settings, Solution
 
 
 class SCSA(Layer):
@@ -50,10 +52,12 @@ class SCSA(Layer):
         groups: Any = None,
         joint: bool = False,
         row_weights: Any = None,
+        max_nonzeros: Any = None,
+        max_residual: Any = None,
     ) -> None:
         settings = Settings(
             *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
-            *(transform, nonneg, groups, joint, row_weights),
+            *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
         )
         super().__init__(A, method, settings)
 

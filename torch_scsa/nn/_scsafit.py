@@ -11,17 +11,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._base.checks import check_count
+from torch_scsa._base.rows import changed, inner, largest, norm, total
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._pair import check_pair
+from torch_scsa.engine._problem import group_lam_per_noise
+from torch_scsa.engine._solution import Solution
+from torch_scsa.methods.frame._frame import Frame, signal_shape
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._configured import is_set
 from torch_scsa.nn._in_frame import Stages, run_normalised
 from torch_scsa.nn._prepared import measurements
 from torch_scsa.nn._quadrature import normal
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.batch import changed, check_count, check_pair, inner, largest, norm, total
-from torch_scsa.solvers.driver import Options, Settings, Solution, group_lam_per_noise
-from torch_scsa.solvers.frames import Frame, signal_shape
-from torch_scsa.solvers.paper import ConcaveProx, extrapolate, nesterov, safe_step
-from torch_scsa.threshold._penalty import PENALTIES
+from torch_scsa.objective._penalty import PENALTIES
+from torch_scsa.objective._prox import ContinuousProx
+from torch_scsa.steps._proximal import extrapolate, nesterov, proximal_gradient, safe_step
 
 _LEARNABLE = ("lam", "step", "sigma", "momentum")
 _UNROLLED = ("noise_std", "lam", "weights", "row_weights", "nonneg", "groups", "joint", "options")
@@ -113,10 +119,12 @@ class SCSAFIT(Unrolled):
         groups: Any = None,
         joint: bool = False,
         row_weights: Any = None,
+        max_nonzeros: Any = None,
+        max_residual: Any = None,
     ) -> None:
         settings = Settings(
             *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
-            *(transform, nonneg, groups, joint, row_weights),
+            *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
         )
         super().__init__(A, "fit", settings)
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
@@ -179,11 +187,11 @@ class SCSAFIT(Unrolled):
 
     def _lam_schedule(self, batch: Batch, back: Tensor, weights: Tensor | None) -> Tensor:
         """λₖ before learning, `(B, stages)`, given Aᴴb."""
-        prepared, b, unit, layout, settings, structure, signals, _ = batch
+        prepared, b, unit, layout, settings, objective, signals, _ = batch
         eps = torch.finfo(b.dtype).eps
-        top = (2 * largest(structure.size(structure.allowed(back)))).clamp(min=eps)
+        top = (2 * largest(objective.entry_size(back))).clamp(min=eps)
         typical: Tensor | float = 1.0
-        if structure.groups is not None and weights is not None:
+        if objective.groups.labels is not None and weights is not None:
             # Weights of groups often carry their √size, which a chosen λ allows for already.
             typical = (total(weights) / measurements(weights)).clamp(min=eps)
         top = top / typical
@@ -195,7 +203,7 @@ class SCSAFIT(Unrolled):
             if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
                 size = signals * (1 if settings.groups is None else self._largest_group)
                 factor = _lam_per_noise(
-                    index(size), index(structure.count or math.prod(layout.in_shape))
+                    index(size), index(objective.groups.count or math.prod(layout.in_shape))
                 )
                 end = torch.maximum(end, factor * noise / unit / typical)
         end = end.clamp(eps, 1 / eps)
@@ -205,16 +213,16 @@ class SCSAFIT(Unrolled):
         return torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp()
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout, settings, structure, *_ = batch
+        prepared, b, unit, layout, settings, objective, *_ = batch
         weights = layout.per_entry(settings.weights, "weights")
-        weights = None if weights is None else structure.mean(weights)
-        prox = ConcaveProx(PENALTIES[settings.checked_options().penalty].over(structure))
+        weights = None if weights is None else objective.groups.mean(weights)
+        prox = ContinuousProx(objective)
         back, product = prepared.map.adjoint(b), normal(prepared.map)
         lams = self._lam_schedule(batch, back, weights) * self.lam_factor(unit)
         safe, size = safe_step(prepared.squared_norm), norm(b.detach())
         steps = safe * self.step_factor(unit)
         # No σ is so small that the threshold jumps: a jump has no gradient to learn from.
-        least = steps * lams * prox.penalty.curvature * 1.01
+        least = steps * lams * objective.penalty.curvature * 1.01
         least = least if weights is None else least * largest(weights)
         sigmas = torch.maximum(lams * self.sigma_factor(unit), least)
         factors, radius = self.momentum_factor(unit), _RADIUS * (size + 1)
@@ -228,7 +236,7 @@ class SCSAFIT(Unrolled):
                 # takes a safe step, which damps it at once.
                 worse = -inner(y.detach(), (descent + back).detach()) > _WORSE * size.square()
                 taken = torch.where(worse, step.minimum(safe), step)
-                previous, x = x, prox(torch.addcmul(y, descent, 2 * taken), taken * lam, sigma)
+                previous, x = x, proximal_gradient(x, y, descent, taken, lam, sigma, prox)
                 x = x * (radius / torch.maximum(norm(x.detach()), radius))
                 t, momentum = nesterov(t)
                 y = extrapolate(x, previous, (momentum * factors[k]).clamp(max=1))

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._base.checks import check_count
+from torch_scsa._base.rows import norm, squared, total
+from torch_scsa.engine._input import Settings
+from torch_scsa.linear._spectrum import Spectrum
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._quadrature import normal, resolve
 from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.solvers.auto import decouple, reflect
-from torch_scsa.solvers.batch import check_count, norm, squared, total
-from torch_scsa.solvers.driver import Settings
-from torch_scsa.solvers.sensing import Spectrum
-from torch_scsa.threshold._function import threshold
-from torch_scsa.threshold._penalty import EXPONENTIAL, Penalty
+from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._prox import ContinuousProx
+from torch_scsa.steps._message_passing import decouple, reflect
 
 # Keeps the few entries at the edge of the threshold from dominating the mean slope.
 _STEEPEST = 10.0
@@ -47,19 +48,21 @@ def _for_groups(real_alpha: Tensor, freedom: Tensor | float) -> Tensor:
     return freedom**0.5 * (1 - 2 / (9 * freedom) + deviation / freedom**0.5) ** 1.5
 
 
-def _denoise(r: Tensor, theta: Tensor, sigma: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor]:
+def _denoise(
+    r: Tensor, theta: Tensor, sigma: Tensor, objective: Objective
+) -> tuple[Tensor, Tensor]:
     """The threshold of r, and its slopes ∂xᵢ/∂rᵢ."""
-    x, structure = threshold(r, theta, sigma, penalty, continuous=True), penalty.structure
-    if structure.groups is None and not r.is_complex():
+    x, groups = ContinuousProx(objective)(r, theta, sigma), objective.groups
+    if groups.labels is None and not r.is_complex():
         stiffness = (1 - (r - x).abs() * sigma.reciprocal()).clamp(min=1 / _STEEPEST)
         return x, x.detach().sign().abs() / stiffness
     moving = x != 0
     safe = torch.where(moving, r, 1)
-    size = safe.abs() if structure.groups is None else structure.size(r * moving) + ~moving
+    size = safe.abs() if groups.labels is None else groups.size(r * moving) + ~moving
     # The slope is |x|/|r| across the direction of r, which is its phase or that of its group.
     across = (x / safe).real
     stiffness = (1 - (1 - across) * size / sigma).clamp(min=1 / _STEEPEST)
-    along = 1.0 if structure.groups is None else squared(safe) / size.square()
+    along = 1.0 if groups.labels is None else squared(safe) / size.square()
     return x, across + (moving / stiffness - across) * (along / (1 + r.is_complex()))
 
 
@@ -135,18 +138,20 @@ class SCSANet(Unrolled):
 
     def _alphas(self, batch: Batch, rate: Tensor) -> Tensor:
         """Each layer's α at n/m = rate: `(layers, K, 1)`, or with an α for each entry's group."""
-        structure, unit = batch.structure, batch.unit
+        objective, unit = batch.objective, batch.unit
         # The parameter is α at n/m = 1/2.
         shift = _base_alpha(rate) - _base_alpha(unit.new_full((), 0.5))
         alphas, is_complex = self.alpha(unit)[:, None, None] + shift, batch.b.is_complex()
-        if structure.is_plain():
+        if objective.is_plain():
             return _for_field(alphas, is_complex)
         # Half of the noise has a sign that is not allowed.
-        freedom = structure.members(unit.dtype) * (1 + is_complex) / (1 + structure.nonneg)
+        freedom = (
+            objective.groups.members(unit.dtype) * (1 + is_complex) / (1 + objective.is_nonneg())
+        )
         return _for_groups(alphas, freedom) / math.sqrt(1 + is_complex)
 
     def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout, settings, structure, signals, rows = batch
+        prepared, b, unit, layout, settings, objective, signals, rows = batch
         A, n, m = prepared.resolvents, b.shape[-1] // signals, math.prod(layout.in_shape) // signals
         assert A is not None
 
@@ -166,7 +171,7 @@ class SCSANet(Unrolled):
         if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
             variance = apart((noise / unit).clamp(eps, 1 / eps).square().expand(-1, signals))
         each = rows if rows.shape[0] == 1 else together(rows).mean(-1, keepdim=True)
-        alphas, penalty = self._alphas(batch, each / m), EXPONENTIAL.over(structure)
+        alphas = self._alphas(batch, each / m)
         ratios, dampings = self.ratio(unit), self.damping(unit)
         slope_factors, rho_factors = self.slope_factor(unit), self.rho_factor(unit)
         log_rho, product = A.rho.log(), normal(spectrum.rows)
@@ -199,9 +204,9 @@ class SCSANet(Unrolled):
             tau = tau.clamp(min=eps)
             if signals == 1:
                 theta = alphas[k] * tau
-                x, slopes = _denoise(r, theta, theta / ratios[k], penalty)
+                x, slopes = _denoise(r, theta, theta / ratios[k], objective)
             else:
-                x, slopes = _denoise(together(r / tau), alphas[k], alphas[k] / ratios[k], penalty)
+                x, slopes = _denoise(together(r / tau), alphas[k], alphas[k] / ratios[k], objective)
                 x, slopes = apart(x) * tau, apart(slopes)
             a = (total(slopes) * (slope_factors[k] / m)).clamp(max=0.9)
             damping = torch.where(swings, dampings[k].clamp(min=_CALM), dampings[k])

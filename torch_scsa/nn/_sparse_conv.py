@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_scsa._base.checks import check_count
 from torch_scsa.nn._atom_norm import convolution_squared_norm
 from torch_scsa.nn._coder import Coder, Shape
-from torch_scsa.solvers.batch import check_count
 
 Pair = tuple[int, int]
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._base.checks import check_count
 from torch_scsa.nn._atom_norm import matrix_squared_norm
 from torch_scsa.nn._coder import Coder, Shape
-from torch_scsa.solvers.batch import check_count
 
 
 class SparseLinear(Coder):

@@ -7,28 +7,20 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import full_precision, is_compiling, is_traced, working_dtype
+from torch_scsa._base.checks import check_groups
+from torch_scsa._base.layout import Layout
+from torch_scsa._base.rows import changed, largest, power_of_two, weigh, zero_nonfinite
+from torch_scsa._base.tensors import full_precision, is_compiling, is_traced, working_dtype
+from torch_scsa.engine._input import Settings, check_objective, weights_by_entry
+from torch_scsa.engine._pair import check_pair, check_sensing
+from torch_scsa.engine._recompute import recomputed
 from torch_scsa.nn._configured import keep
 from torch_scsa.nn._kept import Kept, is_transformed, tensors_of
 from torch_scsa.nn._layer import Layer
 from torch_scsa.nn._prepared import Prepared, measurements, prepare, prepare_weighted, reweighted
+from torch_scsa.objective._groups import Groups
+from torch_scsa.objective._objective import Objective
 from torch_scsa.operators import Operator, check_adjoint
-from torch_scsa.solvers.batch import (
-    Layout,
-    changed,
-    check_groups,
-    check_pair,
-    check_sensing,
-    largest,
-    power_of_two,
-    refuse_complex,
-    weigh,
-    weights_by_entry,
-    zero_nonfinite,
-)
-from torch_scsa.solvers.driver import Settings
-from torch_scsa.solvers.frames import recomputed
-from torch_scsa.threshold._structure import Structure
 
 Result = TypeVar("Result")
 _Self = TypeVar("_Self", bound="Unrolled")
@@ -50,7 +42,7 @@ class Batch(NamedTuple):
     unit: Tensor
     layout: Layout
     settings: Settings
-    structure: Structure
+    objective: Objective
     signals: int
     rows: Tensor | None
 
@@ -162,32 +154,33 @@ class Unrolled(Layer):
         A, rows, single = check_pair(self.A, b)
         weights = single.per_measurement(settings.row_weights, "row_weights")
         layout, signals = (single.joined(), single.batch[-1]) if settings.joint else (single, 1)
-        structure, m = self._structure(settings, single), math.prod(single.in_shape)
-        by_entry = weights_by_entry(settings.weights, structure, single.in_shape)
+        objective, m = self._objective(settings, single), math.prod(single.in_shape)
+        by_entry = weights_by_entry(settings.weights, objective.groups, single.in_shape)
         settings = changed(settings, weights=by_entry)
         with full_precision(layout.device):
             rows = weigh(rows, weights).reshape(layout.size, signals * rows.shape[-1])
             prepared, weights = self._weighted(A, single, weights, settings.row_weights)
             if settings.joint:
                 prepared = prepared.joined(signals, m)
-                structure = structure.joined(signals, m, layout.device)
+                objective = objective.grouped(objective.groups.joined(signals, m, layout.device))
             rows, finite = zero_nonfinite(rows)
             unit = power_of_two(largest(rows))
             count = None if weights is None else measurements(weights)
             iterates = self._iterates(
-                Batch(prepared, rows / unit, unit, layout, settings, structure, signals, count)
+                Batch(prepared, rows / unit, unit, layout, settings, objective, signals, count)
             )
             x = torch.stack(iterates) if every_stage else iterates[-1]
             return layout.signals(torch.where(finite, x * unit / prepared.scale, math.nan))
 
-    def _structure(self, settings: Settings, layout: Layout) -> Structure:
-        refuse_complex(settings.nonneg, layout.dtype)
+    def _objective(self, settings: Settings, layout: Layout) -> Objective:
+        """`check_objective` without reading the labels, which were numbered when set."""
+        objective = check_objective(changed(settings, groups=None), layout)
         if settings.groups is None:
-            return Structure(settings.nonneg)
+            return objective
         if settings.groups.shape != layout.in_shape:
             check_groups(settings.groups, layout.in_shape)
         numbers = settings.groups.flatten().to(layout.device)
-        return Structure(settings.nonneg, numbers, self._group_count)
+        return objective.grouped(Groups(numbers, self._group_count))
 
     def _weighted(
         self, A: Tensor | Operator, layout: Layout, weights: Tensor | None, given: Any

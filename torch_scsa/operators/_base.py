@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import working_dtype
+from torch_scsa._base.tensors import working_dtype
 from torch_scsa.operators._norms import estimate_squared_norm
 from torch_scsa.operators._support import (
     Map,

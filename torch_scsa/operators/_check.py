@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import real_dtype, working_dtype
+from torch_scsa._base.tensors import real_dtype, working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._convert import as_operator
 from torch_scsa.operators._norms import measuring, norm, probes

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_scsa._linalg import linalg
-from torch_scsa._tensors import working_dtype
+from torch_scsa._base.linalg import linalg
+from torch_scsa._base.tensors import working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._sampling import Fourier

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import working_dtype
+from torch_scsa._base.tensors import working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._support import as_data, by_parts, like, over_batch, store

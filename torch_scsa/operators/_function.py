@@ -6,7 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import real_dtype
+from torch_scsa._base.tensors import real_dtype
 from torch_scsa.operators._base import Operator, derived_adjoint
 from torch_scsa.operators._norms import measuring, probes
 from torch_scsa.operators._support import (

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import full_precision
+from torch_scsa._base.tensors import full_precision
 from torch_scsa.operators._support import Map, Shape
 
 # The estimate of ‖A‖² may fall short by this share, and is enlarged to make up for it.

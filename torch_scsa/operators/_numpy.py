@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa._base.tensors import as_tensor, working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import norm, probes
 from torch_scsa.operators._support import by_parts, over_batch, require_finite

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import as_tensor
+from torch_scsa._base.tensors import as_tensor
 from torch_scsa.operators._function import FromFunction, first_result
 from torch_scsa.operators._support import Shape
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa._holds import holds
-from torch_scsa._tensors import as_tensor, is_traced
+from torch_scsa._base.holds import holds
+from torch_scsa._base.tensors import as_tensor, is_traced
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._support import Shape, ShapeLike, as_shape, over_batch, store
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import as_tensor, is_traced, working_dtype
+from torch_scsa._base.tensors import as_tensor, is_traced, working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._sampling import Fourier

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag
 
-from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa._base.tensors import as_tensor, working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._support import as_data, by_parts, like, over_batch, store

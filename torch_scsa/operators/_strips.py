@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_scsa._tensors import is_traced
+from torch_scsa._base.tensors import is_traced
 
 # The coefficients of one strip. A CPU is quickest while they stay in its cache, and an accelerator
 # when it is given as much as memory comfortably holds.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_scsa._tensors import as_tensor, real_dtype, working_dtype
+from torch_scsa._base.tensors import as_tensor, real_dtype, working_dtype
 
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]

@@ -9,11 +9,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from torch_scsa._tensors import as_tensor, full_precision
+from torch_scsa._base.tensors import as_tensor, full_precision
+from torch_scsa._solve import solve
 from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
 from torch_scsa.sklearn._resize import resize
-from torch_scsa.solvers import solve
 
 
 class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]

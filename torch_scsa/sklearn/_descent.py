@@ -9,11 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import inner, largest, take
+from torch_scsa.engine._loop import Runner
+from torch_scsa.objective._groups import Groups
+from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._prox import ContinuousProx, Prox, SoftProx
 from torch_scsa.sklearn._hessian import Hessian
-from torch_scsa.solvers.batch import Runner, inner, largest, take
-from torch_scsa.solvers.paper import ConcaveProx, Prox, extrapolate, nesterov, soft_threshold
-from torch_scsa.threshold._penalty import EXPONENTIAL
-from torch_scsa.threshold._structure import Structure
+from torch_scsa.steps._proximal import extrapolate, nesterov
 
 # Backtracking as in TFOCS (Becker, Candès and Grant): the assumed curvature doubles after a step
 # that was too long and falls a little after any other, so it follows the support and not all of X.
@@ -35,7 +37,7 @@ class Goal(NamedTuple):
     alpha: Tensor
     concavity: Tensor
     tol: float
-    structure: Structure
+    objective: Objective
 
 
 class Fits(NamedTuple):
@@ -90,23 +92,19 @@ def _step(H: Hessian, data: _Data, state: _State) -> _State:
 
 
 def _restrict(goal: Goal, columns: Tensor) -> _Data:
-    structure = goal.structure
-    if structure.groups is not None:
-        labels, groups = structure.groups[columns].unique(return_inverse=True)
-        structure = Structure(structure.nonneg, groups, len(labels))
-    lam = goal.alpha * structure.members(goal.alpha.dtype) ** 0.5
-
-    def convex(v: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
-        return structure.shrink(v, lam, lambda u: soft_threshold(u, lam, sigma))
-
-    prox: Prox = ConcaveProx(EXPONENTIAL.over(structure)) if goal.concavity.any() else convex
+    objective = goal.objective
+    if objective.groups.labels is not None:
+        names, labels = objective.groups.labels[columns].unique(return_inverse=True)
+        objective = objective.grouped(Groups(labels, len(names)))
+    lam = goal.alpha * objective.groups.members(goal.alpha.dtype) ** 0.5
+    prox = (ContinuousProx if goal.concavity.any() else SoftProx)(objective)
     return _Data(goal.c[:, columns], lam, lam / goal.concavity, goal.tol * goal.alpha, prox)
 
 
-def entry_alpha(correlation: Tensor, structure: Structure) -> Tensor:
+def entry_alpha(correlation: Tensor, objective: Objective) -> Tensor:
     """For each feature at 0, the α below which it moves."""
-    size: Tensor = structure.size(structure.allowed(correlation))
-    return size if structure.groups is None else size / structure.members(size.dtype) ** 0.5
+    size, groups = objective.entry_size(correlation), objective.groups
+    return size if groups.labels is None else size / groups.members(size.dtype) ** 0.5
 
 
 def descend(H: Hessian, goal: Goal, start: Tensor, max_iter: int) -> Fits:
@@ -117,7 +115,7 @@ def descend(H: Hessian, goal: Goal, start: Tensor, max_iter: int) -> Fits:
     while True:
         now = take(goal, fits)
         correlation = now.c - H.take(fits).apply(x[fits])
-        excess = entry_alpha(correlation, goal.structure) - now.alpha * (1 + goal.tol)
+        excess = entry_alpha(correlation, goal.objective) - now.alpha * (1 + goal.tol)
         excess.masked_fill_(working, 0)
         done[fits] &= excess.amax(1, keepdim=True) <= 0
         going = (~done & (n_iter < max_iter))[fits, 0]
@@ -125,7 +123,7 @@ def descend(H: Hessian, goal: Goal, start: Tensor, max_iter: int) -> Fits:
             return Fits(x, n_iter, done)
         best = excess[going].amax(0).topk(min(max(_GROWTH, int(working.sum())), len(working)))
         working[best.indices[best.values > 0]] = True
-        working = goal.structure.sum(working.long()) > 0
+        working = goal.objective.groups.sum(working.long()) > 0
         if not working.any():
             return Fits(x, n_iter, torch.ones_like(done))
         fits, columns = fits[going], working.nonzero()[:, 0]

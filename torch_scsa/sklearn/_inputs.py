@@ -8,7 +8,7 @@ from scipy.sparse import csc_array
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from torch_scsa._arrays import NUMERIC_KINDS, from_pandas
+from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
 
 _FLOATS = [np.float64, np.float32]
 

@@ -7,10 +7,10 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from torch_scsa.objective._objective import Objective
 from torch_scsa.sklearn._descent import Fits, Goal, descend, entry_alpha
 from torch_scsa.sklearn._design import Folds
 from torch_scsa.sklearn._hessian import Gram
-from torch_scsa.threshold._structure import Structure
 
 # The range of α in one batch. More fits share the overhead of a step, but start from farther away.
 _SPAN = 2.25
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     alphas: Tensor | int
     eps: float
     concavities: Tensor
-    structure: Structure
+    objective: Objective
     tol: float
     max_iter: int
 
@@ -76,7 +76,7 @@ def _choose(errors: Tensor, rival: Tensor, plan: Plan) -> tuple[int, int, bool]:
 def _grid(c: Tensor, plan: Plan) -> Tensor:
     if isinstance(plan.alphas, Tensor):
         return plan.alphas
-    top = float(entry_alpha(c, plan.structure).max())
+    top = float(entry_alpha(c, plan.objective).max())
     # c holds correlation coefficients. If none is above rounding, every α gives 0.
     top = top if top > torch.finfo(c.dtype).eps ** 0.5 else 1.0
     return top * plan.eps ** torch.linspace(0, 1, plan.alphas, dtype=c.dtype, device=c.device)
@@ -98,7 +98,7 @@ def _solve(
     shape = len(c), len(concavities), len(alphas)
     fold, i, j = torch.ones(shape, device=c.device).nonzero().T.contiguous()
     # The path need not be resolved much more finely than its values of α are spaced.
-    goal = Goal(c[fold], alphas[j, None], concavities[i, None], plan.tol**0.5, plan.structure)
+    goal = Goal(c[fold], alphas[j, None], concavities[i, None], plan.tol**0.5, plan.objective)
     x = start.expand(*shape, -1).flatten(0, 2)
     fits = descend(folds.hessian.take(fold), goal, x, plan.max_iter)
     return Fits(*(field.unflatten(0, shape) for field in fits))
@@ -163,7 +163,7 @@ def cross_validate(folds: Folds, y: Tensor, plan: Plan) -> Path:
             break
     x, n_iter, done = (torch.cat(fields, 1) for fields in zip(*whole, strict=True))
     point = alphas[j, None, None], plan.concavities[i, None, None]
-    goal = Goal(c[-1:], *point, plan.tol, plan.structure)
+    goal = Goal(c[-1:], *point, plan.tol, plan.objective)
     end = descend(folds.hessian.take(folds.product.fold[-1:]), goal, x[i, j][None], plan.max_iter)
     x[i, j] = end.x[0]
     steps, others = int(n_iter[i, j] + end.n_iter), unconverged - int(~done[i, j])

@@ -13,13 +13,15 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import _check_sample_weight, check_consistent_length, check_is_fitted
 
-from torch_scsa._arrays import from_pandas
+from torch_scsa._base.arrays import from_pandas
+from torch_scsa._base.checks import check_groups
+from torch_scsa.engine._solution import ConvergenceWarning
+from torch_scsa.objective._constraint import sign_constraint
+from torch_scsa.objective._groups import Groups
+from torch_scsa.objective._objective import Objective
 from torch_scsa.sklearn._design import Array, Folds, Standard, standardise
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
 from torch_scsa.sklearn._path import Path, Plan, cross_validate
-from torch_scsa.solvers.batch import check_groups
-from torch_scsa.solvers.driver import ConvergenceWarning
-from torch_scsa.threshold._structure import Structure
 
 
 class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
@@ -176,10 +178,10 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: i
             alphas = int(self.alphas)
         elif (alphas := _sorted(self.alphas, "alphas").flip(0))[-1] <= 0:
             raise ValueError(f"alphas holds {alphas[-1]:g}; pass values above 0")
-        structure = Structure(bool(self.positive))
+        objective = Objective(constraint=sign_constraint(bool(self.positive)))
         if self.groups is not None:
-            structure = Structure(structure.nonneg, *check_groups(check_labels(self.groups), (p,)))
-        return Plan(alphas, self.eps, concavities, structure, self.tol, int(self.max_iter))
+            objective = objective.grouped(Groups(*check_groups(check_labels(self.groups), (p,))))
+        return Plan(alphas, self.eps, concavities, objective, self.tol, int(self.max_iter))
 
     def _warn(self, paths: list[Path]) -> None:
         faults = []

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.sensing import safe_norm
+from torch_scsa.linear._scaling import safe_norm
 
 # The most entries in the matrices of one batch of least-squares fits.
 _ENTRIES = 2**22

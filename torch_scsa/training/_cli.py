@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from torch_scsa._checkpoint import read_checkpoint, recipe
 from torch_scsa._files import local_path
-from torch_scsa.solvers.driver import ConvergenceWarning
+from torch_scsa.engine._solution import ConvergenceWarning
 from torch_scsa.training._data import _Measurements
 from torch_scsa.training._overrides import check_model
 from torch_scsa.training._parser import Parser

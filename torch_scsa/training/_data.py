@@ -9,10 +9,10 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
+from torch_scsa._base.checks import check_count, check_setting
+from torch_scsa._base.tensors import working_dtype
 from torch_scsa._files import Samples
-from torch_scsa._tensors import working_dtype
 from torch_scsa.problems import make_signals
-from torch_scsa.solvers.batch import check_count, check_setting
 from torch_scsa.training._files import describe_bad_rows, read_samples
 from torch_scsa.training._ranks import Batches, deal
 from torch_scsa.training._recovery import Recovery

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torch_scsa import _files as files
-from torch_scsa._tensors import as_tensor, working_dtype
+from torch_scsa._base.tensors import as_tensor, working_dtype
 
 
 def _working(values: files.Array) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_scsa.solvers.batch import check_count
+from torch_scsa._base.checks import check_count
 from torch_scsa.training._data import _TRAIN, _Signals
 from torch_scsa.training._operators import BLOCK, TASKS, log_uniform
 from torch_scsa.training._photographs import photographs, random_crop, read_folder

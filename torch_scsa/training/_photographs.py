@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_scsa._tensors import as_tensor
+from torch_scsa._base.tensors import as_tensor
 from torch_scsa.training._files import read_array
 
 # docs/images.md credits these. The last one is held out.

@@ -9,9 +9,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from torch_scsa._base.tensors import working_dtype
 from torch_scsa._command import describe_failures, records, write_table
 from torch_scsa._files import FORMATS, Array, atomic_write, check_fits, check_new, write_samples
-from torch_scsa._tensors import working_dtype
 from torch_scsa.training._data import _Measurements
 from torch_scsa.training._ranks import gather
 from torch_scsa.training._recovery import Recovery

@@ -13,13 +13,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
+from torch_scsa._base.checks import check_count, check_setting
+from torch_scsa._base.tensors import as_tensor, full_precision, working_dtype
 from torch_scsa._checkpoint import FORMAT, KEY, build_layer, check_keywords, recipe
-from torch_scsa._tensors import as_tensor, full_precision, working_dtype
+from torch_scsa.engine._solution import Solution
 from torch_scsa.metrics import nmse
 from torch_scsa.nn import SCSA, SCSAFIT
 from torch_scsa.problems import make_matrix, measure
-from torch_scsa.solvers.batch import check_count, check_setting
-from torch_scsa.solvers.driver import Solution
 from torch_scsa.training._files import read_matrix
 from torch_scsa.training._ranks import gather
 from torch_scsa.training._settings import layer_name, typed, typed_settings

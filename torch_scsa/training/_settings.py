@@ -5,7 +5,7 @@ import re
 from typing import Any, get_args
 
 from torch_scsa._checkpoint import AnyLayer
-from torch_scsa.solvers.driver import Options
+from torch_scsa.engine._options import Options
 
 _LAYERS = {layer.__name__.lower(): layer for layer in get_args(AnyLayer)}
 # The arguments that are annotated `Any` and take numbers.

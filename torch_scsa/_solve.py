@@ -1,0 +1,179 @@
+"""The functional interface."""
+
+from typing import Any
+
+import torch
+
+from torch_scsa._base.checks import check_setting
+from torch_scsa._base.rows import largest, total
+from torch_scsa._base.tensors import as_tensor, is_compiling
+from torch_scsa.engine._driver import Prepare, solve_with
+from torch_scsa.engine._input import Settings, check_input
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._problem import Method
+from torch_scsa.engine._solution import Solution
+from torch_scsa.engine._untraced import outside_the_graph
+from torch_scsa.kernels._dispatch import kernels_for, shortcut
+from torch_scsa.linear._sensing import Sensing
+from torch_scsa.methods._paper import FIT, IT
+from torch_scsa.methods.auto._auto import AUTO
+from torch_scsa.methods.frame._solve import check_settings, solve_in_frame
+from torch_scsa.methods.lp._lp import LP
+
+_AUTO = AUTO._replace(kernels=kernels_for, shortcut=shortcut)
+_METHODS = {method.name: method for method in (_AUTO, FIT, IT, LP)}
+
+
+def find_method(name: str, settings: Settings) -> Method:
+    """The method called `name`, if it can honour the settings."""
+    if not isinstance(name, str) or name not in _METHODS:
+        raise ValueError(f"unknown method {name!r}; choose from {list(_METHODS)}")
+    if settings.transform is not None:
+        check_settings(name, settings)
+    if name == "lp" and settings.lam is not None:
+        raise ValueError(
+            f"method='lp' solves Ax = b exactly and has no λ, but lam is {settings.lam}; "
+            "leave it out, or use method='auto'"
+        )
+    if refused := [setting for setting in settings.in_use() if setting not in _METHODS[name].takes]:
+        raise ValueError(
+            f"method={name!r} does not support {refused[0]}; use method='auto' or 'fit'"
+        )
+    return _METHODS[name]
+
+
+def _with_noise_level(A: Any, b: Any, settings: Settings, prepare: Prepare) -> Settings:
+    """The paper's λ needs a noise level above 0. Where there is none, `auto` supplies it."""
+    noise_std = check_setting(settings.noise_std, "noise_std")
+    if settings.lam is not None or (noise_std is not None and torch.as_tensor(noise_std).all()):
+        return settings
+    with torch.no_grad():
+        first = settings._replace(
+            sigma_min=None, x0=None, tol=None, max_iter=None, fused=False, progress=False
+        )
+        data = check_input(A, b, first)
+        rows, layout = data.b, data.layout
+        b = as_tensor(b, "b").to(layout.device, layout.dtype)
+        rough = solve_with(AUTO, data.A, b, first, prepare, warn=False)
+        x = layout.rows(rough.x, layout.in_shape).nan_to_num(0, 0, 0)
+        free = (data.measurements() - total(x != 0)).clamp(min=1)
+        level = rough.residual_norm.reshape(-1, 1) / free.to(rough.lam.dtype).sqrt()
+        rounding = torch.finfo(level.dtype).eps * largest(rows)
+        level = torch.maximum(level, rounding).nan_to_num(0, 0)
+    if (stated := layout.per_sample(noise_std, "noise_std")) is not None:
+        level = torch.where(stated > 0, stated, level)
+    # At so small a λ the paper's Lasso start would take millions of steps.
+    start = layout.per_entry(check_setting(settings.x0, "x0"), "x0")
+    start = torch.where(level < 1e-4 * largest(rows), x, 0 if start is None else start)
+    shape = layout.batch + layout.in_shape
+    return settings._replace(noise_std=level.reshape(layout.batch), x0=start.reshape(shape))
+
+
+def solve_by_name(
+    name: str, A: Any, b: Any, settings: Settings, prepare: Prepare = Sensing.prepare
+) -> Solution:
+    """`solve`, for a layer too."""
+    if is_compiling():
+        # Loops that stop on the data would break the caller's graph at every turn.
+        return outside_the_graph(solve_by_name, name, A, b, settings, prepare)
+    method = find_method(name, settings)
+    if settings.transform is not None:
+        return solve_in_frame(A, b, settings)
+    if method in (FIT, IT):
+        settings = _with_noise_level(A, b, settings, prepare)
+    return solve_with(method, A, b, settings, prepare)
+
+
+def solve(
+    A: Any,
+    b: Any,
+    *,
+    method: str = "auto",
+    noise_std: Any = None,
+    lam: Any = None,
+    sigma_min: Any = None,
+    weights: Any = None,
+    x0: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    fused: bool = False,
+    progress: bool = False,
+    options: Options | None = None,
+    transform: Any = None,
+    nonneg: bool = False,
+    groups: Any = None,
+    joint: bool = False,
+    row_weights: Any = None,
+    max_nonzeros: Any = None,
+    max_residual: Any = None,
+) -> Solution:
+    """Find a sparse x with Ax ≈ b, for a batch of measurements b.
+
+    The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)), reached
+    while σ shrinks. w is `row_weights`, and each entry is a group g of its own unless `groups` or
+    `joint` says otherwise. Each sample has its own schedule, stop and status. x is differentiable
+    in b, A, `lam`, `sigma_min`, `weights` and `row_weights`, and under `"fit"` and `"it"` in
+    `noise_std`; a λ or σ that the solver chose counts as a constant.
+
+    Args:
+        A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
+        b: Measurements `(..., n)`: samples are rows.
+        method: `"auto"`, or the paper's `"fit"`, `"it"` and `"lp"`. `"auto"` puts the penalty on
+            the entries ‖w∘aᵢ‖·xᵢ, and the others use A as given.
+        noise_std: The standard deviation of the noise, one number or one per sample. It is
+            estimated if neither it nor `lam` is given.
+        lam: λ, one number or one per sample, in place of the one derived from the noise.
+        sigma_min: The σ at which to end, one number or one per sample. `inf` gives the Lasso.
+        weights: Values ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised. A group
+            takes the mean of its entries'; or give one for each group, in the order of the labels.
+        x0: A starting point, `(m,)` or `(..., m)`.
+        tol: The relative change of x at which the last stage stops.
+        max_iter: The most applications of A and Aᴴ that a sample may take.
+        fused: Run compiled loops; the first call takes seconds. With the extra `fast`, `"auto"`
+            on one real matrix on a CPU runs Numba kernels on torch's number of threads, unless x
+            has groups or the rows have weights. All else goes through `torch.compile`.
+        progress: Show progress on standard error.
+        options: The paper's other constants, and the memory limit.
+        transform: A tight frame W, such as `operators.LocalDCT`, `Wavelet` or `DCT`. x is then an
+            image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
+            Wᴴx, but for the coarse band. `"auto"` and `"fit"` both run one iteration, which lowers
+            the threshold to the noise and stops when x has settled. `max_iter` counts its steps,
+            and gradients go back through them. `weights`, `groups` and `joint` are refused.
+        nonneg: Keep x ≥ 0. A and b must be real.
+        groups: An integer label for each entry of x. A group is zero or not as a whole. Where the
+            groups differ much in size, pass the square roots of their sizes as `weights`.
+        joint: b is `(..., L, n)`, and its L signals share one support. They are one sample: x is
+            `(..., L, m)`, while `lam`, `noise_std` and the status are `(...)`.
+        row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level, or 0
+            where it is missing, and b may then be NaN. `noise_std` is that of w∘b. A matrix is
+            factored once for each sample that has weights of its own. For an operator that is large
+            or has orthogonal rows, `"auto"` takes ‖w∘aᵢ‖ as ‖aᵢ‖ times the root mean square of w.
+
+    Returns:
+        A `Solution`, whose `x` is `(..., m)`.
+
+    Raises:
+        ValueError: For a wrong shape, a value out of range, or an unknown method.
+
+    Example:
+        >>> import torch_scsa as ts
+        >>> A, b, x = ts.problems.make_problem(100, 200, 15, batch=4, noise_std=0.01, seed=0)
+        >>> solution = ts.solve(A, b)
+        >>> bool(solution.converged.all()), bool(ts.metrics.snr(solution.x, x).min() > 30)
+        (True, True)
+        >>> seen = torch.arange(100) % 4 != torch.arange(4)[:, None]
+        >>> gappy = (x.abs() @ A.T).masked_fill(~seen, torch.nan)
+        >>> found = ts.solve(A, gappy, nonneg=True, row_weights=seen).x
+        >>> bool(ts.metrics.snr(found, x.abs()).min() > 60)
+        True
+        >>> wave = torch.linspace(0, 20, 300).sin()
+        >>> keep = ts.operators.Mask(torch.arange(300) % 5 < 2)
+        >>> filled = ts.solve(keep, keep(wave), transform=ts.operators.LocalDCT(300)).x
+        >>> bool(ts.metrics.snr(filled, wave) > 35)
+        True
+    """
+    settings = Settings(
+        *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
+        *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
+    )
+    return solve_by_name(method, A, b, settings)

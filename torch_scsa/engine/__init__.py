@@ -1,0 +1,1 @@
+"""The driver, the loops that repeat a step, and implicit gradients. Private."""

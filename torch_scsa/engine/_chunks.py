@@ -1,0 +1,84 @@
+"""Running a method on as many samples at a time as suits the device and the memory."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import norm, total, write
+from torch_scsa._base.tensors import is_traced
+from torch_scsa.engine._problem import Method, Outcome, Problem
+from torch_scsa.engine._report import ProgressLine
+from torch_scsa.engine._solution import Status
+
+# Entries of one `(B, m)` working tensor. A CPU is quickest while these stay in its cache, and an
+# accelerator when it is given as much as memory comfortably holds.
+_CPU_CHUNK = 2**18
+_DEVICE_CHUNK = 2**25
+# Kernels see to the cache themselves, and each chunk costs them some torch operations.
+_KERNEL_CHUNK = 2**20
+# With fewer rows a matrix product waits for memory.
+_PRODUCT_ROWS = 256
+
+
+def _chunk_size(method: Method, problem: Problem) -> int:
+    sensing, on_cpu = problem.sensing, problem.b.device.type == "cpu"
+    numbers = method.sample_size(sensing.n, sensing.m)
+    size = _KERNEL_CHUNK if problem.runner.kernels else _CPU_CHUNK if on_cpu else _DEVICE_CHUNK
+    size //= numbers
+    if (own := sensing.own_entries) or sensing.is_matrix:
+        # About 16 working tensors are alive at once, and each sample may bring its own matrix.
+        numbers = 16 * numbers + 12 * own
+        room = max(problem.options.memory_limit, 2**26) // (numbers * problem.b.element_size())
+        if not own:
+            size = max(size, _PRODUCT_ROWS // sensing.signals)
+        elif on_cpu:
+            size = min(size, max(16 * _CPU_CHUNK // own, 8 // sensing.signals))
+        size = min(size, room)
+    return max(size, 1)
+
+
+def _run_chunk(method: Method, chunk: Problem) -> Outcome:
+    # This spares the bookkeeping of each small operation. An operator is left out: it might keep a
+    # tensor made here, which could then never be trained through.
+    with torch.inference_mode(chunk.sensing.is_matrix and not is_traced()), torch.no_grad():
+        part = method.run(chunk)
+        residual = part.residual_norm
+        if residual is None:
+            residual = norm(chunk.b - chunk.sensing.map.apply(part.x))
+        # Stopping tests take NaN for done, so this is the one place that catches it.
+        status = torch.where(residual < math.inf, part.status, int(Status.BREAKDOWN))
+        route = torch.full_like(status, method.route) if part.route is None else part.route
+        if (noise := part.noise_std) is None:
+            noise = residual / (chunk.rows - total(part.x != 0)).clamp(min=1).sqrt()
+    return part._replace(status=status, residual_norm=residual, route=route, noise_std=noise)
+
+
+def run_chunks(
+    method: Method, problem: Problem, matrices: Tensor, live: Tensor | None, progress: bool
+) -> Outcome:
+    """Solve the samples `live`, or all if that is None, and leave the others zero.
+
+    `matrices` says which of A's each sample uses. The fields of the result may be inference
+    tensors, and may share memory.
+    """
+    count, size = len(problem.b) if live is None else len(live), _chunk_size(method, problem)
+    with ProgressLine(method.name, count, progress) as line:
+        if progress:
+            problem = replace(problem, runner=problem.runner._replace(report=line.iteration))
+        if live is None and 0 < count <= size and problem.sensing.shared:
+            whole = _run_chunk(method, problem)
+            line.advance(count)
+            return whole
+        x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
+        count_of, zero = partial(problem.full, 0, torch.long), partial(problem.full, 0)
+        outcome = Outcome(
+            x, count_of(), count_of(), zero(), problem.full(math.inf), zero(), count_of(), zero()
+        )
+        live = torch.arange(count, device=x.device) if live is None else live
+        for index in live.split(size) if count else ():
+            write(outcome, index, _run_chunk(method, problem.take(index, matrices[index])))
+            line.advance(len(index))
+    return outcome

@@ -1,0 +1,194 @@
+"""What the caller passed: as it was given, and checked and flat."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.checks import (
+    check_count,
+    check_flag,
+    check_groups,
+    check_setting,
+    check_tol,
+    refuse_complex,
+    refuse_forward_mode,
+)
+from torch_scsa._base.layout import Layout, Shape
+from torch_scsa._base.rows import total, weigh
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._pair import check_pair, on_device_of
+from torch_scsa.linear._joint import joint
+from torch_scsa.linear._sensing import Sensing
+from torch_scsa.linear._weighted import weighted
+from torch_scsa.objective._constraint import sign_constraint
+from torch_scsa.objective._groups import SINGLES, Groups
+from torch_scsa.objective._objective import PLAIN, Objective
+from torch_scsa.objective._penalty import PENALTIES
+from torch_scsa.operators import Operator
+
+_DEFAULTS = Options()
+# The settings that a method may be unable to honour.
+OPTIONAL = (
+    "lam",
+    "weights",
+    "nonneg",
+    "joint",
+    "groups",
+    "row_weights",
+    "max_nonzeros",
+    "max_residual",
+)
+
+
+class Settings(NamedTuple):
+    """`solve`'s keyword arguments, as the caller gave them."""
+
+    noise_std: Any = None
+    lam: Any = None
+    sigma_min: Any = None
+    weights: Any = None
+    x0: Any = None
+    tol: float | None = None
+    max_iter: int | None = None
+    fused: bool = False
+    progress: bool = False
+    options: Options | None = None
+    transform: Any = None
+    nonneg: bool = False
+    groups: Any = None
+    joint: bool = False
+    row_weights: Any = None
+    max_nonzeros: Any = None
+    max_residual: Any = None
+
+    def checked_options(self) -> Options:
+        """`options`, or the defaults."""
+        if self.options is not None and not isinstance(self.options, Options):
+            raise TypeError(f"options is {self.options!r}; pass a torch_scsa.Options")
+        return self.options or _DEFAULTS
+
+    def in_use(self) -> list[str]:
+        """Which of the `OPTIONAL` settings are in use."""
+        flags = {name: check_flag(getattr(self, name), name) for name in ("nonneg", "joint")}
+        return [name for name in OPTIONAL if flags.get(name, getattr(self, name) is not None)]
+
+    def check(self) -> None:
+        """Check what does not depend on A and b."""
+        self.checked_options()
+        check_tol(self.tol)
+        check_flag(self.nonneg, "nonneg")
+        check_flag(self.joint, "joint")
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter")
+
+
+class Given(NamedTuple):
+    """The tensor settings, flat, in the caller's units and with the caller's graph."""
+
+    noise_std: Tensor | None
+    lam: Tensor | None
+    sigma_min: Tensor | None
+    weights: Tensor | None
+    x0: Tensor | None
+    max_nonzeros: Tensor | None
+    max_residual: Tensor | None
+
+
+def flatten_settings(settings: Settings, layout: Layout) -> Given:
+    """Check the tensor settings, and give each a row for every sample."""
+
+    def flat(name: str) -> Tensor | None:
+        spread = layout.per_entry if name in ("weights", "x0") else layout.per_sample
+        return spread(check_setting(getattr(settings, name), name), name)
+
+    return Given(*map(flat, Given._fields))
+
+
+class Input(NamedTuple):
+    """A checked problem, in the caller's units and with the caller's graph.
+
+    Attributes:
+        b: w∘b, a row for each sample.
+        layout: That of the samples. With `joint`, a sample is a set of signals.
+        single: That of the single signals, on which A acts.
+        row_weights: w, a row for each signal, or one for all.
+    """
+
+    A: Tensor | Operator
+    b: Tensor
+    layout: Layout
+    single: Layout
+    objective: Objective
+    row_weights: Tensor | None
+    given: Given
+
+    def measurements(self) -> Tensor | int:
+        """How many entries of each sample's b have a weight."""
+        if self.row_weights is None:
+            return self.b.shape[-1]
+        return total(self.row_weights.expand(self.single.size, -1).reshape(self.b.shape) > 0)
+
+    def sensing(self, base: Sensing, unit_columns: bool) -> tuple[Sensing, Tensor]:
+        """A as the samples see it, and which of its matrices each of them uses."""
+        matrices, is_joint = self.single.matrices(self.A), self.layout != self.single
+        if self.row_weights is None and not is_joint:
+            return base, matrices
+        sensing = base.take(matrices)
+        if self.row_weights is not None:
+            sensing = weighted(sensing, self.row_weights, unit_columns)
+        if is_joint:
+            sensing = joint(sensing, self.single.batch[-1])
+        return sensing, torch.arange(self.layout.size, device=self.layout.device)
+
+
+def check_objective(settings: Settings, layout: Layout) -> Objective:
+    """The objective of one signal."""
+    refuse_complex(settings.nonneg, layout.dtype)
+    penalty, groups = PENALTIES[settings.checked_options().penalty], SINGLES
+    if settings.groups is not None:
+        labels, count = check_groups(settings.groups, layout.in_shape)
+        groups = Groups(labels.to(layout.device), count)
+    objective = Objective(penalty, groups, sign_constraint(settings.nonneg))
+    # Older compilers would compile a step again for each new object.
+    return PLAIN if objective.is_plain() and penalty is PLAIN.penalty else objective
+
+
+def weights_by_entry(weights: float | Tensor | None, groups: Groups, shape: Shape) -> Any:
+    """Weights `(..., groups)` as `(..., *shape)`, the shape of one signal. Others pass through."""
+    if groups.labels is None or not isinstance(weights, Tensor):
+        return weights
+    if weights.shape[-1:] != (groups.count,) or weights.shape[-len(shape) :] == shape:
+        return weights
+    labels = groups.labels[: math.prod(shape)].to(weights.device)
+    return weights[..., labels].unflatten(-1, shape)
+
+
+def _row_weights(value: Any, A: Tensor | Operator, layout: Layout) -> Tensor | None:
+    value = check_setting(value, "row_weights")
+    rows = layout.per_measurement(value, "row_weights")
+    own = isinstance(value, Tensor) and math.prod(value.shape[: -len(layout.out_shape)]) != 1
+    return rows if rows is None or own or (isinstance(A, Tensor) and A.ndim > 2) else rows[:1]
+
+
+def check_input(A: Any, b: Any, settings: Settings) -> Input:
+    """Check everything but the values of A."""
+    settings.check()
+    A, rows, single = check_pair(on_device_of(b, A), b)
+    layout = single.joined() if settings.joint else single
+    row_weights = _row_weights(settings.row_weights, A, single)
+    rows = weigh(rows, row_weights).reshape(layout.size, math.prod(layout.out_shape))
+    objective = check_objective(settings, single)
+    weights = check_setting(settings.weights, "weights")
+    weights = weights_by_entry(weights, objective.groups, single.in_shape)
+    if settings.joint:
+        signals, m = single.batch[-1], math.prod(single.in_shape)
+        objective = objective.grouped(objective.groups.joined(signals, m, single.device))
+    given = flatten_settings(settings._replace(weights=weights), layout)
+    refuse_forward_mode(A, rows, *given)
+    if given.weights is not None:
+        given = given._replace(weights=objective.groups.mean(given.weights))
+    if given.x0 is not None:
+        given = given._replace(x0=objective.constraint.project(given.x0))
+    return Input(A, rows, layout, single, objective, row_weights, given)

@@ -1,0 +1,179 @@
+"""What a method receives and returns: a checked, normalised chunk of samples."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa.engine._input import Input, Settings
+from torch_scsa.engine._loop import Kernels, Runner
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._solution import Route, Solution, Status
+from torch_scsa.linear._sensing import Sensing
+from torch_scsa.objective._groups import Groups
+from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._penalty import Penalty
+
+# The paper sets λ this far above what noise alone is likely to reach.
+_MARGIN = 1.05
+
+
+@dataclass(frozen=True)
+class Problem:
+    """B samples, in units where A's columns and b are of order 1.
+
+    Attributes:
+        b: `(B, n)`, finite and not zero.
+        noise_std, lam, sigma_min, max_nonzeros, max_residual: `(B, 1)`, or None if not given.
+        weights, x0: `(B, m)`, or None.
+        b_unit, x_unit: `(B, 1)`. The caller's b and noise level are `b_unit` times these, σ is
+            `x_unit` times this one, and λ is `b_unit²/x_unit` times this one. A method needs them
+            only for constants that its paper states in the caller's units.
+        rows: `(B, 1)`, the number of measurements: n, unless a method has found that some are void.
+    """
+
+    sensing: Sensing
+    b: Tensor
+    noise_std: Tensor | None
+    lam: Tensor | None
+    sigma_min: Tensor | None
+    weights: Tensor | None
+    x0: Tensor | None
+    max_nonzeros: Tensor | None
+    max_residual: Tensor | None
+    b_unit: Tensor
+    x_unit: Tensor
+    rows: Tensor
+    tol: float | None
+    options: Options
+    runner: Runner
+    objective: Objective
+
+    @property
+    def penalty(self) -> Penalty:
+        """That of the objective."""
+        return self.objective.penalty
+
+    @property
+    def groups(self) -> Groups:
+        """Those of the objective."""
+        return self.objective.groups
+
+    @property
+    def eps(self) -> float:
+        """The resolution of the working dtype."""
+        return torch.finfo(self.b.dtype).eps
+
+    def full(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
+        """`value` once for each sample, `(B, 1)`."""
+        return torch.full_like(self.b_unit, value, dtype=dtype)
+
+    def start(self) -> Tensor:
+        """`x0`, or zeros."""
+        return self.b.new_zeros(len(self.b), self.sensing.m) if self.x0 is None else self.x0
+
+    def weighted(self, lam: Tensor) -> Tensor:
+        """λ·wᵢ."""
+        return lam if self.weights is None else lam * self.weights
+
+    def typical_weight(self) -> Tensor:
+        """The median of the weights above 0."""
+        weights = self.weighted(self.full(1))
+        positive = weights.where(weights > 0, torch.nan)
+        return positive.nanmedian(-1, keepdim=True).values.nan_to_num(1)
+
+    def chosen(self, lam: Tensor) -> Tensor:
+        """The λ to use, given one that was chosen for weights of 1.
+
+        Weights of groups often carry their √size, which such a λ allows for already.
+        """
+        return lam if self.groups.labels is None else lam / self.typical_weight()
+
+    def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
+        """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts: dict[str, Any] = {
+            name: v.index_select(0, index) for name, v in values.items() if torch.is_tensor(v)
+        }
+        sensing = self.sensing.take(index if matrices is None else matrices)
+        return replace(self, sensing=sensing, **parts)
+
+
+class Outcome(NamedTuple):
+    """A method's answer in the problem's units: x is `(B, m)`, and the rest `(B, 1)`.
+
+    The driver fills in the last three where a method leaves them out.
+    """
+
+    x: Tensor
+    status: Tensor
+    n_iter: Tensor
+    lam: Tensor
+    sigma: Tensor
+    residual_norm: Tensor | None = None
+    route: Tensor | None = None
+    noise_std: Tensor | None = None
+
+    def copied(self) -> "Outcome":
+        """The same in tensors of its own, which can be written to and take part in training."""
+        return Outcome._make(None if field is None else field.clone() for field in self)
+
+
+def status_of(converged: Tensor) -> Tensor:
+    """`CONVERGED` where true, and `MAX_ITER` elsewhere."""
+    return torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITER))
+
+
+def lam_per_noise(m: int) -> float:
+    """The paper's λ for unit noise and unit columns: 2·1.05·Φ⁻¹(1 − 0.5/(2m))."""
+    return 2 * _MARGIN * NormalDist().inv_cdf(1 - 0.25 / m)
+
+
+def group_lam_per_noise(size: int, count: int) -> float:
+    """The paper's rule for the norms of `count` groups, by Wilson and Hilferty's χ² quantile."""
+    if size == 1:
+        return lam_per_noise(count)
+    spread = 2 / (9 * size)
+    root = 1 - spread + NormalDist().inv_cdf(1 - 0.5 / count) * math.sqrt(spread)
+    return 2 * _MARGIN * math.sqrt(size * root**3)
+
+
+def _no_kernels(*_: Any) -> None:
+    return None
+
+
+class Method(NamedTuple):
+    """A solver, as `solve_with` runs it.
+
+    Attributes:
+        name: What messages call it.
+        run: Solves one chunk.
+        max_iter: The default budget of a sample.
+        tolerance: Describes the stopping test, given the caller's λ of a sample that missed it.
+        route: What `Solution.route` says, unless the `Outcome` has its own.
+        takes: The settings that it can honour, of those in `OPTIONAL`. Any other is refused.
+        unit_columns: Whether the penalty is on ‖aᵢ‖·|xᵢ|.
+        differentiable: Whether the answer is a stationary point, on its support, of the SCSA
+            objective at the returned λ and σ, which implicit gradients rely on.
+        sample_size: Given n and m, roughly how many numbers a sample keeps in use.
+        follows_noise: Whether its λ is proportional to a given `noise_std`.
+        kernels: Those that `fused=True` has for a problem, in place of `torch.compile`.
+        shortcut: With `fused=True` and no gradient to give, the whole solution, or None.
+    """
+
+    name: str
+    run: Callable[[Problem], Outcome]
+    max_iter: int
+    tolerance: Callable[[Problem, float], str]
+    route: Route = Route.BASELINE
+    takes: tuple[str, ...] = ()
+    unit_columns: bool = False
+    differentiable: bool = True
+    sample_size: Callable[[int, int], int] = max
+    follows_noise: bool = False
+    kernels: Callable[[Sensing, Objective], Kernels | None] = _no_kernels
+    shortcut: Callable[[Sensing, Input, Settings], Solution | None] = _no_kernels

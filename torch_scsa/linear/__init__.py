@@ -1,0 +1,1 @@
+"""A as the steps see it: scaled, as a map on flat vectors, and factored. Private."""

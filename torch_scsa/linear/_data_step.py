@@ -1,0 +1,182 @@
+"""The step towards the data, for any A and with no read on the host."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.checks import check_finite
+from torch_scsa._base.layout import Layout
+from torch_scsa._base.rows import inner, norm, take, total
+from torch_scsa._base.tensors import real_dtype
+from torch_scsa.linear._levelled import Levelled
+from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap, WeightedMap
+from torch_scsa.linear._scaling import safe_norm
+from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.operators._norms import hashed
+
+# A product by A or Aᴴ is taken to be wrong by this many roundings.
+_ROUNDING = 16
+
+
+def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
+    """The root mean square of each row, over `count` entries. It stays above 0, and smooth."""
+    mean = inner(x, x) / (x.shape[-1] if count is None else count)
+    return torch.sqrt(mean + torch.finfo(x.dtype).eps ** 2)
+
+
+def quotient(top: Tensor, bottom: Tensor, scale: Tensor) -> Tensor:
+    """top/bottom for bottom ≥ 0, fading to 0 where `bottom` is only the rounding of `scale`."""
+    info = torch.finfo(bottom.dtype)
+    return top.div(bottom + (_ROUNDING * info.eps) ** 2 * scale + info.tiny**0.5)
+
+
+def _least_squares(
+    A: Map | Levelled, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
+) -> Tensor:
+    """The d `(B, m)` that minimises ‖Ad − residual‖² + ρ‖d‖², which is Aᴴ(AAᴴ + ρ)⁻¹·residual.
+
+    It is exact for orthogonal rows. Otherwise it takes `steps` steps of conjugate gradients from
+    `guess`, in the form that never squares A (CGLS).
+    """
+    if isinstance(A, OperatorMap) and A.row_gain is not None:
+        return A.adjoint(residual) / (A.row_gain + rho)
+    if isinstance(A, WeightedMap):
+        # Any other weighted map is `Levelled`.
+        gains = A.inner.row_gain * (A.rows.real / A.scale).square()
+        return A.adjoint(residual * (gains + rho).reciprocal())
+    if guess is None:
+        descent = A.adjoint(residual)
+        d = torch.zeros_like(descent)
+    else:
+        # Its best multiple, which is 1 at a fixed point. A stale guess would pile up in x.
+        image = A.apply(guess)
+        curvature = norm(image).square() + rho * inner(guess, guess)
+        length = quotient(inner(image, residual), curvature, inner(residual, residual))
+        d, residual = length * guess, torch.addcmul(residual, image, -length)
+        descent = A.adjoint(residual) - rho * d
+    direction = descent
+    first = size = inner(descent, descent)
+    for step in range(steps):
+        image = A.apply(direction)
+        curvature = norm(image).square() + rho * inner(direction, direction)
+        # An exact line search, which cannot climb even once rounding has spoilt the conjugacy.
+        length = quotient(inner(descent, direction), curvature, first)
+        d = d + length * direction
+        if step + 1 < steps:
+            residual = torch.addcmul(residual, image, -length)
+            descent = A.adjoint(residual) - rho * d
+            before, size = size, inner(descent, descent)
+            direction = descent + quotient(size, before, first) * direction
+    return d
+
+
+class DataStep(NamedTuple):
+    """A, divided so that its singular values have a mean square of 1, and what a probe shows of it.
+
+    Attributes:
+        scale: The divisor. It is `(B, 1)`, as are `rows` and `strong`.
+        probe: ±1 on each row of A that is not zero, and 0 on the others, `(B, n)`.
+        rows: The number of the former.
+        strong: ΣS⁴/ΣS² for the singular values S, the size of S² where A is strong.
+    """
+
+    map: Map | Levelled
+    scale: Tensor
+    probe: Tensor
+    rows: Tensor
+    strong: Tensor
+
+    def correction(
+        self, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
+    ) -> Tensor:
+        """(1 + ρ/strong)·Aᴴ(AAᴴ + ρ)⁻¹·residual, by `steps` steps from `guess` if not exactly.
+
+        With that factor, ρ only weighs A's weak directions against its strong ones. For orthogonal
+        rows the result is the projection onto Ax = b, whatever ρ is.
+        """
+        factor = 1 + rho / self.strong
+        guess = None if guess is None else guess / factor
+        return _least_squares(self.map, residual, rho, steps, guess) * factor
+
+    def response(self, rho: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The level in x of unit noise after a correction, and √(the share of x that it sees)."""
+        echo = self.correction(self.probe, rho, steps)
+        return rms(echo), rms(self.map.apply(echo), torch.full_like(rho, echo.shape[-1]))
+
+    def level(self, y: Tensor) -> Tensor:
+        """The caller's measurements, as `map` makes them."""
+        return self.map.rows(y) if isinstance(self.map, Levelled) else y
+
+    def measure(self, x: Tensor) -> Tensor:
+        """A·x/scale, with no direction turned down."""
+        A = self.map
+        return A.A.apply(x) * A.gain if isinstance(A, Levelled) else A.apply(x)
+
+    def take(self, index: Tensor) -> "DataStep":
+        """The step for a subset of the samples."""
+        return take(self, index)._replace(map=self.map.take(index))
+
+
+def check_values(A: Any, layout: Layout | None = None) -> None:
+    """Refuse a matrix that is not finite, or an operator with a wrong adjoint."""
+    if isinstance(A, Tensor):
+        check_finite(A)
+    elif isinstance(A, Operator) and not A.trusted:
+        dtype, device = (None, None) if layout is None else (layout.dtype, layout.device)
+        check_adjoint(A, dtype=dtype, device=device)
+
+
+def _probe(live: Tensor, dtype: torch.dtype) -> Tensor:
+    """±1 on the `live` rows, in an order that does not depend on how many others lie between."""
+    signs = hashed(live.shape[-1], real_dtype(dtype), live.device)[0].sign()
+    return (signs[live.cumsum(-1) - 1] * live).to(dtype)
+
+
+def _divided(A: Map, scale: Tensor) -> Map:
+    if isinstance(A, MatrixMap):
+        return MatrixMap(A.matrix / (scale if A.is_shared() else scale[:, None]))
+    if isinstance(A, WeightedMap):
+        return WeightedMap(A.inner, A.rows, scale)
+    assert isinstance(A, OperatorMap)
+    return OperatorMap(A.operator, scale, None if A.row_gain is None else torch.ones_like(scale))
+
+
+def calibrate(
+    A: Tensor | Operator, layout: Layout, matrices: Tensor, weights: Tensor | None
+) -> DataStep:
+    """The data step for w∘A, of the samples that use the matrices `matrices`.
+
+    It is differentiable in A and in the weights, `(B, n)`.
+    """
+    m, one = math.prod(layout.in_shape), matrices.new_ones(1, 1, dtype=real_dtype(layout.dtype))
+    plain: Map
+    if isinstance(A, Tensor):
+        gain = None
+        plain = MatrixMap((A if A.ndim == 2 else A.flatten(0, -3)[matrices]).to(layout.dtype))
+    else:
+        gain = A.row_gain()
+        plain = OperatorMap(A, one, None if gain is None else gain * one)
+    # A mask is often written as a product, whose zeros are no measurements.
+    anything = hashed(m, layout.dtype, layout.device)
+    live = plain.apply(anything if plain.is_shared() else anything.expand(len(matrices), -1)) != 0
+    if weights is not None:
+        plain, live = WeightedMap(plain, weights.to(layout.dtype), one), live & (weights != 0)
+    probe = _probe(live, layout.dtype)
+    rows, size = total(live).clamp(min=1).to(one.dtype), safe_norm(plain.adjoint(probe))
+    scale = torch.where(size > 0, size / rows.clamp(max=m).sqrt(), 1)
+    plain = _divided(plain, scale)
+    linear: Map | Levelled = plain
+    if gain is None:
+        linear = Levelled.of(plain, probe, m)
+        scale = scale / linear.gain
+    back = linear.adjoint(probe)
+    strong = (rms(linear.apply(back), torch.full_like(size, m)) / rms(back)).square()
+    if isinstance(linear, Levelled):
+        linear = Levelled(linear.A, *_each(len(matrices), *linear[1:]))
+    return DataStep(linear, *_each(len(matrices), scale, probe, rows, strong))
+
+
+def _each(count: int, *fields: Tensor) -> list[Tensor]:
+    return [field.expand(count, -1) for field in fields]

@@ -1,0 +1,237 @@
+"""A, normalised once, with the quantities that solvers derive from it."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.checks import check_finite
+from torch_scsa._base.layout import Layout
+from torch_scsa._base.linalg import linalg
+from torch_scsa._base.rows import take
+from torch_scsa.linear._maps import Dense, Map, MatrixMap, OperatorMap, form
+from torch_scsa.linear._resolvents import Resolvents
+from torch_scsa.linear._scaling import (
+    lanczos_squared_norm,
+    matrix_scale,
+    operator_scale,
+    scaled_squared_norm,
+)
+from torch_scsa.linear._spectrum import Spectrum, factor_bytes, factorise, gram, matrix_bytes
+from torch_scsa.linear._supplied import supplied_spectrum
+from torch_scsa.linear._survey import Survey, survey
+from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.operators._strips import keep_heap
+
+Fact = TypeVar("Fact")
+
+# The values of ρ that `auto` weighs: six a decade.
+GRID = (-8, 4, 73)
+# So many tables over ρ and the eigenvalues are alive while `Resolvents` are made.
+_TABLES = 6
+# With more rows and columns than this, factoring an operator takes many times as long as solving
+# with its own quick products.
+_LARGEST_FORMED = 2048
+
+
+@contextmanager
+def _reusable() -> Iterator[None]:
+    """Make tensors without a graph that can still take part in training later."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _normalise(
+    A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
+) -> tuple[Map, Tensor]:
+    keep_heap(layout.device)
+    if isinstance(A, Operator):
+        scale, row_gain = operator_scale(A, layout, unit_columns, memory_limit)
+        return OperatorMap(A, scale, row_gain), scale
+    matrix = A.to(layout.dtype)
+    scale = matrix_scale(matrix, unit_columns)
+    stack = matrix if A.ndim == 2 else matrix.flatten(0, -3)
+    return MatrixMap(stack / (scale if A.ndim == 2 else scale[:, None])), scale
+
+
+def needs_grad(A: Tensor | Operator, layout: Layout) -> bool:
+    """Whether A holds anything that is being trained."""
+    if isinstance(A, Tensor):
+        return A.requires_grad
+    # A function may keep its parameters in a closure, where only a call finds them.
+    return A(torch.zeros(1, *A.in_shape, dtype=layout.dtype, device=layout.device)).requires_grad
+
+
+@dataclass
+class Sensing:
+    """A normalised A. It holds no graph, and computes each derived quantity on first use.
+
+    Attributes:
+        map: A with its columns divided by `scale`.
+        scale: The divisors, `(K, m)` or `(K, 1)` for K matrices; K = 1 for a shared A.
+        n, m: The sizes of b and x.
+    """
+
+    map: Map
+    scale: Tensor
+    n: int
+    m: int
+    dtype: torch.dtype
+    memory_limit: int
+
+    @staticmethod
+    def prepare(
+        A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
+    ) -> "Sensing":
+        """Check A, and scale its columns to unit norm or all of it by a power of two."""
+        with _reusable():
+            if isinstance(A, Tensor):
+                check_finite(A)
+            elif not A.trusted:
+                check_adjoint(A, dtype=layout.dtype, device=layout.device)
+            n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
+            return Sensing(
+                *_normalise(A, layout, unit_columns, memory_limit), n, m, layout.dtype, memory_limit
+            )
+
+    def attached(self, A: Tensor | Operator, layout: Layout, unit_columns: bool) -> "Sensing":
+        """The same normalised A, with gradients to the caller's, through its column norms too."""
+        if isinstance(A, Operator) and A.column_norms() is None:
+            return self
+        linear, scale = _normalise(A, layout, unit_columns, self.memory_limit)
+        return replace(self, map=linear, scale=scale)
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether A is dense."""
+        return isinstance(self.map, MatrixMap)
+
+    @property
+    def supplies_inverse(self) -> bool:
+        """Whether A is an operator that has a factorisation though its rows are not orthogonal."""
+        known = None if self.is_matrix else self.resolvents
+        return known is not None and known.spectrum.basis is not None
+
+    @property
+    def signals(self) -> int:
+        """How many signals one sample holds."""
+        return 1
+
+    @property
+    def own_entries(self) -> int:
+        """The size of the matrix, or the tables, that each sample has to itself."""
+        return 0 if self.shared else self.n * self.m
+
+    @property
+    def shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return self.map.is_shared()
+
+    @property
+    def fits(self) -> bool:
+        """Whether factoring all of A stays within the memory limit."""
+        return factor_bytes(self.map) <= self.memory_limit
+
+    def take(self, index: Tensor) -> "Sensing":
+        """The matrices `index`, with what has been computed for them already."""
+        if self.shared:
+            return self
+        part, known = self._part(index), vars(self)
+        if "squared_norm" in known:
+            part.squared_norm = self.squared_norm[index]
+        if "survey" in known:
+            part.survey = take(self.survey, index)
+        if "resolvents" in known:
+            part.resolvents = None if self.resolvents is None else self.resolvents.take(index)
+        return part
+
+    def _part(self, index: Tensor) -> "Sensing":
+        return replace(self, map=self.map.take(index), scale=self.scale[index])
+
+    def remembered(self, name: str, measure: Callable[[], Fact]) -> Fact:
+        """A fact about A, which a layer that keeps its `Sensing` measures only once."""
+        if name not in vars(self):
+            vars(self)[name] = measure()
+        fact: Fact = vars(self)[name]
+        return fact
+
+    def prepare_all(self, unit_columns: bool) -> None:
+        """Derive now, for a whole stack of matrices, what each chunk would derive for its own."""
+        if self.fits:
+            _ = (self.resolvents, self.survey) if unit_columns else self.squared_norm
+
+    @cached_property
+    def dense(self) -> Dense | None:
+        """A as a matrix; None if factoring one of this size would pass the memory limit."""
+        if isinstance(self.map, MatrixMap):
+            return self.map if self.fits else None
+        if matrix_bytes(self.n, self.m, self.dtype) > self.memory_limit:
+            return None
+        assert isinstance(self.map, OperatorMap)
+        with _reusable():
+            return MatrixMap(form(self.map, self.n, self.m, self.dtype, self.scale.device))
+
+    @property
+    def formed(self) -> "Sensing":
+        """The same A, as a matrix if that is what it takes to factor it."""
+        if not isinstance(self.map, OperatorMap) or self.map.row_gain is not None:
+            return self
+        return self._formed
+
+    @cached_property
+    def _formed(self) -> "Sensing":
+        assert isinstance(self.map, OperatorMap)
+        if min(self.n, self.m) <= _LARGEST_FORMED and self.dense is not None:
+            return replace(self, map=self.dense)
+        with _reusable():
+            operator = self.map.operator._fixed(self.dtype)
+        return replace(self, map=self.map._replace(operator=operator))
+
+    @cached_property
+    def squared_norm(self) -> Tensor:
+        """‖A‖² of `map`, `(K, 1)`: exact for a matrix that fits, otherwise an upper bound."""
+        with _reusable():
+            known = vars(self).get("resolvents")
+            value = self._squared_norm() if known is None else known.spectrum.eigenvalues.amax(-1)
+            # Any step is safe for A = 0.
+            return torch.where(value > 0, value, 1).reshape(-1, 1)
+
+    def _squared_norm(self) -> Tensor:
+        if isinstance(self.map, OperatorMap):
+            return self.scale.new_full((), scaled_squared_norm(self.map, self.dtype))
+        assert isinstance(self.map, MatrixMap)
+        if self.fits:
+            values: Tensor = linalg(torch.linalg.eigvalsh, gram(self.map.matrix))
+            return values[..., -1]
+        matrices = map(MatrixMap, self.map.matrix.reshape(-1, self.n, self.m))
+        bounds = [lanczos_squared_norm(A, self.m, self.dtype, self.scale.device) for A in matrices]
+        return self.scale.new_tensor(bounds)
+
+    @cached_property
+    def resolvents(self) -> Resolvents | None:
+        """A's factorisation and its tables; None if A has none, or it would pass the limit."""
+        with _reusable():
+            spectrum = self._spectrum()
+            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, GRID)
+
+    def _spectrum(self) -> Spectrum | None:
+        if isinstance(self.map, OperatorMap) and self.map.row_gain is None:
+            return supplied_spectrum(self.map, self.dtype) if self._can_tabulate(self.n) else None
+        return factorise(self.map, self.n) if self.fits else None
+
+    def _can_tabulate(self, eigenvalues: int) -> bool:
+        return _TABLES * GRID[2] * eigenvalues * self.scale.element_size() <= self.memory_limit
+
+    @cached_property
+    def survey(self) -> Survey:
+        """What a few applications of A, with unit columns, say about it."""
+        with _reusable():
+            return self._survey()
+
+    def _survey(self) -> Survey:
+        return survey(self.map, self.n, self.m, self.dtype, self.scale.device)

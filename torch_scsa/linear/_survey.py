@@ -1,0 +1,43 @@
+"""What a few products say about an A with columns of about unit norm."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa.linear._maps import Map, MatrixMap
+from torch_scsa.operators._norms import probes
+
+# How many evenly spaced columns are compared with all others. An operator pays a product for each,
+# and one that differs between samples pays it for every sample.
+_MATRIX_COLUMNS, _OPERATOR_COLUMNS, _OWN_COLUMNS = 512, 16, 2
+
+
+class Survey(NamedTuple):
+    """Properties of K matrices, K = 1 for a shared A.
+
+    Attributes:
+        void: Which rows are zero, `(K, n)`.
+        coherence: The largest correlation that was seen between two columns, `(K, 1)`.
+    """
+
+    void: Tensor
+    coherence: Tensor
+
+
+def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Survey:
+    """Look at some columns of Aᴴ·A."""
+    count = _OPERATOR_COLUMNS if A.is_shared() else _OWN_COLUMNS
+    count = min(m, min(_MATRIX_COLUMNS, 4 * n) if isinstance(A, MatrixMap) else count)
+    chosen = torch.arange(count, device=device) * m // count
+    if isinstance(A, MatrixMap):
+        matrix = A.matrix.reshape(-1, n, m)
+        void = matrix.abs().amax(-1) == 0
+        gram = (matrix if count == m else matrix.index_select(-1, chosen)).mH @ matrix
+    else:
+        void = A.apply(probes((1, m), dtype, device)) == 0
+        units = (torch.arange(m, device=device) == j for j in chosen.reshape(-1, 1, 1))
+        gram = torch.stack([A.adjoint(A.apply(e.to(dtype))).abs() for e in units], 1)
+    gram = gram.abs() if gram.is_complex() else gram.abs_()
+    diagonal = chosen[:, None].expand(len(gram), -1, -1)
+    return Survey(void, gram.scatter_(-1, diagonal, 0).flatten(1).amax(-1, keepdim=True))

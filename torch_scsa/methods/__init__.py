@@ -1,0 +1,1 @@
+"""Schedules over the steps. A method maps a `Problem` to an `Outcome`. Private."""

@@ -1,0 +1,102 @@
+"""The paper's SCSA-FIT and SCSA-IT."""
+
+import math
+from functools import lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import largest
+from torch_scsa.engine._input import OPTIONAL
+from torch_scsa.engine._problem import Method, Outcome, Problem, group_lam_per_noise, status_of
+from torch_scsa.engine._solution import Route, Status
+from torch_scsa.methods._continuation import Progress, continuation
+from torch_scsa.objective._prox import ContinuousProx, SoftProx
+from torch_scsa.steps._proximal import FistaData, FistaState, fista_step, safe_step
+
+# Older compilers would compile the step again for each new object.
+_concave, _convex = lru_cache(2)(ContinuousProx), lru_cache(2)(SoftProx)
+
+
+def paper_lam(problem: Problem, noise_std: Tensor) -> Tensor:
+    """The paper's λ. Its formula assumes unit columns, and is applied to A as given."""
+    groups = problem.groups
+    factor = group_lam_per_noise(groups.kinds[0][-1], groups.count or problem.sensing.m)
+    lam = factor * noise_std * (problem.x_unit / problem.b_unit)
+    # Weights of groups often carry their √size, which this λ allows for already.
+    return lam if groups.labels is None else lam / problem.typical_weight()
+
+
+def paper_tolerance(problem: Problem, lam: Tensor, factor: float = 1.0) -> Tensor:
+    """factor·min(1e-4, 1e-3·λ) for the caller's λ, but no finer than the dtype can resolve."""
+    stated = lam * problem.b_unit * (problem.b_unit / problem.x_unit)
+    return (factor * (1e-3 * stated).clamp(max=1e-4)).clamp(min=4 * problem.eps)
+
+
+def run_fista(
+    problem: Problem,
+    data: FistaData,
+    x: Tensor,
+    n_iter: Tensor | None = None,
+    skip: Tensor | None = None,
+) -> FistaState:
+    """Run `fista_step` from x with fresh momentum, on all samples but those to `skip`."""
+    n_iter = problem.full(0, torch.long) if n_iter is None else n_iter
+    skip = problem.full(0, torch.bool) if skip is None else skip
+    state = FistaState(x, x, problem.full(1), n_iter, skip)
+    return problem.runner.run(fista_step, problem.sensing.map, data, state)
+
+
+def _run(problem: Problem, accelerate: bool) -> Outcome:
+    options, b, objective, loss = (
+        problem.options,
+        problem.b,
+        problem.objective,
+        problem.objective.loss,
+    )
+    lam = problem.lam
+    if lam is None:
+        assert problem.noise_std is not None, "`solve` estimates a missing noise level"
+        lam = paper_lam(problem, problem.noise_std)
+    weighted = problem.weighted(lam)
+    squared_norm = (problem.sensing.squared_norm * loss.steepest).expand_as(lam)
+    eta = paper_tolerance(problem, lam)
+    eps1 = eta if options.eps1 is None else problem.full(options.eps1)
+    eps2 = paper_tolerance(problem, lam, 10 if accelerate else 1)
+    eps2 = eps2 if options.eps2 is None else problem.full(options.eps2)
+
+    def update(now: Progress, sigma: Tensor, tol: Tensor, skip: Tensor) -> Progress:
+        step = safe_step(squared_norm, problem.penalty.curvature * largest(weighted) / sigma)
+        data = FistaData(b, step, weighted, sigma, tol, _concave(objective), loss, accelerate)
+        end = run_fista(problem, data, now.x, now.n_iter, skip)
+        return Progress(end.x, end.n_iter, torch.where(skip, now.status, status_of(end.done)))
+
+    infinite = problem.full(math.inf)
+    prox = _convex(objective)
+    data = FistaData(b, safe_step(squared_norm), weighted, infinite, eta, prox, loss, True)
+    lasso = run_fista(problem, data, problem.start())
+    start = Progress(lasso.x, lasso.n_iter, status_of(lasso.done))
+    end, sigma = continuation(problem, start, update, eps1, eps2, repeat=accelerate)
+    sigma = torch.where(start.status == Status.CONVERGED, sigma, infinite)
+    return Outcome(end.x, end.status, end.n_iter, lam, sigma)
+
+
+def _tolerance(problem: Problem, lam: float, factor: float) -> str:
+    options, floor = problem.options, 4 * problem.eps
+    eta = min(1e-4, 1e-3 * lam)
+    last = "" if problem.tol is None else f", tol={problem.tol:g}"
+    return (
+        f"relative changes of {max(eta, floor):.3g} for the Lasso start, "
+        f"eps1={options.eps1 or max(eta, floor):.3g}, "
+        f"eps2={options.eps2 or max(factor * eta, floor):.3g}{last}"
+    )
+
+
+def _method(route: Route, accelerate: bool, max_iter: int) -> Method:
+    tolerance = partial(_tolerance, factor=10 if accelerate else 1)
+    run = partial(_run, accelerate=accelerate)
+    return Method(route.name.lower(), run, max_iter, tolerance, route, OPTIONAL, follows_noise=True)
+
+
+FIT = _method(Route.FIT, True, 50_000)
+IT = _method(Route.IT, False, 200_000)

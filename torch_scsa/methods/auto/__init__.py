@@ -1,0 +1,1 @@
+"""The default method, which chooses λ and σ from the data."""

@@ -1,0 +1,38 @@
+"""What a proposal gives, and what the rounds improve."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_scsa.engine._problem import Problem
+from torch_scsa.steps._point import Point, Terms
+
+
+class Estimate(NamedTuple):
+    """A `Point` at (λ, σ), with its score.
+
+    Attributes:
+        df: The degrees of freedom, which is how many measurements the fit has used up.
+        risk: The estimated squared error in predicting a new measurement.
+        dual: What `correlation` is expected to become. Splitting resumes from it, since close
+            columns magnify every error of x in `correlation` itself.
+    """
+
+    x: Tensor
+    correlation: Tensor
+    residual_norm: Tensor
+    violation: Tensor
+    lam: Tensor
+    sigma: Tensor
+    df: Tensor
+    risk: Tensor
+    dual: Tensor
+    n_iter: Tensor
+
+    def terms(self, problem: Problem) -> Terms:
+        """The problem's objective at this λ and σ."""
+        return Terms(problem.b, problem.weighted(self.lam), self.sigma, problem.objective)
+
+    def at(self, point: Point, **fields: Tensor) -> "Estimate":
+        """The estimate moved to another point."""
+        return self._replace(**point._asdict(), **fields)

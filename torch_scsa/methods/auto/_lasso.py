@@ -1,0 +1,107 @@
+"""The Lasso at a given λ, for an operator that supplies (A·Aᴴ + ρ)⁻¹.
+
+This is Peaceman–Rachford splitting in the variables of ADMM, x and its dual, which let ρ change on
+the way. Such an operator is coherent, so message passing says nothing about ρ. But splitting is
+quickest when x and dual/ρ move equally far, and ρ is drawn towards that.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import largest, norm
+from torch_scsa.engine._problem import Problem
+from torch_scsa.linear._maps import Map
+from torch_scsa.methods.auto._estimate import Estimate
+from torch_scsa.methods.auto._tuning import assessed, target
+from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._prox import SoftProx
+from torch_scsa.steps._point import Terms, evaluate, inspect
+
+# Undamped, the two reflections can circle a fixed point for ever.
+_DAMPING = 0.08
+# Iterations between changes of ρ, and between tests, each of which costs as much as an iteration.
+_RETUNE, _TEST = 4, 8
+# The most that ρ changes at once.
+_CHANGE = 4.0
+# A changing ρ comes with no promise. After this many iterations, descent takes over.
+_PATIENCE = 1000
+
+
+class _Data(NamedTuple):
+    y: Tensor
+    eigenvalues: Tensor
+    lam: Tensor
+    sigma: Tensor
+    goal: Tensor
+    objective: Objective
+
+
+class _State(NamedTuple):
+    z: Tensor
+    rho: Tensor
+    # These two are from the last change of ρ.
+    x: Tensor
+    dual: Tensor
+    tick: int
+    n_iter: Tensor
+    done: Tensor
+
+
+def _is_plain(data: _Data) -> bool:
+    return data.objective.is_plain() and not data.y.is_complex()
+
+
+def _removed(r: Tensor, theta: Tensor, data: _Data) -> Tensor:
+    """What the threshold takes from r."""
+    if _is_plain(data):
+        return r.clamp_min(-theta).clamp_max_(theta)
+    return r - SoftProx(data.objective)(r, theta, data.sigma)
+
+
+def _violation(rows: Map, x: Tensor, data: _Data) -> Tensor:
+    if not _is_plain(data):
+        return inspect(rows, Terms(data.y, data.lam, data.sigma, data.objective), x).violation
+    # Without the penalty's exponential. Pushed far out, an entry in use loses the full λ/2.
+    correlation, far = evaluate(rows, data.y, x)[0], torch.finfo(x.dtype).max ** 0.5
+    held = _removed(torch.add(correlation, x.sign(), alpha=far), data.lam / 2, data)
+    return 2 * largest(held.sub_(correlation))
+
+
+def _lasso_step(rows: Map, data: _Data, state: _State) -> _State:
+    z, rho, x, dual, tick, n_iter, done = state
+    correction = rows.adjoint((data.y - rows.apply(z)) * (2 / (data.eigenvalues + rho)))
+    r, tick = z + correction, tick + 1
+    removed = _removed(r, data.lam / (2 * rho), data)
+    # The reflection of r is r − 2·removed. Its distance from z takes fewer passes over memory.
+    z = torch.add(z, correction.sub_(removed, alpha=2), alpha=1 - _DAMPING)
+    if tick % _RETUNE == 0:
+        x, dual = r.sub_(removed), removed.mul_(rho)
+        moves, sizes = norm(dual - state.dual) / norm(x - state.x), norm(dual) / norm(x)
+        # The moves alone can draw ρ down without end. The sizes settle, and hold it up.
+        wanted = torch.maximum(moves, (moves * sizes).sqrt())
+        change = (wanted / rho).sqrt().nan_to_num(1).clamp(1 / _CHANGE, _CHANGE)
+        z, rho = torch.addcmul(x, z.sub_(x), change.reciprocal()), rho * change
+    if tick % _TEST == 0:
+        done = ~(_violation(rows, x, data) > data.goal) | (tick >= _PATIENCE)
+    return _State(z, rho, x, dual, tick, n_iter + 1, done)
+
+
+def split_lasso(problem: Problem, now: Estimate) -> Estimate:
+    """Go from `x0` or zero to the minimum at the caller's λ."""
+    A, lam, sigma = problem.sensing.resolvents, problem.lam, problem.sigma_min
+    assert A is not None
+    assert lam is not None
+    assert sigma is not None
+    spectrum, x = A.spectrum, problem.start()
+    y, values = spectrum.rotate(problem.b), spectrum.eigenvalues.expand(len(x), -1)
+    terms = problem.weighted(lam), sigma
+    data = _Data(y, values, *terms, target(problem, x, lam), problem.objective)
+    # ρ starts at the curvature of one column.
+    rho, done = problem.full(1), problem.full(False, torch.bool)
+    state = _State(x, rho, x, torch.zeros_like(x), 0, now.n_iter, done)
+    end = problem.runner.run(_lasso_step, spectrum.rows, data, state, every=_TEST)
+    measures = inspect(problem.sensing.map, Terms(problem.b, *terms, problem.objective), end.x)
+    now = Estimate(*measures, lam, sigma, now.df, now.risk, end.dual, end.n_iter + 1)
+    return assessed(problem, now)

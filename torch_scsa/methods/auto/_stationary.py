@@ -1,0 +1,150 @@
+"""Runs of splitting and of descent at an estimate's λ and σ, which end at a stationary point."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import select, total
+from torch_scsa.engine._implicit import invert_hessian
+from torch_scsa.engine._problem import Problem
+from torch_scsa.linear._maps import Map
+from torch_scsa.linear._supplied import some_columns
+from torch_scsa.methods.auto._estimate import Estimate
+from torch_scsa.objective._prox import ContinuousProx, Prox, cheapest_prox
+from torch_scsa.steps._monotone import MonotoneData, monotone_start, monotone_step
+from torch_scsa.steps._point import Terms, inspect
+from torch_scsa.steps._proximal import safe_step
+from torch_scsa.steps._splitting import (
+    SplittingData,
+    SplittingState,
+    enough_length,
+    splitting_step,
+    step_and_move,
+)
+
+# Iterations of splitting after which the result is checked, and ρ chosen afresh.
+ROUND = 30
+# Iterations of splitting between two looks at who is done.
+EVERY = 3
+_NEWTON_STEPS = 3
+# A working set has room for its support to double, and for this many columns more.
+_ROOM = 256
+
+
+def split(
+    problem: Problem,
+    now: Estimate,
+    z: Tensor,
+    rho: Tensor,
+    share: Tensor,
+    goal: Tensor,
+    prox: Prox | None = None,
+    coherence: Tensor | None = None,
+) -> Estimate:
+    """Split from z until the violation looks to be `goal`; then measure it.
+
+    A `prox` that is known to suit spares a read on the host. The `coherence` of an A with unit
+    columns lets the run end sooner.
+    """
+    A, terms = problem.sensing.resolvents, now.terms(problem)
+    assert A is not None
+    step, move = step_and_move(rho, share, goal)
+    theta = terms.lam * (step / 2)
+    data = SplittingData(
+        y=A.spectrum.rotate(problem.b),
+        gain=1 / ((A.spectrum.eigenvalues + rho) * share),
+        share=share,
+        theta=theta,
+        sigma=now.sigma,
+        move=move,
+        length=None if coherence is None else enough_length(move, step, coherence),
+        deadline=now.n_iter + ROUND,
+        prox=prox or cheapest_prox(problem.objective, theta, now.sigma),
+    )
+    state = SplittingState(z, z, now.x, now.n_iter, problem.full(0, torch.bool))
+    # The other two forms are rare unless the settings ask for them, and not worth compiling.
+    asked = problem.weights is not None or problem.sigma_min is not None
+    usual = asked or isinstance(data.prox, ContinuousProx)
+    runner = problem.runner if usual else problem.runner.eager()
+    end = runner.run(splitting_step, A, data, state, EVERY)
+    point = problem.runner.call(inspect, problem.sensing.map, terms, end.x)
+    return now.at(point, dual=(end.r - end.x) / step, n_iter=end.n_iter + 1)
+
+
+def newton(problem: Problem, now: Estimate) -> Estimate:
+    """A Newton step on the support, if it lowers the violation.
+
+    A few large eigenvalues, as an offset gives, magnify errors of x that splitting hardly sees.
+    Conjugate gradients remove those first.
+    """
+    A, terms, objective = problem.sensing.map, now.terms(problem), problem.objective
+    excess = objective.descent(now.x, now.correlation, terms.lam, terms.sigma)
+    x = now.x + invert_hessian(A, terms, now.x, excess, _NEWTON_STEPS)
+    # A group that would turn round stops at 0.
+    turned = problem.groups.sum((x * now.x.conj()).real) < 0
+    x = objective.constraint.project(x.masked_fill(turned & (terms.lam > 0), 0))
+    end = now.at(inspect(A, terms, x))
+    return select(end.violation < now.violation, end, now)._replace(
+        n_iter=now.n_iter + _NEWTON_STEPS + 1
+    )
+
+
+def _descend(
+    problem: Problem,
+    A: Map,
+    squared_norm: Tensor,
+    terms: Terms,
+    start: Estimate,
+    goal: Tensor,
+    steps: int | Tensor,
+    tol: float | None = None,
+) -> Estimate:
+    safe, runner = safe_step(squared_norm).expand_as(goal), problem.runner
+    if problem.sensing.resolvents is None:
+        # One column alone has a curvature of 1.
+        longest = safe_step(problem.full(1)).maximum(safe)
+        prox = cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
+    else:
+        # Beside splitting these steps are rare, and compiling at a random moment would cost more.
+        longest, prox, runner = None, Prox(terms.objective), runner.eager()
+    change = None if tol is None else problem.full(tol)
+    data = MonotoneData(terms, prox, safe, longest, goal, change, start.n_iter + steps)
+    point = terms.point(start.x, start.correlation, start.residual_norm)
+    end = runner.run(monotone_step, A, data, monotone_start(data, point, start.n_iter), every=4)
+    return start.at(end.point, dual=end.point.correlation, n_iter=end.n_iter + ~end.done)
+
+
+def descend(
+    problem: Problem, start: Estimate, goal: Tensor, steps: int | Tensor, tol: float | None = None
+) -> Estimate:
+    """Up to `steps` proximal steps, until the violation is `goal` and the relative change `tol`.
+
+    An `n_iter` of one more than the budget marks running out.
+    """
+    A, terms = problem.sensing, start.terms(problem)
+    return _descend(problem, A.map, A.squared_norm, terms, start, goal, steps, tol)
+
+
+def working_set_size(x: Tensor) -> Tensor:
+    """How many columns `descend_on_columns` takes."""
+    return (2 * total(x != 0) + _ROOM).clamp(max=x.shape[-1])
+
+
+def descend_on_columns(problem: Problem, start: Estimate, goal: Tensor, steps: Tensor) -> Estimate:
+    """`descend` on the support and the columns nearest to entering it; then look at them all."""
+    terms, size = start.terms(problem), working_set_size(start.x)
+    excess = problem.objective.entry_size(start.correlation) - terms.lam / 2
+    index = excess.masked_fill(start.x != 0, torch.inf).topk(int(size.max())).indices
+    live = torch.arange(index.shape[-1], device=index.device) < size
+    A = some_columns(problem.sensing.map, index, live)
+    few = start._replace(
+        x=start.x.gather(1, index), correlation=start.correlation.gather(1, index) * live
+    )
+    own = terms if problem.weights is None else terms._replace(lam=terms.lam.gather(1, index))
+    # Its sizes change all the time, and each would be compiled anew.
+    eager = replace(problem, runner=problem.runner.eager())
+    # Half of the goal is left for the columns outside the set.
+    end = _descend(eager, A, A.bound(), own, few, goal / 2, steps)
+    point = inspect(problem.sensing.map, terms, torch.zeros_like(start.x).scatter_(1, index, end.x))
+    return start.at(point, dual=point.correlation, n_iter=end.n_iter + 1)

@@ -1,0 +1,88 @@
+"""The λ and σ that suit an estimate, and how it stands at them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import largest
+from torch_scsa.engine._problem import Problem
+from torch_scsa.linear._resolvents import Resolvents, at
+from torch_scsa.methods.auto._estimate import Estimate
+from torch_scsa.methods.auto._judge import degrees_of_freedom, risk
+from torch_scsa.methods.auto._rules import (
+    ACCURACY,
+    FALL,
+    FULL,
+    lam_and_sigma,
+    noise_in_r,
+    resting_share,
+    rounding_floor,
+    settled_rss,
+    steepest_threshold,
+    tolerated,
+)
+from torch_scsa.steps._prior import Learned, nearest_threshold
+
+
+def lam_floor(problem: Problem, x: Tensor) -> Tensor:
+    """The smallest λ against which rounding in the gradient is negligible."""
+    return rounding_floor(largest(x), problem.eps)
+
+
+def least_lam(problem: Problem, x: Tensor) -> Tensor:
+    """The smallest λ for a proposal. A given λ is one, and a smaller λ is left to `finish`."""
+    floor = lam_floor(problem, x)
+    return floor if problem.lam is None else torch.maximum(floor, problem.lam)
+
+
+def target(problem: Problem, x: Tensor, lam: Tensor, accuracy: float = ACCURACY) -> Tensor:
+    """The largest violation that counts as stationary."""
+    return tolerated(lam, lam_floor(problem, x), accuracy)
+
+
+def is_stationary(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Tensor:
+    """Whether each estimate's violation is within the target."""
+    return now.violation <= target(problem, now.x, now.lam, accuracy)
+
+
+def rho_index(A: Resolvents, df: Tensor, m: int) -> Tensor:
+    """The ρ at which message passing rests with these degrees of freedom."""
+    return A.matching(resting_share(df, m, A.share[:, :1]))
+
+
+def step_for(problem: Problem, df: Tensor) -> Tensor:
+    """t such that x + t·Aᴴ(b − Ax) is the signal plus noise, at a stationary x."""
+    if (A := problem.sensing.resolvents) is None:
+        return 1 / (1 - (df / problem.rows).clamp(max=FULL))
+    return at(A.step, rho_index(A, df, problem.sensing.m))
+
+
+def debiased(problem: Problem, now: Estimate) -> tuple[Tensor, Tensor]:
+    """r, the signal plus noise, of which a stationary x is the threshold; and its level τ."""
+    step = step_for(problem, now.df)
+    tau = noise_in_r(now.residual_norm, step, now.df, problem.rows, problem.eps)
+    return torch.addcmul(now.x, step, now.correlation), tau
+
+
+def aim(
+    problem: Problem, now: Estimate, r: Tensor, tau: Tensor, learned: Learned | None = None
+) -> Estimate:
+    """The estimate with the λ, σ and degrees of freedom that suit r, the signal plus noise τ."""
+    m, penalty = problem.sensing.m, problem.penalty
+    tau = tau if problem.noise_std is None else torch.maximum(tau, problem.noise_std)
+    most = steepest_threshold(problem.rows, m)
+    alpha, ratio, slope = nearest_threshold(r, tau, most, problem.objective, learned)
+    df, least = slope * m, torch.maximum(now.lam / FALL, least_lam(problem, r))
+    # A λ that is scaled down for the weights must not take σ with it.
+    theta, ratio = problem.chosen(alpha * tau), problem.chosen(ratio)
+    lam, sigma = lam_and_sigma(theta, ratio, step_for(problem, df), least, penalty.curvature)
+    return now._replace(lam=lam, sigma=sigma, df=df)
+
+
+def assessed(problem: Problem, now: Estimate, most: float = math.inf) -> Estimate:
+    """The estimate with its own degrees of freedom, at `most` a share of n, and its risk."""
+    df = degrees_of_freedom(problem, now, step_for(problem, now.df)).minimum(most * problem.rows)
+    lam = torch.maximum(now.lam, lam_floor(problem, now.x))
+    rss = settled_rss(now.residual_norm, now.violation, lam)
+    return now._replace(df=df, risk=risk(problem, rss, df))

@@ -1,0 +1,1 @@
+"""Recovery of a signal that is sparse in a tight frame: `transform=`."""

@@ -1,0 +1,106 @@
+"""One iteration in a frame: threshold, step towards the data, extrapolate.
+
+The constants here and in `_schedule` were chosen on scikit-image's photographs and PyWavelets' ECG,
+under random, Fourier, coil, inpainting and blur operators.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import largest
+from torch_scsa.linear._data_step import DataStep
+from torch_scsa.linear._start import smooth_start
+from torch_scsa.methods.frame._frame import Frame
+
+# FISTA's momentum after a dozen steps, held there because θ keeps moving the target.
+MOMENTUM = 0.8
+# ρ at the noise level, over the size of S² where A is strong. It keeps the noise in x nearly white.
+# No correction then exceeds 4/3 of the error, and this momentum is stable up to 1.38.
+_RHO = 1 / 3
+# The steps of conjugate gradients in an iteration. Each starts from the last one's result, so the
+# correction is exact at a fixed point however few they are.
+STEPS = 4
+# So many are needed to come to rest at the least ρ. With fewer, the momentum feeds on their lag.
+SETTLING_STEPS = 6
+# The least share of ρ. Below it those steps would miss directions, in which the kept correction
+# would then pile up.
+_LEAST_RHO = 1 / 16
+# The steps that measure the response to noise, once and from zero.
+_COLD_STEPS = 6
+# θ/σ times the penalty's curvature, if A sees all of x. At 1 the threshold would begin to jump.
+# The less A sees, the less concavity it can hold in check, so this shrinks in proportion.
+_RATIO = 0.6
+# θ falls by this share an iteration if A sees all of x, and likewise more slowly if not.
+_FALL = 0.3
+# Those two shrink no further than this, which bounds the descent at about 230 iterations.
+_LEAST_SEEN = 0.1
+# The threshold that removes noise best, in units of its level in x.
+_PER_NOISE = 1.7
+# The first threshold, over the largest detail of the start.
+_FIRST = 0.5
+# The lowest threshold, over the first one, and in roundings of x.
+_RANGE, _ROUNDINGS = 2**-8, 256
+
+
+class Iterate(NamedTuple):
+    """All `(B, m)`: the thresholded signal, its correction, and the next to be thresholded."""
+
+    z: Tensor
+    d: Tensor
+    y: Tensor
+
+    def answer(self, noisy: Tensor) -> Tensor:
+        """x. The correction is noise as far as noise accounts for θ, and otherwise fine detail."""
+        return self.z + (1 - noisy.square()) * self.d
+
+
+class Levels(NamedTuple):
+    """What the thresholds of a sample are measured against, each `(B, 1)`.
+
+    Attributes:
+        first, lowest: The range of θ.
+        per_noise: The θ that suits noise of level 1 in b.
+        fall: The share by which θ may fall in an iteration.
+        ratio: θ/σ.
+    """
+
+    first: Tensor
+    lowest: Tensor
+    per_noise: Tensor
+    fall: Tensor
+    ratio: Tensor
+
+
+def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
+    """The smooth start, corrected, and the levels that follow from it."""
+    rho = _RHO * A.strong
+    gain, seen = A.response(rho, _COLD_STEPS)
+    z = smooth_start(A.map, b, frame.shape, frame.ndim)
+    d = A.correction(b - A.map.apply(z), rho, STEPS)
+    rounding = _ROUNDINGS * torch.finfo(b.dtype).eps * largest(z + d).clamp(min=1)
+    first = torch.maximum(_FIRST * largest(frame.details(z + d)), rounding)
+    lowest, seen = torch.maximum(_RANGE * first, rounding), seen.clamp(_LEAST_SEEN, 1)
+    ratio = _RATIO / frame.penalty.curvature * seen
+    return Iterate(z, d, z + d), Levels(first, lowest, _PER_NOISE * gain, _FALL * seen, ratio)
+
+
+def advance(
+    A: DataStep,
+    b: Tensor,
+    now: Iterate,
+    z: Tensor,
+    noisy: Tensor,
+    momentum: Tensor | float,
+    steps: int = STEPS,
+) -> tuple[Iterate, Tensor]:
+    """The iterate that follows from z, the threshold of `now.y`, and b − Az.
+
+    The noise calls for the share `noisy` of θ. ρ has that share of its full size, so that θ·ρ is
+    constant on the way down.
+    """
+    residual = b - A.map.apply(z)
+    d = A.correction(residual, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), steps, now.d)
+    x = z + d
+    return Iterate(z, d, x + momentum * (x - now.z - now.d)), residual

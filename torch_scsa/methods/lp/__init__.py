@@ -1,0 +1,1 @@
+"""The paper's SCSA-LP, for Ax = b without noise: weighted ℓ1 programs by the simplex method."""

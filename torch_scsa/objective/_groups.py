@@ -1,0 +1,81 @@
+"""Groups of entries, whose norms a penalty takes in place of |x|."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A partition of the entries of x `(..., m)`.
+
+    A quantity of a group is repeated at each of its entries, so that it has the shape of x, and
+    the formulas for single entries serve groups too.
+
+    Attributes:
+        labels: The group of each entry, from 0 to `count` − 1, `(m,)`; None if each is its own.
+    """
+
+    labels: Tensor | None = None
+    count: int = 0
+
+    def joined(self, signals: int, m: int, device: torch.device) -> "Groups":
+        """For this many signals of m entries, laid end to end, that share their support."""
+        if self.labels is None:
+            return Groups(torch.arange(m, device=device).repeat(signals), m)
+        return Groups(self.labels.repeat(signals), self.count)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The sum over each entry's group."""
+        if self.labels is None:
+            return values
+        index = self.labels.expand(values.shape)
+        sums = values.new_zeros(*values.shape[:-1], self.count).scatter_add(-1, index, values)
+        return sums.gather(-1, index)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over each entry's group."""
+        return values if self.labels is None else self.sum(values) / self.members(values.dtype)
+
+    def members(self, dtype: torch.dtype) -> Tensor | int:
+        """The number of entries in each entry's group, `(m,)`."""
+        return 1 if self.labels is None else self.sum(torch.ones_like(self.labels, dtype=dtype))
+
+    @cached_property
+    def kinds(self) -> tuple[tuple[int, ...], Tensor | None]:
+        """The distinct sizes of the groups, rising, and which of them each entry's group has."""
+        if not isinstance(members := self.members(torch.long), Tensor):
+            return (1,), None
+        sizes, kind = members.unique(return_inverse=True)
+        return tuple(sizes.tolist()), kind
+
+    def size(self, x: Tensor) -> Tensor:
+        """‖x_g‖, with a gradient of 0 where it is 0."""
+        if self.labels is None:
+            return x.abs()
+        energy = self.sum((x * x.conj()).real)
+        zero = energy == 0
+        return energy.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+    def direction(self, x: Tensor) -> Tensor:
+        """x/‖x_g‖, or 0."""
+        if self.labels is None:
+            return x.sgn()
+        size = self.size(x)
+        return x / size.masked_fill(size == 0, 1)
+
+    def shrink(self, v: Tensor, lam: Tensor, rule: Callable[[Tensor], Tensor]) -> Tensor:
+        """The prox of a penalty on ‖x_g‖, whose prox for one real number is `rule`."""
+        if self.labels is None and not v.is_complex():
+            return rule(v)
+        # The modulus of a complex 0 has no gradient.
+        zero = v == 0 if self.labels is None else self.size(v.detach()) == 0
+        size = self.size(torch.where(zero, 1, v))
+        # At v = 0 the map is locally 0, or the identity if lam = 0.
+        return v * torch.where(zero, lam == 0, rule(size) / size)
+
+
+SINGLES = Groups()

@@ -1,0 +1,69 @@
+"""The whole objective, and its distance from stationarity."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import total
+from torch_scsa.objective._constraint import UNCONSTRAINED, Constraint, NonNegative, Unconstrained
+from torch_scsa.objective._groups import SINGLES, Groups
+from torch_scsa.objective._loss import SQUARED, Loss
+from torch_scsa.objective._penalty import EXPONENTIAL, Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """loss(Ax, b) + Σ_g λ_g·σ·f(‖x_g‖/σ) over the constraint, with f the penalty.
+
+    Below, `lam` includes the weights, and is `(B, 1)` or `(B, m)`. `correlation` is
+    Aᴴ·`loss.residual`, which is minus half the gradient of the loss.
+    """
+
+    penalty: Penalty = EXPONENTIAL
+    groups: Groups = SINGLES
+    constraint: Constraint = UNCONSTRAINED
+    loss: Loss = SQUARED
+
+    def is_nonneg(self) -> bool:
+        """Whether x ≥ 0, for the steps that have a form of their own for that."""
+        return isinstance(self.constraint, NonNegative)
+
+    def is_plain(self) -> bool:
+        """Whether nothing is known of x but that it is sparse."""
+        return isinstance(self.constraint, Unconstrained) and self.groups.labels is None
+
+    def grouped(self, groups: Groups) -> "Objective":
+        """The same objective on other groups."""
+        return Objective(self.penalty, groups, self.constraint, self.loss)
+
+    def value(self, x: Tensor, loss: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
+        """The objective, given the value of the loss."""
+        values = lam * self.penalty.value(self.groups.size(x), sigma)
+        return loss + total(values / self.groups.members(values.dtype))
+
+    def penalty_gradient(self, x: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
+        """The gradient of the penalty term, or 0 in a group that is zero."""
+        return lam * self.penalty.slope(self.groups.size(x) / sigma) * self.groups.direction(x)
+
+    def descent(self, x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
+        """The steepest feasible direction: minus half the objective's smallest subgradient."""
+        half = lam / 2
+        free = self.constraint.feasible(x, correlation - self.penalty_gradient(x, half, sigma))
+        # At 0 the penalty has a kink, which absorbs a gradient up to the size λ.
+        if x.is_complex() or self.groups.labels is not None:
+            absorbed = free * (half / self.groups.size(free)).nan_to_num(0).clamp(max=1)
+        else:
+            absorbed = free.clamp(-half, half)
+        return torch.where(self.groups.size(x) > 0, free, free - absorbed)
+
+    def violation(self, x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
+        """The largest group of the smallest subgradient, which is 0 where x is stationary."""
+        return 2 * self.groups.size(self.descent(x, correlation, lam, sigma)).amax(-1, keepdim=True)
+
+    def entry_size(self, correlation: Tensor) -> Tensor:
+        """For each group at 0, the λ/2 below which it leaves 0."""
+        return self.groups.size(self.constraint.project(correlation))
+
+
+PLAIN = Objective()

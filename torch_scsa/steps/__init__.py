@@ -1,0 +1,1 @@
+"""One iteration of each algorithm, as a pure function of its state. Private."""
