@@ -1,55 +1,21 @@
 """Least squares on a known support."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from torch_scsa._base.rows import inner, norm
 from torch_scsa._base.tensors import as_tensor
 from torch_scsa.engine._driver import solve_with
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
 from torch_scsa.engine._solution import Solution
-from torch_scsa.linear._maps import Map
-
-
-class _Data(NamedTuple):
-    support: Tensor
-    b_norm: Tensor
-    tol: float
-
-
-class _State(NamedTuple):
-    x: Tensor
-    residual: Tensor
-    direction: Tensor
-    size: Tensor
-    n_iter: Tensor
-    done: Tensor
-
-
-def _step(A: Map, data: _Data, state: _State) -> _State:
-    """CGLS. It carries b − Ax, so it does not square the condition number as CG on AᴴA does."""
-    gradient = data.support * A.adjoint(state.residual)
-    size, misfit = inner(gradient, gradient), norm(state.residual)
-    # With unit columns, rounding alone leaves each entry of the gradient at about eps·‖b − Ax‖.
-    flat = ~(size > (data.tol * misfit) ** 2 * inner(data.support, data.support))
-    done = state.done | flat | (misfit <= data.tol * data.b_norm)
-    direction = torch.where(done, 0, gradient + size / state.size * state.direction)
-    image = A.apply(direction)
-    length = torch.where(done, 0, inner(gradient, direction) / inner(image, image))
-    x, residual = state.x + length * direction, state.residual - length * image
-    return _State(x, residual, direction, size, state.n_iter + ~state.done, done)
+from torch_scsa.methods._least_squares import least_squares_on
 
 
 def _run(problem: Problem) -> Outcome:
     assert problem.weights is not None
-    data = _Data(problem.weights, norm(problem.b), problem.eps)
-    x, count = problem.start(), problem.full(0, torch.long)
-    start = _State(x, problem.b, x, problem.full(1), count, count > 0)
-    end = problem.runner.run(_step, problem.sensing.map, data, start)
+    end = least_squares_on(problem, problem.weights, problem.start(), problem.full(0, torch.long))
     return Outcome(end.x, status_of(end.done), end.n_iter, problem.full(0), problem.full(math.inf))
 
 

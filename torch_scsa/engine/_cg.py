@@ -1,4 +1,4 @@
-"""Batched conjugate gradients."""
+"""A symmetric system, solved by conjugate gradients until each sample is done."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_scsa._base.rows import inner, largest, power_of_two
 from torch_scsa.engine._loop import Runner
+from torch_scsa.linear._cg import CGState, cg_start, cg_step, unless
 from torch_scsa.linear._maps import Map
 
 # Takes A, a named tuple of per-sample constants, and the vectors to multiply.
@@ -15,10 +16,7 @@ Product = Callable[[Map, Any, Tensor], Tensor]
 
 
 class _State(NamedTuple):
-    u: Tensor
-    residual: Tensor
-    direction: Tensor
-    size: Tensor
+    cg: CGState
     best: Tensor
     best_size: Tensor
     n_iter: Tensor
@@ -37,22 +35,22 @@ def conjugate_gradients(
     target = target / unit
 
     def step(A: Map, data: Any, state: _State) -> _State:
-        image = product(A, data, state.direction)
-        curvature = inner(state.direction, image)
-        flat = ~(curvature.abs() > 8 * eps * inner(state.direction, state.direction))
-        done = state.done | flat
-        length = torch.where(done, 0, state.size / curvature)
-        u, residual = state.u + length * state.direction, state.residual - length * image
-        size = inner(residual, residual)
-        direction = residual + torch.where(done, 0, size / state.size) * state.direction
-        best = torch.where(size < state.best_size, u, state.best)
-        best_size = torch.minimum(size, state.best_size)
-        done = done | (size <= (4 * eps) ** 2)
-        return _State(u, residual, direction, size, best, best_size, state.n_iter + 1, done)
+        def curvature(direction: Tensor) -> tuple[Tensor, Tensor]:
+            image = product(A, data, direction)
+            value = inner(direction, image)
+            # Where H is flat to rounding, an infinite curvature gives a step of length 0.
+            curved = value.abs() > 8 * eps * inner(direction, direction)
+            return image, value.where(curved, torch.inf)
+
+        new = cg_step(state.cg, state.cg.residual, curvature, unless(state.done), line_search=False)
+        size = inner(new.residual, new.residual)
+        best = torch.where(size < state.best_size, new.x, state.best)
+        done = (new.length == 0) | ~(size > (4 * eps) ** 2)
+        return _State(new, best, torch.minimum(size, state.best_size), state.n_iter + 1, done)
 
     zero, size = torch.zeros_like(target), inner(target, target)
     count = torch.zeros_like(size, dtype=torch.long)
-    start = _State(zero, target, target, size, zero, size, count, size == 0)
+    start = _State(cg_start(zero, target), zero, size, count, size == 0)
     end = Runner(steps or min(100 + 4 * target.shape[-1], 5000)).run(step, A, data, start)
     # A NaN that comes in must come out: loss scaling looks for it.
     return torch.where(size.isfinite(), end.best * unit, target)

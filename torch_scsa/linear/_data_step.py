@@ -1,5 +1,8 @@
 """The step towards the data, for any A and with no read on the host."""
 
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -10,26 +13,18 @@ from torch_scsa._base.checks import check_finite
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.rows import inner, norm, take, total
 from torch_scsa._base.tensors import real_dtype
+from torch_scsa.linear._cg import cg_start, cg_step, fading
 from torch_scsa.linear._levelled import Levelled
 from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap, WeightedMap
 from torch_scsa.linear._scaling import safe_norm
 from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.operators._norms import hashed
 
-# A product by A or Aᴴ is taken to be wrong by this many roundings.
-_ROUNDING = 16
-
 
 def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
     """The root mean square of each row, over `count` entries. It stays above 0, and smooth."""
     mean = inner(x, x) / (x.shape[-1] if count is None else count)
     return torch.sqrt(mean + torch.finfo(x.dtype).eps ** 2)
-
-
-def quotient(top: Tensor, bottom: Tensor, scale: Tensor) -> Tensor:
-    """top/bottom for bottom ≥ 0, fading to 0 where `bottom` is only the rounding of `scale`."""
-    info = torch.finfo(bottom.dtype)
-    return top.div(bottom + (_ROUNDING * info.eps) ** 2 * scale + info.tiny**0.5)
 
 
 def _least_squares(
@@ -46,30 +41,26 @@ def _least_squares(
         # Any other weighted map is `Levelled`.
         gains = A.inner.row_gain * (A.rows.real / A.scale).square()
         return A.adjoint(residual * (gains + rho).reciprocal())
+
+    def curvature(direction: Tensor) -> tuple[Tensor, Tensor]:
+        image = A.apply(direction)
+        return image, norm(image).square() + rho * inner(direction, direction)
+
     if guess is None:
         descent = A.adjoint(residual)
         d = torch.zeros_like(descent)
     else:
-        # Its best multiple, which is 1 at a fixed point. A stale guess would pile up in x.
-        image = A.apply(guess)
-        curvature = norm(image).square() + rho * inner(guess, guess)
-        length = quotient(inner(image, residual), curvature, inner(residual, residual))
+        # Start at the best multiple of the guess, which is 1 at a fixed point. Taken whole, a stale
+        # guess would pile up in x.
+        image, second_derivative = curvature(guess)
+        length = fading(inner(residual, residual))(inner(image, residual), second_derivative)
         d, residual = length * guess, torch.addcmul(residual, image, -length)
         descent = A.adjoint(residual) - rho * d
-    direction = descent
-    first = size = inner(descent, descent)
-    for step in range(steps):
-        image = A.apply(direction)
-        curvature = norm(image).square() + rho * inner(direction, direction)
-        # An exact line search, which cannot climb even once rounding has spoilt the conjugacy.
-        length = quotient(inner(descent, direction), curvature, first)
-        d = d + length * direction
-        if step + 1 < steps:
-            residual = torch.addcmul(residual, image, -length)
-            descent = A.adjoint(residual) - rho * d
-            before, size = size, inner(descent, descent)
-            direction = descent + quotient(size, before, first) * direction
-    return d
+    divide = fading(inner(descent, descent))
+    now = cg_step(cg_start(d, residual), descent, curvature, divide)
+    for _ in range(steps - 1):
+        now = cg_step(now, A.adjoint(now.residual) - rho * now.x, curvature, divide)
+    return now.x
 
 
 class DataStep(NamedTuple):
@@ -114,7 +105,7 @@ class DataStep(NamedTuple):
         A = self.map
         return A.A.apply(x) * A.gain if isinstance(A, Levelled) else A.apply(x)
 
-    def take(self, index: Tensor) -> "DataStep":
+    def take(self, index: Tensor) -> DataStep:
         """The step for a subset of the samples."""
         return take(self, index)._replace(map=self.map.take(index))
 

@@ -3,14 +3,18 @@
 No threshold touches the mean of a window, so the iteration itself is slow to find large features.
 """
 
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import inner, norm
 from torch_scsa._base.tensors import real_dtype
-from torch_scsa.linear._data_step import quotient
+from torch_scsa.linear._cg import cg_start, cg_step, fading
 from torch_scsa.linear._levelled import Levelled
 from torch_scsa.linear._maps import Map
 
@@ -44,17 +48,17 @@ def smooth_start(A: Map | Levelled, b: Tensor, shape: tuple[int, ...], ndim: int
 
     A must be of order 1. The last `ndim` axes of `shape` are blurred.
     """
-    x, residual, energy = b.new_zeros(b.shape[0], math.prod(shape)), b, inner(b, b)
+
+    def curvature(floor: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
+        image = A.apply(direction)
+        return image, norm(image).square() + _DAMPING * inner(direction, direction) + floor
+
+    x, residual, divide = b.new_zeros(b.shape[0], math.prod(shape)), b, fading(inner(b, b))
     for width in _WIDTHS:
-        direction, size = torch.zeros_like(x), energy
+        now = cg_start(x, residual)
         for _ in range(_STEPS):
-            descent = A.adjoint(residual)
-            blurred = _blur(descent, shape, ndim, width)
-            before, size = size, inner(descent, blurred).clamp(min=0)
-            direction = blurred + quotient(size, before, energy) * direction
-            image = A.apply(direction)
-            curvature = norm(image).square() + _DAMPING * inner(direction, direction)
-            curvature = curvature + _FAINT * inner(descent, descent)
-            length = quotient(inner(direction, descent), curvature, energy)
-            x, residual = x + length * direction, torch.addcmul(residual, image, -length)
+            descent = A.adjoint(now.residual)
+            floored = partial(curvature, _FAINT * inner(descent, descent))
+            now = cg_step(now, descent, floored, divide, _blur(descent, shape, ndim, width))
+        x, residual = now.x, now.residual
     return x

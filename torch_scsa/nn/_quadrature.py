@@ -5,12 +5,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import inner, norm
 from torch_scsa._base.tensors import real_dtype
+from torch_scsa.linear._cg import cg_start, cg_step
 from torch_scsa.linear._maps import Map, OperatorMap, WeightedMap
 from torch_scsa.operators import Sense
 from torch_scsa.operators._norms import hashed
@@ -73,8 +75,16 @@ def lanczos(A: Map, start: Tensor, tall: bool, steps: int = _STEPS) -> Tensor:
     return torch.diag_embed(torch.cat(diagonal, -1)) + lower + lower.mT
 
 
-def _polynomial(T: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    """The step lengths and momenta, `(B, 2·steps)`, of a p(s) ≈ 1/(s + ρ), and the mean of s·p(s).
+class _Polynomial(NamedTuple):
+    """p, as the coefficients of conjugate gradients, each `(B, steps)`, and the mean of s·p(s)."""
+
+    lengths: Tensor
+    momenta: Tensor
+    share: Tensor
+
+
+def _polynomial(T: Tensor, rho: Tensor) -> _Polynomial:
+    """A p(s) ≈ 1/(s + ρ).
 
     Conjugate gradients run twice on T. With each eigenvalue s counted s times they find the p that
     leaves the least error in x. Counting all alike spends p on directions that A hardly sees, and
@@ -88,24 +98,29 @@ def _polynomial(T: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
     def counted(v: Tensor) -> Tensor:
         return torch.stack([v[0], times(v[1])])
 
+    def curvature(direction: Tensor) -> tuple[Tensor, Tensor]:
+        image = times(direction) + rho * direction
+        return image, inner(counted(direction), image)
+
+    def divide(top: Tensor, bottom: Tensor) -> Tensor:
+        return top / (bottom + 1e-12)
+
     first = torch.eye(1, T.shape[-1], dtype=T.dtype, device=T.device).repeat(1, T.shape[1])
     first = first * T.shape[1] ** -0.5 + torch.zeros_like(rho).repeat(2, 1, 1)
-    residual = direction = first
-    value, size, steps = 0 * first, inner(first, counted(first)), []
+    now, lengths, momenta = cg_start(torch.zeros_like(first), first), [], []
     for _ in range(_RESOLVING):
-        image = times(direction) + rho * direction
-        length = size / (inner(counted(direction), image) + 1e-12)
-        value, residual = value + length * direction, residual - length * image
-        before, size = size, inner(residual, counted(residual))
-        steps += [length, size / (before + 1e-12)]
-        direction = residual + steps[-1] * direction
-    seen = times(value)
-    share, energy = inner(first, seen), inner(seen, seen + rho * value)
+        now = cg_step(
+            now, counted(now.residual), curvature, divide, now.residual, line_search=False
+        )
+        lengths.append(now.length)
+        momenta.append(now.momentum)
+    seen = times(now.x)
+    share, energy = inner(first, seen), inner(seen, seen + rho * now.x)
     # The energy of a correction, once it has been made unbiased, is that of x's error and its own.
     energy = energy / (share.square() + 1e-12)
     alike = energy[0] <= _SLACK * energy[1]
-    both = torch.cat(steps, -1)
-    return torch.where(alike, both[0], both[1]), torch.where(alike, share[0], share[1])
+    both = (torch.cat(lengths, -1), torch.cat(momenta, -1), share)
+    return _Polynomial(*[torch.where(alike, value[0], value[1]) for value in both])
 
 
 def resolve(product: Product, T: Tensor, back: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,12 +129,11 @@ def resolve(product: Product, T: Tensor, back: Tensor, rho: Tensor) -> tuple[Ten
     p comes from the matrices T of `lanczos`, `(K, probes, k, k)`, and not from `back`, so that the
     mean holds for the polynomial that was in fact applied.
     """
-    steps, share = _polynomial(T, rho)
+    p = _polynomial(T, rho)
     residual = direction = back
-    result = steps[:, :1] * direction
-    for k in range(_RESOLVING - 1):
-        length, momentum, following = steps[:, 2 * k : 2 * k + 3].split(1, -1)
-        residual = residual - length * (product(direction) + rho * direction)
-        direction = residual + momentum * direction
-        result = result + following * direction
-    return result, share
+    result = p.lengths[:, :1] * direction
+    for k in range(1, _RESOLVING):
+        residual = residual - p.lengths[:, k - 1, None] * (product(direction) + rho * direction)
+        direction = residual + p.momenta[:, k, None] * direction
+        result = result + p.lengths[:, k, None] * direction
+    return result, p.share
