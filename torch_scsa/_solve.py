@@ -17,7 +17,7 @@ from torch_scsa.kernels._dispatch import kernels_for, shortcut
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods._paper import FIT, IT
 from torch_scsa.methods.auto._auto import AUTO
-from torch_scsa.methods.frame._solve import check_settings, solve_in_frame
+from torch_scsa.methods.frame._method import frame_method
 from torch_scsa.methods.lp._lp import LP
 
 _AUTO = AUTO._replace(kernels=kernels_for, shortcut=shortcut)
@@ -29,13 +29,13 @@ def find_method(name: str, settings: Settings) -> Method:
     if not isinstance(name, str) or name not in _METHODS:
         raise ValueError(f"unknown method {name!r}; choose from {list(_METHODS)}")
     if settings.transform is not None:
-        check_settings(name, settings)
+        return frame_method(name, settings)
     if name == "lp" and settings.lam is not None:
         raise ValueError(
             f"method='lp' solves Ax = b exactly and has no λ, but lam is {settings.lam}; "
             "leave it out, or use method='auto'"
         )
-    if refused := [setting for setting in settings.in_use() if setting not in _METHODS[name].takes]:
+    if refused := _METHODS[name].refused(settings):
         raise ValueError(
             f"method={name!r} does not support {refused[0]}; use method='auto' or 'fit'"
         )
@@ -77,8 +77,6 @@ def solve_by_name(
         # Loops that stop on the data would break the caller's graph at every turn.
         return outside_the_graph(solve_by_name, name, A, b, settings, prepare)
     method = find_method(name, settings)
-    if settings.transform is not None:
-        return solve_in_frame(A, b, settings)
     if method in (FIT, IT):
         settings = _with_noise_level(A, b, settings, prepare)
     return solve_with(method, A, b, settings, prepare)

@@ -27,7 +27,7 @@ def _discarded(*names: str) -> dict[str, Any]:
     return dict.fromkeys(names, _Discarded)
 
 
-# What each module that is gone held. A parent comes before its children.
+# What each module held and no longer does. A parent comes before its children.
 _OLD_MODULES = {
     "solvers": _named(solve),
     "solvers._driver": _named(Settings),
@@ -41,6 +41,7 @@ _OLD_MODULES = {
     "solvers.driver._input": _named(Settings),
     "threshold": _named(lambertw, scsa_threshold),
     "threshold._penalty": _discarded("Exponential", "Rational"),
+    "nn._layer": _discarded("_Prepared"),
     "nn._frame": _discarded("Frame"),
     "nn._quadrature": _discarded("Quadrature"),
 }

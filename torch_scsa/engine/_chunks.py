@@ -1,8 +1,9 @@
 """Running a method on as many samples at a time as suits the device and the memory."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch_scsa._base.rows import norm, total, write
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._report import ProgressLine
-from torch_scsa.engine._solution import Status
+from torch_scsa.engine._solution import Route, Status
 
 # Entries of one `(B, m)` working tensor. A CPU is quickest while these stay in its cache, and an
 # accelerator when it is given as much as memory comfortably holds.
@@ -40,10 +41,16 @@ def _chunk_size(method: Method, problem: Problem) -> int:
     return max(size, 1)
 
 
-def _run_chunk(method: Method, chunk: Problem) -> Outcome:
-    # This spares the bookkeeping of each small operation. An operator is left out: it might keep a
-    # tensor made here, which could then never be trained through.
+@contextmanager
+def _graphless(chunk: Problem) -> Iterator[None]:
+    # Inference mode spares the bookkeeping of each small operation. An operator is left out: it
+    # might keep a tensor made here, which could then never be trained through.
     with torch.inference_mode(chunk.sensing.is_matrix and not is_traced()), torch.no_grad():
+        yield
+
+
+def _run_chunk(method: Method, chunk: Problem) -> Outcome:
+    with nullcontext() if method.calibrated else _graphless(chunk):
         part = method.run(chunk)
         residual = part.residual_norm
         if residual is None:
@@ -56,13 +63,27 @@ def _run_chunk(method: Method, chunk: Problem) -> Outcome:
     return part._replace(status=status, residual_norm=residual, route=route, noise_std=noise)
 
 
+def _unsolved(problem: Problem) -> Outcome:
+    """The answer for b = 0, in tensors that share no memory."""
+    return Outcome(
+        x=problem.b.new_zeros(len(problem.b), problem.sensing.m),
+        status=problem.full(Status.CONVERGED, torch.long),
+        n_iter=problem.full(0, torch.long),
+        lam=problem.full(0),
+        sigma=problem.full(math.inf),
+        residual_norm=problem.full(0),
+        route=problem.full(Route.NONE, torch.long),
+        noise_std=problem.full(0),
+    )
+
+
 def run_chunks(
     method: Method, problem: Problem, matrices: Tensor, live: Tensor | None, progress: bool
 ) -> Outcome:
     """Solve the samples `live`, or all if that is None, and leave the others zero.
 
-    `matrices` says which of A's each sample uses. The fields of the result may be inference
-    tensors, and may share memory.
+    `matrices` says which of A's each sample uses. The fields of the result may share memory,
+    and where A is a matrix they may be inference tensors.
     """
     count, size = len(problem.b) if live is None else len(live), _chunk_size(method, problem)
     with ProgressLine(method.name, count, progress) as line:
@@ -72,12 +93,8 @@ def run_chunks(
             whole = _run_chunk(method, problem)
             line.advance(count)
             return whole
-        x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
-        count_of, zero = partial(problem.full, 0, torch.long), partial(problem.full, 0)
-        outcome = Outcome(
-            x, count_of(), count_of(), zero(), problem.full(math.inf), zero(), count_of(), zero()
-        )
-        live = torch.arange(count, device=x.device) if live is None else live
+        outcome = _unsolved(problem)
+        live = torch.arange(count, device=problem.b.device) if live is None else live
         for index in live.split(size) if count else ():
             write(outcome, index, _run_chunk(method, problem.take(index, matrices[index])))
             line.advance(len(index))

@@ -1,4 +1,4 @@
-"""The way of every solve: normalise once, run a method chunk by chunk, and scale back once."""
+"""Check, normalise, run and scale back: until converged, or to a fixed depth."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.rows import largest, norm, zero_nonfinite
+from torch_scsa._base.rows import changed, largest, norm
 from torch_scsa._base.tensors import full_precision, real_dtype
 from torch_scsa.engine._chunks import run_chunks
 from torch_scsa.engine._implicit import attach
@@ -18,50 +18,19 @@ from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._report import warn_unconverged, warn_user
 from torch_scsa.engine._rounding import allow_for_rounding
-from torch_scsa.engine._solution import Solution, Status
+from torch_scsa.engine._solution import Route, Solution, Status
+from torch_scsa.engine._units import Units, normalise, screen
 from torch_scsa.linear._maps import Map
-from torch_scsa.linear._sensing import Sensing, needs_grad
+from torch_scsa.linear._sensing import Sensing, check_values, needs_grad
 from torch_scsa.operators import Operator
 from torch_scsa.steps._point import Terms
 
 
-def _normalised(
-    method: Method, sensing: Sensing, data: Input, scale: Tensor, unit: Tensor, settings: Settings
-) -> Problem:
-    limit = method.max_iter if settings.max_iter is None else settings.max_iter
-    options = settings.checked_options()
-    gain = 1 if method.unit_columns else scale[:, :1]
-    kernels = method.kernels(sensing, data.objective) if settings.fused else None
-    runner = Runner(int(limit), bool(settings.fused) and not kernels, None, kernels)
-    # Far beyond these bounds the answer no longer changes, and squares would overflow.
-    big = torch.finfo(unit.dtype).max ** 0.3
-    noise_std, lam, sigma_min, weights, x0, max_nonzeros, max_residual = data.given
-    return Problem(
-        sensing,
-        data.b / unit,
-        None if noise_std is None else (noise_std / unit).clamp(max=big),
-        None if lam is None else (lam / unit / gain).clamp(max=big),
-        None
-        if sigma_min is None
-        else (sigma_min.clamp(max=1e38) / unit * gain).clamp(1 / big, big),
-        weights,
-        None if x0 is None else x0 * scale / unit,
-        max_nonzeros,
-        None if max_residual is None else (max_residual / unit).clamp(max=big),
-        unit,
-        unit if method.unit_columns else unit / gain,
-        torch.zeros_like(unit) + data.measurements(),
-        None if settings.tol is None else float(settings.tol),
-        options,
-        runner,
-        data.objective,
-    )
-
-
 def _differentiable(
     A: Map, constant_A: Map, problem: Problem, outcome: Outcome, follows_noise: bool
-) -> tuple[Tensor, Tensor]:
-    """x and its residual norm, with gradients to A and to the tensors of `problem`."""
+) -> Outcome:
+    """The outcome, whose x and residual norm have gradients to A and the tensors of `problem`."""
+    outcome = outcome.copied()
     lam, sigma = outcome.lam, outcome.sigma
     if problem.lam is not None:
         lam = lam + (problem.lam - problem.lam.detach())
@@ -71,7 +40,7 @@ def _differentiable(
         sigma = sigma + (problem.sigma_min - problem.sigma_min.detach())
     terms = Terms(problem.b, problem.weighted(lam), sigma, problem.objective)
     x = attach(outcome.x, A, constant_A, terms)
-    return x, norm(problem.b - A.apply(x))
+    return outcome._replace(x=x, residual_norm=norm(problem.b - A.apply(x)))
 
 
 def _is_noise_trained(method: Method, given: Given) -> bool:
@@ -90,47 +59,74 @@ def _may_be_trained(data: Input) -> bool:
     return torch.is_grad_enabled() and any(getattr(t, "requires_grad", True) for t in tensors)
 
 
-def _screened(data: Input) -> tuple[Input, Tensor, Tensor | None, Tensor | None]:
-    """The input without NaN or inf, max|b|, which samples were finite, and which need solving.
-
-    The last two are None in the usual case, in which that is all of them.
-    """
-    peak = largest(data.b.detach())
-    if math.isfinite(peak.log().sum()):
-        return data, peak, None, None
-    rows, finite = zero_nonfinite(data.b)
-    peak = peak.where(finite, 0)
-    return data._replace(b=rows), peak, finite, peak[:, 0].nonzero()[:, 0]
-
-
-def _scaled_back(
-    problem: Problem,
-    data: Input,
-    outcome: Outcome,
-    x: Tensor,
-    residual: Tensor,
-    finite: Tensor | None,
+def _solution(
+    method: Method, data: Input, problem: Problem, units: Units, outcome: Outcome
 ) -> Solution:
-    """The solution in the caller's units, which x has already."""
-    unit, x_unit, layout, given = problem.b_unit, problem.x_unit, data.layout, data.given
-    lam = outcome.lam * unit * (unit / x_unit) if given.lam is None else given.lam.detach().clone()
-    sigma = outcome.sigma * x_unit
-    if given.sigma_min is not None:
-        sigma = torch.where(outcome.status == Status.CONVERGED, given.sigma_min.detach(), sigma)
-    # The answer can be too large or too small for the caller's units and dtype.
-    peak = largest(x.detach()).to(real_dtype(layout.result))
-    kept = (peak < math.inf) & (peak.sign() == largest(outcome.x).sign())
+    """The outcome in the caller's units and shapes."""
+    assert outcome.residual_norm is not None
     assert outcome.route is not None
     assert outcome.noise_std is not None
-    status, measures = (
-        outcome.status.where(kept, int(Status.BREAKDOWN)),
-        [lam, sigma, residual * unit, outcome.noise_std * unit],
+    x, layout, given = units.signals(outcome.x), data.layout, data.given
+    with torch.no_grad():
+        # A given value is reported as it was given, and not as its round trip through the units.
+        if given.lam is not None and not method.lowers_lam:
+            lam = given.lam.clone()
+        else:
+            lam = outcome.lam * units.b * (units.b / problem.x_unit)
+            if given.lam is not None:
+                lam = torch.where(outcome.status == Status.CONVERGED, given.lam, lam)
+        sigma = outcome.sigma * problem.x_unit
+        if given.sigma_min is not None:
+            sigma = torch.where(outcome.status == Status.CONVERGED, given.sigma_min, sigma)
+        # The answer can be too large or too small for the caller's units and dtype.
+        peak = largest(x).to(real_dtype(layout.result))
+        kept = (peak < math.inf) & (peak.sign() == largest(outcome.x).sign())
+    status = outcome.status.where(kept, int(Status.BREAKDOWN))
+
+    def shaped(value: Tensor, mark: float = math.nan) -> Tensor:
+        return units.marked(value, mark).reshape(layout.batch)
+
+    return Solution(
+        x=layout.signals(units.marked(x)),
+        status=shaped(status, int(Status.NONFINITE_INPUT)),
+        n_iter=shaped(outcome.n_iter.clone(), 0),
+        lam=shaped(lam),
+        sigma=shaped(sigma),
+        residual_norm=shaped(outcome.residual_norm * units.b),
+        route=shaped(outcome.route.clone(), int(Route.NONE)),
+        noise_std=shaped(outcome.noise_std * units.b),
     )
-    if finite is not None:
-        status = status.where(finite, int(Status.NONFINITE_INPUT))
-        x, *measures = (value.where(finite, math.nan) for value in (x, *measures))
-    fields = (status, outcome.n_iter.clone(), *measures[:-1], outcome.route.clone(), measures[-1])
-    return Solution(layout.signals(x), *(field.reshape(layout.batch) for field in fields))
+
+
+def _converge(
+    method: Method, data: Input, base: Sensing | None, settings: Settings
+) -> tuple[Problem, Solution]:
+    """Run the method on the prepared A `base`, or on one that is calibrated here."""
+    unit_columns, training = method.unit_columns, torch.is_grad_enabled()
+    with torch.set_grad_enabled(training and method.calibrated):
+        sensing, matrices = data.calibrated() if base is None else data.sensing(base, unit_columns)
+    data, units = screen(data, sensing, matrices, unit_columns)
+    kernels = method.kernels(sensing, data.objective) if settings.fused else None
+    limit = method.max_iter if settings.max_iter is None else int(settings.max_iter)
+    runner = Runner(limit, bool(settings.fused) and not kernels, None, kernels)
+    with torch.set_grad_enabled(training and method.calibrated):
+        problem, live = normalise(data, sensing, units, settings, runner), None
+        # A b of zero needs no solving, unless its gradient comes from the iterations.
+        if units.finite is not None and not method.calibrated:
+            live = largest(data.b)[:, 0].nonzero()[:, 0]
+        outcome = run_chunks(method, problem, matrices, live, settings.progress)
+    if training and method.differentiable and base is not None:
+        A, given = data.A, data.given
+        follows_noise, trained = _is_noise_trained(method, given), needs_grad(A, data.single)
+        inputs = (data.b, given.lam, given.sigma_min, given.weights)
+        if trained or follows_noise or any(t is not None and t.requires_grad for t in inputs):
+            base = base.attached(A, data.single, unit_columns) if trained else base
+            linked = data.sensing(base, unit_columns)[0].take(matrices)
+            problem = normalise(data, sensing, units, settings, runner)
+            constant = sensing.map.take(matrices)
+            outcome = _differentiable(linked.map, constant, problem, outcome, follows_noise)
+            units = units._replace(columns=linked.scale)
+    return problem, _solution(method, data, problem, units, outcome)
 
 
 Prepare = Callable[[Tensor | Operator, Layout, bool, int], Sensing]
@@ -146,37 +142,61 @@ def solve_with(
 ) -> Solution:
     """Check the input and solve it by `method`. A layer passes a `prepare` that remembers."""
     data = check_input(A, b, settings)
-    unit_columns, memory_limit = method.unit_columns, settings.checked_options().memory_limit
     with full_precision(data.layout.device):
-        base = prepare(data.A, data.single, unit_columns, memory_limit)
-        method, cause = allow_for_rounding(method, base)
-        quick = settings.fused and not cause and not _may_be_trained(data)
-        if quick and (solution := method.shortcut(base, data, settings)) is not None:
-            return solution
-        data, peak, finite, live = _screened(data)
-        rows, A, given, unit = data.b, data.A, data.given, data.objective.loss.unit(peak)
-        with torch.no_grad():
-            sensing, matrices = data.sensing(base, unit_columns)
-            scale = sensing.scale if sensing.shared else sensing.scale[matrices]
-            problem = _normalised(method, sensing, data, scale, unit, settings)
-            outcome = run_chunks(method, problem, matrices, live, settings.progress)
-        x, residual = outcome.x, outcome.residual_norm
-        assert residual is not None
-        inputs = (rows, given.lam, given.sigma_min, given.weights)
-        if method.differentiable and torch.is_grad_enabled():
-            follows_noise = _is_noise_trained(method, given)
-            trained = needs_grad(A, data.single)
-            if trained or follows_noise or any(t is not None and t.requires_grad for t in inputs):
-                base = base.attached(A, data.single, unit_columns) if trained else base
-                linked = data.sensing(base, unit_columns)[0].take(matrices)
-                problem = _normalised(method, sensing, data, scale, unit, settings)
-                constant = sensing.map.take(matrices)
-                x, residual = _differentiable(
-                    linked.map, constant, problem, outcome.copied(), follows_noise
-                )
-                scale = linked.scale
-        solution = _scaled_back(problem, data, outcome, x * unit / scale, residual, finite)
+        if method.calibrated:
+            check_values(data.A, data.single)
+            base, cause = None, ""
+        else:
+            memory_limit = settings.checked_options().memory_limit
+            base = prepare(data.A, data.single, method.unit_columns, memory_limit)
+            method, cause = allow_for_rounding(method, base)
+            quick = settings.fused and not cause and not _may_be_trained(data)
+            if quick and (solution := method.shortcut(base, data, settings)) is not None:
+                return solution
+        problem, solution = _converge(method, data, base, settings)
     if warn:
         describe = partial(method.tolerance, problem)
         warn_unconverged(method.name, problem.runner.max_iter, describe, solution, cause)
     return solution
+
+
+def _one_sample(data: Input) -> Input:
+    """An empty batch as one sample of zeros. The sums keep the graph connected."""
+    A, signals = data.A, data.single.batch[len(data.layout.batch) :]
+    given = [None if value is None else value.sum(0, keepdim=True) for value in data.given]
+    return changed(
+        data,
+        A=A.flatten(0, -3).sum(0) if isinstance(A, Tensor) and A.ndim > 2 else A,
+        b=data.b.sum(0, keepdim=True),
+        layout=changed(data.layout, batch=(1,)),
+        single=changed(data.single, batch=(1, *signals)),
+        row_weights=None,
+        given=Given(*given),
+    )
+
+
+def run_fixed(
+    run: Callable[[Problem], Tensor],
+    data: Input,
+    settings: Settings,
+    prepare: Callable[[Input], Sensing],
+    unit_columns: bool = False,
+) -> Tensor:
+    """`solve_with` for a layer of fixed depth: x alone, as one graph with no read on the host.
+
+    `prepare` gives A in the order of the samples, and `run` gives x as `(..., B, m)`.
+    """
+    layout = data.layout
+    # FFT libraries refuse an empty batch.
+    data = _one_sample(data) if layout.size == 0 else data
+    with full_precision(layout.device):
+        sensing = prepare(data)
+        data, units = screen(data, sensing, None, unit_columns, fixed_depth=True)
+        x = units.marked(units.signals(run(normalise(data, sensing, units, settings, Runner(0)))))
+        return layout.signals(x[..., :0, :] if layout.size == 0 else x)
+
+
+def calibrated(data: Input) -> Sensing:
+    """The `prepare` of `run_fixed` for the iteration in a frame."""
+    step, matrices = data.calibrated()
+    return step if data.row_weights is not None else step.take(matrices)

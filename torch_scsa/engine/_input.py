@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.asserted import in_range
 from torch_scsa._base.checks import (
     check_count,
     check_flag,
@@ -16,17 +17,21 @@ from torch_scsa._base.checks import (
     refuse_forward_mode,
 )
 from torch_scsa._base.layout import Layout, Shape
-from torch_scsa._base.rows import total, weigh
+from torch_scsa._base.rows import changed, total, weigh
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._pair import check_pair, on_device_of
+from torch_scsa.linear._data_step import DataStep, calibrate
 from torch_scsa.linear._joint import joint
 from torch_scsa.linear._sensing import Sensing
+from torch_scsa.linear._transform import check_transform, signal_shape
 from torch_scsa.linear._weighted import weighted
 from torch_scsa.objective._constraint import sign_constraint
 from torch_scsa.objective._groups import SINGLES, Groups
+from torch_scsa.objective._loss import SQUARED
 from torch_scsa.objective._objective import PLAIN, Objective
 from torch_scsa.objective._penalty import PENALTIES
 from torch_scsa.operators import Operator
+from torch_scsa.steps._frame_threshold import Frame, removal
 
 _DEFAULTS = Options()
 # The settings that a method may be unable to honour.
@@ -96,14 +101,8 @@ class Given(NamedTuple):
     max_residual: Tensor | None
 
 
-def flatten_settings(settings: Settings, layout: Layout) -> Given:
-    """Check the tensor settings, and give each a row for every sample."""
-
-    def flat(name: str) -> Tensor | None:
-        spread = layout.per_entry if name in ("weights", "x0") else layout.per_sample
-        return spread(check_setting(getattr(settings, name), name), name)
-
-    return Given(*map(flat, Given._fields))
+# Older compilers cannot look up the fields of a class.
+_GIVEN = Given._fields
 
 
 class Input(NamedTuple):
@@ -114,6 +113,7 @@ class Input(NamedTuple):
         layout: That of the samples. With `joint`, a sample is a set of signals.
         single: That of the single signals, on which A acts.
         row_weights: w, a row for each signal, or one for all.
+        frame: That of `transform=`, or None.
     """
 
     A: Tensor | Operator
@@ -123,6 +123,11 @@ class Input(NamedTuple):
     objective: Objective
     row_weights: Tensor | None
     given: Given
+    frame: Frame | None
+
+    def is_joint(self) -> bool:
+        """Whether a sample is a set of signals."""
+        return len(self.layout.batch) < len(self.single.batch)
 
     def measurements(self) -> Tensor | int:
         """How many entries of each sample's b have a weight."""
@@ -132,7 +137,7 @@ class Input(NamedTuple):
 
     def sensing(self, base: Sensing, unit_columns: bool) -> tuple[Sensing, Tensor]:
         """A as the samples see it, and which of its matrices each of them uses."""
-        matrices, is_joint = self.single.matrices(self.A), self.layout != self.single
+        matrices, is_joint = self.single.matrices(self.A), self.is_joint()
         if self.row_weights is None and not is_joint:
             return base, matrices
         sensing = base.take(matrices)
@@ -142,20 +147,38 @@ class Input(NamedTuple):
             sensing = joint(sensing, self.single.batch[-1])
         return sensing, torch.arange(self.layout.size, device=self.layout.device)
 
+    def own_matrices(self) -> Tensor | Operator:
+        """A, where a stack of matrices is repeated to hold one for each signal."""
+        if isinstance(self.A, Tensor) and self.A.ndim > 2:
+            return self.A.flatten(0, -3)[self.single.matrices(self.A)]
+        return self.A
 
-def check_objective(settings: Settings, layout: Layout) -> Objective:
+    def calibrated(self) -> tuple[DataStep, Tensor]:
+        """As `sensing`, for the iteration in a frame. It reads nothing on the host."""
+        layout = self.layout
+        # FFT libraries refuse an empty batch, which the weights of no samples would be.
+        if self.row_weights is None or layout.size == 0:
+            return calibrate(self.A, layout, None), layout.matrices(self.A)
+        step = calibrate(self.own_matrices(), layout, self.row_weights)
+        return step, torch.arange(layout.size, device=layout.device)
+
+
+def _objective(settings: Settings, layout: Layout, group_count: int | None) -> Objective:
     """The objective of one signal."""
     refuse_complex(settings.nonneg, layout.dtype)
     penalty, groups = PENALTIES[settings.checked_options().penalty], SINGLES
-    if settings.groups is not None:
-        labels, count = check_groups(settings.groups, layout.in_shape)
-        groups = Groups(labels.to(layout.device), count)
-    objective = Objective(penalty, groups, sign_constraint(settings.nonneg))
+    if (labels := settings.groups) is not None:
+        # The check refuses a wrong shape before it reads any label.
+        if group_count is None or labels.shape != layout.in_shape:
+            labels, group_count = check_groups(labels, layout.in_shape)
+        groups = Groups(labels.flatten().to(layout.device), group_count)
+    # The compiler cannot trace the default of a field, so the loss is named.
+    objective = Objective(penalty, groups, sign_constraint(settings.nonneg), SQUARED)
     # Older compilers would compile a step again for each new object.
     return PLAIN if objective.is_plain() and penalty is PLAIN.penalty else objective
 
 
-def weights_by_entry(weights: float | Tensor | None, groups: Groups, shape: Shape) -> Any:
+def _weights_by_entry(weights: float | Tensor | None, groups: Groups, shape: Shape) -> Any:
     """Weights `(..., groups)` as `(..., *shape)`, the shape of one signal. Others pass through."""
     if groups.labels is None or not isinstance(weights, Tensor):
         return weights
@@ -166,29 +189,47 @@ def weights_by_entry(weights: float | Tensor | None, groups: Groups, shape: Shap
 
 
 def _row_weights(value: Any, A: Tensor | Operator, layout: Layout) -> Tensor | None:
-    value = check_setting(value, "row_weights")
     rows = layout.per_measurement(value, "row_weights")
     own = isinstance(value, Tensor) and math.prod(value.shape[: -len(layout.out_shape)]) != 1
     return rows if rows is None or own or (isinstance(A, Tensor) and A.ndim > 2) else rows[:1]
 
 
-def check_input(A: Any, b: Any, settings: Settings) -> Input:
-    """Check everything but the values of A."""
+def _flat(values: dict[str, Any], layout: Layout, objective: Objective) -> Given:
+    """Checked settings, each with a row for every sample."""
+    spread = {"weights": layout.per_entry, "x0": layout.per_entry}
+    flat = {name: spread.get(name, layout.per_sample)(values[name], name) for name in _GIVEN}
+    if (weights := flat["weights"]) is not None:
+        flat["weights"] = objective.groups.mean(weights)
+    if (x0 := flat["x0"]) is not None:
+        flat["x0"] = objective.constraint.project(x0)
+    return Given(**flat)
+
+
+def check_input(
+    A: Any, b: Any, settings: Settings, fixed_depth: bool = False, group_count: int | None = None
+) -> Input:
+    """Check everything but the values of A.
+
+    With `fixed_depth` it reads nothing on the host. The layer has then checked A and the transform
+    beforehand, and has numbered the groups from 0 to `group_count` − 1.
+    """
     settings.check()
-    A, rows, single = check_pair(on_device_of(b, A), b)
+    check = in_range if fixed_depth else check_setting
+    A, rows, single = check_pair(A if fixed_depth else on_device_of(b, A), b)
+    if (W := settings.transform) is not None:
+        W = W if fixed_depth else check_transform(W)
+        single = changed(single, in_shape=signal_shape(single.in_shape, W))
     layout = single.joined() if settings.joint else single
-    row_weights = _row_weights(settings.row_weights, A, single)
+    row_weights = _row_weights(check(settings.row_weights, "row_weights"), A, single)
     rows = weigh(rows, row_weights).reshape(layout.size, math.prod(layout.out_shape))
-    objective = check_objective(settings, single)
-    weights = check_setting(settings.weights, "weights")
-    weights = weights_by_entry(weights, objective.groups, single.in_shape)
+    objective = _objective(settings, single, group_count)
+    values = {name: check(getattr(settings, name), name) for name in _GIVEN}
+    values["weights"] = _weights_by_entry(values["weights"], objective.groups, single.in_shape)
     if settings.joint:
         signals, m = single.batch[-1], math.prod(single.in_shape)
         objective = objective.grouped(objective.groups.joined(signals, m, single.device))
-    given = flatten_settings(settings._replace(weights=weights), layout)
-    refuse_forward_mode(A, rows, *given)
-    if given.weights is not None:
-        given = given._replace(weights=objective.groups.mean(given.weights))
-    if given.x0 is not None:
-        given = given._replace(x0=objective.constraint.project(given.x0))
-    return Input(A, rows, layout, single, objective, row_weights, given)
+    given = _flat(values, layout, objective)
+    if not fixed_depth:
+        refuse_forward_mode(A, rows, *given)
+    frame = None if W is None else Frame(W, layout.in_shape, objective, removal)
+    return Input(A, rows, layout, single, objective, row_weights, given, frame)

@@ -87,15 +87,20 @@ class Runner(NamedTuple):
 
 
 def unroll(
-    step: Callable[[int, Carry], Carry], state: Carry, length: int, checkpoint: bool = False
+    step: Callable[[int, Carry], Carry],
+    state: Carry,
+    length: int,
+    checkpoint: bool = False,
+    every: bool = True,
 ) -> list[Carry]:
     """The state after each `state = step(k, state)`, for k from 0 to `length` − 1.
 
     It reads nothing on the host, so it traces as one graph, and gradients go back through every
-    step. With `checkpoint` the backward pass computes each step again from its state.
+    step. With `checkpoint` the backward pass computes each step again from its state. Without
+    `every` the list holds only the last state, so that the others can be freed on the way.
     """
-    states = []
+    states: list[Carry] = []
     for k in range(length):
         state = recomputed(step, k, state) if checkpoint else step(k, state)
-        states.append(state)
+        states = [*states, state] if every else [state]
     return states

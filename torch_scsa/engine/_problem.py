@@ -17,6 +17,7 @@ from torch_scsa.linear._sensing import Sensing
 from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._penalty import Penalty
+from torch_scsa.steps._frame_threshold import Frame
 
 # The paper sets λ this far above what noise alone is likely to reach.
 _MARGIN = 1.05
@@ -34,6 +35,7 @@ class Problem:
             `x_unit` times this one, and λ is `b_unit²/x_unit` times this one. A method needs them
             only for constants that its paper states in the caller's units.
         rows: `(B, 1)`, the number of measurements: n, unless a method has found that some are void.
+        frame: That of `transform=`, in which x is sparse, or None.
     """
 
     sensing: Sensing
@@ -52,6 +54,7 @@ class Problem:
     options: Options
     runner: Runner
     objective: Objective
+    frame: Frame | None = None
 
     @property
     def penalty(self) -> Penalty:
@@ -163,6 +166,9 @@ class Method(NamedTuple):
         follows_noise: Whether its λ is proportional to a given `noise_std`.
         kernels: Those that `fused=True` has for a problem, in place of `torch.compile`.
         shortcut: With `fused=True` and no gradient to give, the whole solution, or None.
+        calibrated: Whether it takes A as a `DataStep`. That keeps its graph, and gradients go back
+            through the method's iterations.
+        lowers_lam: Whether a sample reaches a given λ only by converging.
     """
 
     name: str
@@ -177,3 +183,9 @@ class Method(NamedTuple):
     follows_noise: bool = False
     kernels: Callable[[Sensing, Objective], Kernels | None] = _no_kernels
     shortcut: Callable[[Sensing, Input, Settings], Solution | None] = _no_kernels
+    calibrated: bool = False
+    lowers_lam: bool = False
+
+    def refused(self, settings: Settings) -> list[str]:
+        """The settings in use that it cannot honour."""
+        return [name for name in settings.in_use() if name not in self.takes]

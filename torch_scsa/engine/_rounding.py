@@ -27,10 +27,9 @@ def _rounding(sensing: Sensing) -> float:
     """The relative error of AᴴA, from how far it is from commuting with a factor."""
     device = sensing.scale.device
     A = sensing.map.take(torch.zeros(2, dtype=torch.long, device=device))
-    with torch.no_grad():
-        probe = hashed(sensing.m, sensing.dtype, device)
-        whole, part = A.adjoint(A.apply(torch.cat([probe, _FACTOR * probe])))
-        return float(norm(part - _FACTOR * whole) / norm(part))
+    probe = hashed(sensing.m, sensing.dtype, device)
+    whole, part = A.adjoint(A.apply(torch.cat([probe, _FACTOR * probe])))
+    return float(norm(part - _FACTOR * whole) / norm(part))
 
 
 def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Problem) -> Outcome:

@@ -4,20 +4,21 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_scsa._base.checks import check_finite
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.rows import inner, norm, take, total
+from torch_scsa._base.rows import inner, norm, total
 from torch_scsa._base.tensors import real_dtype
 from torch_scsa.linear._cg import cg_start, cg_step, fading
 from torch_scsa.linear._levelled import Levelled
 from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap, WeightedMap
 from torch_scsa.linear._scaling import safe_norm
-from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.linear._sensing import Sensing
+from torch_scsa.operators import Operator
 from torch_scsa.operators._norms import hashed
 
 
@@ -63,21 +64,38 @@ def _least_squares(
     return now.x
 
 
-class DataStep(NamedTuple):
+@dataclass
+class DataStep(Sensing):
     """A, divided so that its singular values have a mean square of 1, and what a probe shows of it.
 
     Attributes:
-        scale: The divisor. It is `(B, 1)`, as are `rows` and `strong`.
-        probe: ±1 on each row of A that is not zero, and 0 on the others, `(B, n)`.
-        rows: The number of the former.
-        strong: ΣS⁴/ΣS² for the singular values S, the size of S² where A is strong.
+        probe: ±1 on each row of A that is not zero, and 0 on the others, `(K, n)`.
+        rows: The number of the former, `(K, 1)`.
+        strong: ΣS⁴/ΣS² for the singular values S, the size of S² where A is strong, `(K, 1)`.
+        stacked: Whether A is a stack of matrices.
     """
 
-    map: Map | Levelled
-    scale: Tensor
+    map: Any
     probe: Tensor
     rows: Tensor
     strong: Tensor
+    stacked: bool
+
+    @property
+    def own_entries(self) -> int:
+        return self.n * self.m * self.stacked
+
+    def _part(self, index: Tensor) -> DataStep:
+        sizes = (self.n, self.m, self.dtype, self.memory_limit)
+        probed = (self.probe[index], self.rows[index], self.strong[index])
+        return DataStep(self.map.take(index), self.scale[index], *sizes, *probed, self.stacked)
+
+    def towards(
+        self, b: Tensor, z: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The `correction` that moves z towards the data b, and the residual b − Az."""
+        residual = b - self.map.apply(z)
+        return self.correction(residual, rho, steps, guess), residual
 
     def correction(
         self, residual: Tensor, rho: Tensor, steps: int, guess: Tensor | None = None
@@ -96,27 +114,14 @@ class DataStep(NamedTuple):
         echo = self.correction(self.probe, rho, steps)
         return rms(echo), rms(self.map.apply(echo), torch.full_like(rho, echo.shape[-1]))
 
-    def level(self, y: Tensor) -> Tensor:
+    def level(self, y: Tensor, matrices: Tensor | None = None) -> Tensor:
         """The caller's measurements, as `map` makes them."""
-        return self.map.rows(y) if isinstance(self.map, Levelled) else y
+        return self.map.rows(y, matrices) if isinstance(self.map, Levelled) else y
 
     def measure(self, x: Tensor) -> Tensor:
         """A·x/scale, with no direction turned down."""
         A = self.map
         return A.A.apply(x) * A.gain if isinstance(A, Levelled) else A.apply(x)
-
-    def take(self, index: Tensor) -> DataStep:
-        """The step for a subset of the samples."""
-        return take(self, index)._replace(map=self.map.take(index))
-
-
-def check_values(A: Any, layout: Layout | None = None) -> None:
-    """Refuse a matrix that is not finite, or an operator with a wrong adjoint."""
-    if isinstance(A, Tensor):
-        check_finite(A)
-    elif isinstance(A, Operator) and not A.trusted:
-        dtype, device = (None, None) if layout is None else (layout.dtype, layout.device)
-        check_adjoint(A, dtype=dtype, device=device)
 
 
 def _probe(live: Tensor, dtype: torch.dtype) -> Tensor:
@@ -134,27 +139,26 @@ def _divided(A: Map, scale: Tensor) -> Map:
     return OperatorMap(A.operator, scale, None if A.row_gain is None else torch.ones_like(scale))
 
 
-def calibrate(
-    A: Tensor | Operator, layout: Layout, matrices: Tensor, weights: Tensor | None
-) -> DataStep:
-    """The data step for w∘A, of the samples that use the matrices `matrices`.
+def calibrate(A: Tensor | Operator, layout: Layout, weights: Tensor | None) -> DataStep:
+    """The data step for w∘A, which is differentiable in A and in the weights.
 
-    It is differentiable in A and in the weights, `(B, n)`.
+    The weights are `(K, n)`. A stack of matrices must then hold one for each of their rows.
     """
-    m, one = math.prod(layout.in_shape), matrices.new_ones(1, 1, dtype=real_dtype(layout.dtype))
+    n, m, dtype = math.prod(layout.out_shape), math.prod(layout.in_shape), layout.dtype
+    one = torch.ones(1, 1, dtype=real_dtype(dtype), device=layout.device)
+    anything, stacked = hashed(m, dtype, layout.device), isinstance(A, Tensor) and A.ndim > 2
     plain: Map
     if isinstance(A, Tensor):
-        gain = None
-        plain = MatrixMap((A if A.ndim == 2 else A.flatten(0, -3)[matrices]).to(layout.dtype))
+        gain, plain = None, MatrixMap((A.flatten(0, -3) if stacked else A).to(dtype))
+        anything = anything.expand(math.prod(A.shape[:-2]), -1)
     else:
         gain = A.row_gain()
         plain = OperatorMap(A, one, None if gain is None else gain * one)
     # A mask is often written as a product, whose zeros are no measurements.
-    anything = hashed(m, layout.dtype, layout.device)
-    live = plain.apply(anything if plain.is_shared() else anything.expand(len(matrices), -1)) != 0
+    live = plain.apply(anything) != 0
     if weights is not None:
-        plain, live = WeightedMap(plain, weights.to(layout.dtype), one), live & (weights != 0)
-    probe = _probe(live, layout.dtype)
+        plain, live = WeightedMap(plain, weights.to(dtype), one), live & (weights != 0)
+    probe = _probe(live, dtype)
     rows, size = total(live).clamp(min=1).to(one.dtype), safe_norm(plain.adjoint(probe))
     scale = torch.where(size > 0, size / rows.clamp(max=m).sqrt(), 1)
     plain = _divided(plain, scale)
@@ -164,10 +168,4 @@ def calibrate(
         scale = scale / linear.gain
     back = linear.adjoint(probe)
     strong = (rms(linear.apply(back), torch.full_like(size, m)) / rms(back)).square()
-    if isinstance(linear, Levelled):
-        linear = Levelled(linear.A, *_each(len(matrices), *linear[1:]))
-    return DataStep(linear, *_each(len(matrices), scale, probe, rows, strong))
-
-
-def _each(count: int, *fields: Tensor) -> list[Tensor]:
-    return [field.expand(count, -1) for field in fields]
+    return DataStep(linear, scale, n, m, dtype, 0, probe, rows, strong, stacked)

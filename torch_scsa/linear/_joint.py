@@ -64,11 +64,12 @@ class Joint(Sensing):
     def formed(self) -> Sensing:
         return self if (single := self.single.formed) is self.single else self._on(single)
 
-    def _most(self, values: Tensor) -> Tensor:
+    def most(self, values: Tensor) -> Tensor:
+        """The largest in each sample, of one value for each signal."""
         return _side_by_side(values, 1, self.map).amax(-1, keepdim=True)
 
     def _squared_norm(self) -> Tensor:
-        return self._most(self.single.squared_norm)
+        return self.most(self.single.squared_norm)
 
     def _spectrum(self) -> Spectrum | None:
         if self.single.resolvents is None:
@@ -88,4 +89,4 @@ class Joint(Sensing):
 
     def _survey(self) -> Survey:
         void, coherence = self.single.survey
-        return Survey(_side_by_side(void, self.single.n, self.map), self._most(coherence))
+        return Survey(_side_by_side(void, self.single.n, self.map), self.most(coherence))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import inner, norm, take
+from torch_scsa._base.rows import changed, inner, norm, take
 from torch_scsa.linear._maps import Map
 from torch_scsa.operators._norms import root
 
@@ -19,7 +19,7 @@ _HEADROOM = 2.0
 
 
 class Levelled(NamedTuple):
-    """gain·P·A, where P multiplies the unit vector `axis` `(B, n)` by `share`, and no other."""
+    """gain·P·A, where P multiplies the unit vector `axis` `(K, n)` by `share`, and no other."""
 
     A: Map
     axis: Tensor
@@ -28,9 +28,9 @@ class Levelled(NamedTuple):
 
     @staticmethod
     def of(A: Map, probe: Tensor, m: int) -> "Levelled":
-        """With the gain that keeps ‖Aᴴ·probe‖. A must be of order 1, and `probe` is `(B, n)`."""
+        """With the gain that keeps ‖Aᴴ·probe‖. A must be of order 1, and `probe` is `(K, n)`."""
         constant, eps = (
-            A.apply(probe.new_full((len(probe), m), m**-0.5)),
+            A.apply(probe.new_full((probe.shape[0], m), m**-0.5)),
             torch.finfo(probe.dtype).eps,
         )
         size = root(inner(constant, constant)) + eps
@@ -44,10 +44,13 @@ class Levelled(NamedTuple):
             gain=(norm(A.adjoint(probe)) + eps) / (norm(level.adjoint(probe)) + eps)
         )
 
-    def rows(self, y: Tensor) -> Tensor:
-        """P·y."""
-        along = (y[:, None] @ self.axis[:, None].mH)[:, 0]
-        return torch.addcmul(y, self.axis, along * (self.share - 1))
+    def rows(self, y: Tensor, matrices: Tensor | None = None) -> Tensor:
+        """P·y, where the samples use the matrices `matrices` if these are numbered apart."""
+        axis, share = self.axis, self.share
+        if matrices is not None and not self.is_shared():
+            axis, share = axis[matrices], share[matrices]
+        along = (y[:, None] @ axis[:, None].mH)[:, 0]
+        return torch.addcmul(y, axis, along * (share - 1))
 
     def apply(self, x: Tensor) -> Tensor:
         """`(B, m)` to `(B, n)`."""
@@ -57,6 +60,10 @@ class Levelled(NamedTuple):
         """`(B, n)` to `(B, m)`."""
         return self.A.adjoint(self.rows(y)) * self.gain
 
+    def is_shared(self) -> bool:
+        """Whether all samples have the same A."""
+        return self.A.is_shared()
+
     def take(self, index: Tensor) -> "Levelled":
         """The map for a subset of the samples."""
-        return take(self, index)._replace(A=self.A.take(index))
+        return self if self.is_shared() else changed(take(self, index), A=self.A.take(index))

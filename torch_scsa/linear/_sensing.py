@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch_scsa._base.layout import Layout
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import take
 from torch_scsa.linear._maps import Dense, Map, MatrixMap, OperatorMap, form
+from torch_scsa.linear._quadrature import Sketch
 from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.linear._scaling import (
     lanczos_squared_norm,
@@ -29,6 +30,7 @@ from torch_scsa.operators import Operator, check_adjoint
 from torch_scsa.operators._strips import keep_heap
 
 Fact = TypeVar("Fact")
+_Self = TypeVar("_Self", bound="Sensing")
 
 # The values of ρ that `auto` weighs: six a decade.
 GRID = (-8, 4, 73)
@@ -37,13 +39,32 @@ _TABLES = 6
 # With more rows and columns than this, factoring an operator takes many times as long as solving
 # with its own quick products.
 _LARGEST_FORMED = 2048
+# The derived quantities that have a row for each matrix of a stack.
+_PER_MATRIX = ("squared_norm", "resolvents", "survey")
 
 
 @contextmanager
-def _reusable() -> Iterator[None]:
+def reusable() -> Iterator[None]:
     """Make tensors without a graph that can still take part in training later."""
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def check_values(A: Any, layout: Layout | None = None) -> None:
+    """Refuse a matrix that is not finite, or an operator with a wrong adjoint."""
+    if isinstance(A, Tensor):
+        check_finite(A)
+    elif isinstance(A, Operator) and not A.trusted:
+        dtype, device = (None, None) if layout is None else (layout.dtype, layout.device)
+        check_adjoint(A, dtype=dtype, device=device)
+
+
+def _rows_of(fact: Any, index: Tensor) -> Any:
+    if isinstance(fact, Tensor):
+        return fact[index]
+    if isinstance(fact, Resolvents):
+        return fact.take(index)
+    return None if fact is None else take(fact, index)
 
 
 def _normalise(
@@ -69,12 +90,17 @@ def needs_grad(A: Tensor | Operator, layout: Layout) -> bool:
 
 @dataclass
 class Sensing:
-    """A normalised A. It holds no graph, and computes each derived quantity on first use.
+    """A normalised A, with what has been derived from it.
+
+    `prepare` makes one that holds no graph, and derives each quantity on first use. The builders
+    in `_traced` and `_data_step` read nothing on the host and keep the graph, so they derive at
+    once all that their callers use.
 
     Attributes:
         map: A with its columns divided by `scale`.
         scale: The divisors, `(K, m)` or `(K, 1)` for K matrices; K = 1 for a shared A.
         n, m: The sizes of b and x.
+        known: The derived quantities by name.
     """
 
     map: Map
@@ -83,17 +109,15 @@ class Sensing:
     m: int
     dtype: torch.dtype
     memory_limit: int
+    known: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def prepare(
         A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
     ) -> "Sensing":
         """Check A, and scale its columns to unit norm or all of it by a power of two."""
-        with _reusable():
-            if isinstance(A, Tensor):
-                check_finite(A)
-            elif not A.trusted:
-                check_adjoint(A, dtype=layout.dtype, device=layout.device)
+        with reusable():
+            check_values(A, layout)
             n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
             return Sensing(
                 *_normalise(A, layout, unit_columns, memory_limit), n, m, layout.dtype, memory_limit
@@ -141,23 +165,24 @@ class Sensing:
         """The matrices `index`, with what has been computed for them already."""
         if self.shared:
             return self
-        part, known = self._part(index), vars(self)
-        if "squared_norm" in known:
-            part.squared_norm = self.squared_norm[index]
-        if "survey" in known:
-            part.survey = take(self.survey, index)
-        if "resolvents" in known:
-            part.resolvents = None if self.resolvents is None else self.resolvents.take(index)
-        return part
+        names = [name for name in _PER_MATRIX if name in self.known]
+        return self._part(index).knowing(**{k: _rows_of(self.known[k], index) for k in names})
 
     def _part(self, index: Tensor) -> "Sensing":
-        return replace(self, map=self.map.take(index), scale=self.scale[index])
+        linear, scale = self.map.take(index), self.scale[index]
+        return Sensing(linear, scale, self.n, self.m, self.dtype, self.memory_limit)
+
+    def knowing(self: _Self, **facts: Any) -> _Self:
+        """Record quantities that were derived elsewhere, and return this A."""
+        self.known.update(facts)
+        return self
 
     def remembered(self, name: str, measure: Callable[[], Fact]) -> Fact:
         """A fact about A, which a layer that keeps its `Sensing` measures only once."""
-        if name not in vars(self):
-            vars(self)[name] = measure()
-        fact: Fact = vars(self)[name]
+        if name not in self.known:
+            with reusable():
+                self.known[name] = measure()
+        fact: Fact = self.known[name]
         return fact
 
     def prepare_all(self, unit_columns: bool) -> None:
@@ -173,7 +198,7 @@ class Sensing:
         if matrix_bytes(self.n, self.m, self.dtype) > self.memory_limit:
             return None
         assert isinstance(self.map, OperatorMap)
-        with _reusable():
+        with reusable():
             return MatrixMap(form(self.map, self.n, self.m, self.dtype, self.scale.device))
 
     @property
@@ -188,18 +213,20 @@ class Sensing:
         assert isinstance(self.map, OperatorMap)
         if min(self.n, self.m) <= _LARGEST_FORMED and self.dense is not None:
             return replace(self, map=self.dense)
-        with _reusable():
+        with reusable():
             operator = self.map.operator._fixed(self.dtype)
         return replace(self, map=self.map._replace(operator=operator))
 
-    @cached_property
+    @property
     def squared_norm(self) -> Tensor:
         """‖A‖² of `map`, `(K, 1)`: exact for a matrix that fits, otherwise an upper bound."""
-        with _reusable():
-            known = vars(self).get("resolvents")
-            value = self._squared_norm() if known is None else known.spectrum.eigenvalues.amax(-1)
-            # Any step is safe for A = 0.
-            return torch.where(value > 0, value, 1).reshape(-1, 1)
+        return self.remembered("squared_norm", self._positive_squared_norm)
+
+    def _positive_squared_norm(self) -> Tensor:
+        tables = self.known.get("resolvents")
+        value = self._squared_norm() if tables is None else tables.spectrum.eigenvalues.amax(-1)
+        # Any step is safe for A = 0.
+        return torch.where(value > 0, value, 1).reshape(-1, 1)
 
     def _squared_norm(self) -> Tensor:
         if isinstance(self.map, OperatorMap):
@@ -212,12 +239,14 @@ class Sensing:
         bounds = [lanczos_squared_norm(A, self.m, self.dtype, self.scale.device) for A in matrices]
         return self.scale.new_tensor(bounds)
 
-    @cached_property
+    @property
     def resolvents(self) -> Resolvents | None:
         """A's factorisation and its tables; None if A has none, or it would pass the limit."""
-        with _reusable():
-            spectrum = self._spectrum()
-            return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, GRID)
+        return self.remembered("resolvents", self._resolvents)
+
+    def _resolvents(self) -> Resolvents | None:
+        spectrum = self._spectrum()
+        return None if spectrum is None else Resolvents.of(spectrum, self.n, self.m, GRID)
 
     def _spectrum(self) -> Spectrum | None:
         if isinstance(self.map, OperatorMap) and self.map.row_gain is None:
@@ -227,11 +256,16 @@ class Sensing:
     def _can_tabulate(self, eigenvalues: int) -> bool:
         return _TABLES * GRID[2] * eigenvalues * self.scale.element_size() <= self.memory_limit
 
-    @cached_property
+    @property
+    def sketch(self) -> Sketch:
+        """What the builders in `_traced` found beyond the resolvents."""
+        sketch: Sketch = self.known.get("sketch", Sketch())
+        return sketch
+
+    @property
     def survey(self) -> Survey:
         """What a few applications of A, with unit columns, say about it."""
-        with _reusable():
-            return self._survey()
+        return self.remembered("survey", self._survey)
 
     def _survey(self) -> Survey:
         return survey(self.map, self.n, self.m, self.dtype, self.scale.device)

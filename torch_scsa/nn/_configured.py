@@ -4,12 +4,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_scsa._base.asserted import in_range
 from torch_scsa._base.checks import check_flag, check_groups, check_setting
-from torch_scsa._base.rows import changed
 from torch_scsa._base.tensors import as_tensor
-from torch_scsa.engine._input import Settings
-from torch_scsa.methods.frame._frame import check_transform
+from torch_scsa.engine._input import Input, Settings, check_input
+from torch_scsa.linear._transform import check_transform
 from torch_scsa.operators._base import ComplexSafeModule, Operator
 from torch_scsa.operators._support import Shape, store
 
@@ -122,11 +120,6 @@ class Configured(ComplexSafeModule):
             values.append(value)
         return Settings(*values)
 
-    def _checked_settings_for(self, call: dict[str, Any]) -> Settings:
-        """The same, for a layer that does not go through `solve` and its checks."""
-        settings = self._settings_for(call)
-        checked: dict[str, Any] = {
-            name: in_range(getattr(settings, name), name) for name in PER_CALL
-        }
-        checked.update({name: check_flag(getattr(settings, name), name) for name in _FLAGS})
-        return changed(settings, **checked)
+    def _checked(self, A: Any, b: Any, settings: Settings) -> Input:
+        """The input of a call at a fixed depth, checked with no read on the host."""
+        return check_input(A, b, settings, fixed_depth=True, group_count=self._group_count)

@@ -7,18 +7,23 @@ import math
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_scsa._base.checks import check_count
+from torch_scsa._base.rows import changed
 from torch_scsa._base.tensors import is_traced
+from torch_scsa.engine._driver import calibrated, run_fixed
 from torch_scsa.engine._input import Settings
-from torch_scsa.engine._pair import check_pair, check_sensing, on_device_of
+from torch_scsa.engine._loop import unroll
+from torch_scsa.engine._pair import check_sensing, on_device_of
+from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._recompute import graphless, recomputed
-from torch_scsa.linear._data_step import DataStep, check_values, rms
+from torch_scsa.linear._data_step import DataStep, rms
+from torch_scsa.linear._sensing import check_values
 from torch_scsa.linear._start import smooth_start
 from torch_scsa.nn._configured import Configured, keep
 from torch_scsa.nn._convstage import (
@@ -30,10 +35,10 @@ from torch_scsa.nn._convstage import (
     local_level,
     zero_mean_basis,
 )
-from torch_scsa.nn._in_frame import run_normalised
 from torch_scsa.nn._layer import input_shape
 from torch_scsa.operators import Operator
 from torch_scsa.operators._support import Constant, Shape, ShapeLike, as_shape
+from torch_scsa.steps._frame import Iterate
 
 _STAGES = 13
 # How many of the last stages `repeats` runs again, chosen on photographs that were held out.
@@ -50,6 +55,21 @@ _MOMENTUM = 0.5
 _FEATURES, _CONTROLS = 5, 4
 # A graph takes kilobytes a pixel. Beyond this many pixels the backward pass computes it again.
 _MOST_KEPT = 2**19
+
+
+class _State(NamedTuple):
+    """An `Iterate` with the residual of its z, and what the stages pass on.
+
+    Attributes:
+        x: The estimate after the last stage.
+        trained: That after the last stage that was no repeat.
+    """
+
+    iterate: Iterate
+    residual: Tensor
+    context: Tensor | None
+    x: Tensor
+    trained: Tensor
 
 
 class SCSAConvNet(Configured):
@@ -127,20 +147,20 @@ class SCSAConvNet(Configured):
         """The images, `(..., *shape)`. `A` and the settings replace the layer's for this call."""
         if A is None and self.A is None:
             raise ValueError("this SCSAConvNet holds no A; call it as net(b, A)")
-        own, given = A is None, self._checked_settings_for({"noise_std": noise_std, **settings})
-        A, rows, layout = check_pair(self.A if own else on_device_of(b, A), b)
-        if not is_traced():
-            check_values(None if own else A, layout)
-        shape, stage = self._image_shape(layout.in_shape), partial(denoise, fused=given.fused)
+        own, given = A is None, self._settings_for({"noise_std": noise_std, **settings})
+        data = self._checked(self.A if own else on_device_of(b, A), b, given)
+        if not own and not is_traced():
+            check_values(data.A, data.layout)
+        shape, stage = self._image_shape(data.layout.in_shape), partial(denoise, fused=given.fused)
 
-        def recover(step: DataStep, b: Tensor, noise: Tensor | None, theta: None) -> Tensor:
-            if is_traced() or len(b) * math.prod(shape) <= _MOST_KEPT:
-                return self._recover(step, b, noise, shape, stage)
-            return recomputed(self._recover, step, b, noise, shape, partial(_lean, stage))
+        def recover(problem: Problem) -> Tensor:
+            if is_traced() or len(problem.b) * math.prod(shape) <= _MOST_KEPT:
+                return self._recover(problem, shape, stage)
+            return recomputed(self._recover, problem, shape, partial(_lean, stage))
 
-        x = run_normalised(A, rows, layout._replace(in_shape=shape), recover, given)
+        images = changed(data, layout=changed(data.layout, in_shape=shape))
         # What passes between trained stages is no image, and clipping it there can cost 2 dB.
-        return x.relu() if given.nonneg else x
+        return data.objective.constraint.project(run_fixed(recover, images, given, calibrated))
 
     def _usable(self) -> tuple[str, tuple[str, ...]]:
         return "SCSAConvNet", ("noise_std", "row_weights", "nonneg", "fused")
@@ -161,20 +181,14 @@ class SCSAConvNet(Configured):
             )
         return shape
 
-    def _recover(
-        self,
-        step: DataStep,
-        b: Tensor,
-        noise: Tensor | None,
-        shape: Shape,
-        stage: Callable[..., Any],
-    ) -> Tensor:
-        A, count, m = step.map, len(b), math.prod(shape)
-        basis = self.basis.like(b)
+    def _recover(self, problem: Problem, shape: Shape, stage: Callable[..., Any]) -> Tensor:
+        A = problem.sensing
+        assert isinstance(A, DataStep)
+        b, one, basis = A.level(problem.b), problem.full(1), self.basis.like(problem.b)
         learned = {name: value.to(basis) for name, value in self.learned.items()}
         names = (*Weights._fields, "control")
         stages = list(zip(*(learned[name].unbind() for name in names), strict=True))
-        one = basis.new_ones(count, 1)
+        stages = stages + stages[-_REPEATED:] * self._repeats
 
         def planes(x: Tensor) -> Tensor:
             return x.reshape(-1, *shape[-2:])
@@ -183,47 +197,46 @@ class SCSAConvNet(Configured):
             return values.repeat_interleave(math.prod(shape[:-2]), 0)[..., None, None]
 
         # What a data step makes of white noise says how much of an image A sees, and which part.
-        gain, seen = step.response(_RHO * one, _STEPS)
-        back = A.adjoint(step.probe)
+        gain, seen = A.response(_RHO * one, _STEPS)
+        back = A.map.adjoint(A.probe)
         image = back.reshape(-1, *shape)
         edges = torch.cat([image.diff(dim=axis).flatten(1) for axis in (-2, -1)], -1)
-        roughness = rms(edges) / (math.sqrt(2) * rms(back))
-        known = 0 * one if noise is None else one
-        noise = 0 * one if noise is None else noise
+        roughness = (rms(edges) / (math.sqrt(2) * rms(back))).expand_as(one)
+        known = 0 * one if problem.noise_std is None else one
+        noise = 0 * one if problem.noise_std is None else problem.noise_std
 
-        z = smooth_start(A, b, shape, 2)
-        residual = b - A.apply(z)
-        d = step.correction(residual, _RHO * one, _STEPS)
-        y, context, trained = z + d, None, z
-        for k, (*weights, control) in enumerate(stages + stages[-_REPEATED:] * self._repeats):
-            misfit = rms(residual, step.rows)
-            facts = (seen.log(), roughness.log(), (misfit * gain / rms(d)).log(), known)
+        def step(k: int, state: _State) -> _State:
+            (*weights, control), old = stages[k], state.iterate
+            misfit = rms(state.residual, A.rows)
+            facts = (seen.log(), roughness.log(), (misfit * gain / rms(old.d)).log(), known)
             features = torch.cat([*facts, 2 * noise / (noise + misfit)], -1)
             summary = torch.cat([features, one], -1) @ learned["summary"]
             controls = torch.cat([summary.tanh(), one], -1) @ control
             bias, rho, length, inertia, echoed = controls.split([CONTEXT, *[1] * _CONTROLS], -1)
-            level, floor = local_level(planes(d)), each_plane(noise * gain)
-            if context is None:
-                context = torch.zeros_like(level)
-            previous, before = z, d
+            level, floor = local_level(planes(old.d)), each_plane(noise * gain)
             z, context, trust = stage(
                 Weights(*weights),
                 basis,
-                planes(y),
+                planes(old.y),
                 level / each_plane(seen),
                 floor / (floor + level),
-                context,
+                torch.zeros_like(level) if state.context is None else state.context,
                 each_plane(bias),
             )
-            z = z.reshape(count, m)
-            residual = b - A.apply(z)
-            d = step.correction(residual, _RHO * (_RHO_RANGE * (rho / 2).tanh()).exp(), _STEPS)
-            share = (trust.reshape(count, m) + length - math.log(_LONGEST - 1)).sigmoid()
-            x: Tensor = z + _LONGEST * share * d
-            y = x + (_MOMENTUM + inertia) * (z - previous) + echoed * before
-            trained = x if k < self._depth else trained
+            z = z.reshape(-1, A.m)
+            d, residual = A.towards(b, z, _RHO * (_RHO_RANGE * (rho / 2).tanh()).exp(), _STEPS)
+            share = (trust.reshape(-1, A.m) + length - math.log(_LONGEST - 1)).sigmoid()
+            x = z + _LONGEST * share * d
+            y = x + (_MOMENTUM + inertia) * (z - old.z) + echoed * old.d
+            trained = x if k < self._depth else state.trained
+            return _State(Iterate(z, d, y), residual, context, x, trained)
+
+        z = smooth_start(A.map, b, shape, 2)
+        d, residual = A.towards(b, z, _RHO * one, _STEPS)
+        start = _State(Iterate(z, d, z + d), residual, None, z, z)
+        end = unroll(step, start, len(stages), every=False)[-1]
         # The repeats refine what A does not see. Where it sees everything, they only smooth.
-        return x + (trained - x) * seen.square().clamp(max=1)
+        return end.x + (end.trained - end.x) * seen.square().clamp(max=1)
 
     def extra_repr(self) -> str:
         return f"stages={self._depth}, repeats={self._repeats}"

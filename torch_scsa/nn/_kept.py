@@ -4,14 +4,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from torch_scsa._base.holds import holds
-from torch_scsa.nn._prepared import Prepared
+from torch_scsa._base.tensors import is_traced
+from torch_scsa.linear._sensing import Sensing
+from torch_scsa.linear._traced import assemble
 from torch_scsa.operators import Operator
 
 _UNSEEN = (
@@ -31,12 +34,34 @@ def is_transformed(tensor: Tensor) -> bool:
     return wrapped or unpack_dual(tensor).tangent is not None
 
 
-def _parts(A: Tensor | Operator) -> list[Any]:
-    return [] if isinstance(A, Tensor) else list(A.modules())
+class Source(NamedTuple):
+    """All that a prepared A depends on.
+
+    Attributes:
+        call: The dtype and device of the call, and anything else that entered.
+        parts: The objects that make up an operator. Their `id` would not do: it may be used again.
+        values: Tensors that change whenever A does.
+    """
+
+    call: tuple[Any, ...]
+    parts: list[Any]
+    values: list[Tensor]
+
+
+def parts_of(A: Any) -> list[Any]:
+    """The `parts` of a `Source`."""
+    return [] if isinstance(A, Tensor) else list(A.modules()) if isinstance(A, nn.Module) else [A]
 
 
 def _stamp(tensor: Tensor) -> tuple[int, int]:
     return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+
+
+def _equal_on_host(a: Tensor, b: Tensor) -> bool:
+    # NumPy compares several times faster, which shows in the solve of a single signal.
+    if a.is_cpu and a.dtype in (torch.float32, torch.float64) and not is_traced():
+        return np.array_equal(a.numpy(force=True), b.numpy(force=True))
+    return torch.equal(a, b)
 
 
 def _leaves(record: Any) -> list[Tensor]:
@@ -52,52 +77,77 @@ def _filled(record: Any, leaves: list[Tensor]) -> Any:
     return leaves.pop(0) if isinstance(record, Tensor) else record
 
 
+def _tensors(A: Sensing) -> list[Tensor]:
+    """All the tensors of a matrix from `prepare_traced`."""
+    return _leaves((A.map, A.scale, A.squared_norm, A.resolvents))
+
+
+def _with_tensors(A: Sensing, tensors: list[Tensor]) -> Sensing:
+    """The inverse of `_tensors`."""
+    fields = (A.map, A.scale, A.squared_norm, A.resolvents)
+    linear, scale, squared_norm, resolvents = [_filled(field, tensors) for field in fields]
+    return assemble(linear, scale, (A.n, A.m), A.dtype, squared_norm, resolvents)
+
+
 class Kept:
-    """`prepared`, with a copy of the values that it was made from."""
+    """`sensing`, with a copy of the values that it was made from.
 
-    def __init__(self, A: Tensor | Operator, prepared: Prepared, dtype: torch.dtype) -> None:
-        # `torch.cond` takes no two tensors that share memory.
-        self.prepared: Prepared = _filled(prepared, [leaf.clone() for leaf in _leaves(prepared)])
-        self._dtype, self._parts = dtype, _parts(A)
+    A solve asks `is_equal`, which waits for the device. A layer of fixed depth must not wait, so
+    it passes `fixed_depth` and asks `is_current`, or in a traced graph calls `or_else`.
+    """
+
+    def __init__(self, sensing: Sensing, source: Source, fixed_depth: bool = False) -> None:
+        if fixed_depth and sensing.is_matrix:
+            # `torch.cond` takes no two tensors that share memory.
+            sensing = _with_tensors(sensing, [tensor.clone() for tensor in _tensors(sensing)])
+        self.sensing = sensing
+        self._source = source._replace(values=[value.detach().clone() for value in source.values])
+        stamped = source.values if fixed_depth else []
+        self._stamps = [_stamp(value) for value in stamped]
         # While these are held, no other tensor can come to have their addresses.
-        self._sources = [tensor.detach() for tensor in tensors_of(A)]
-        self._stamps = [_stamp(tensor) for tensor in tensors_of(A)]
-        self._copies = [tensor.clone() for tensor in self._sources]
+        self._stamped = [value.detach() for value in stamped]
 
-    def fits(self, A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> bool:
-        """Whether A and the call differ from those that were prepared in values at most."""
-        parts, data = _parts(A), tensors_of(A)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a deep copy holds None in its place."""
+        return type(None), ()
+
+    def fits(self, source: Source) -> bool:
+        """Whether `source` differs from the one that was prepared in values at most."""
+        old = self._source
         return (
-            (dtype, device) == (self._dtype, self.prepared.scale.device)
-            and (len(parts), len(data)) == (len(self._parts), len(self._copies))
-            and all(now is then for now, then in zip(parts, self._parts, strict=True))
+            source.call == old.call
+            and (len(source.parts), len(source.values)) == (len(old.parts), len(old.values))
+            and all(now is then for now, then in zip(source.parts, old.parts, strict=True))
             and all(
                 (now.shape, now.dtype, now.device) == (then.shape, then.dtype, then.device)
-                for now, then in zip(data, self._copies, strict=True)
+                for now, then in zip(source.values, old.values, strict=True)
             )
         )
 
-    def is_current(self, A: Tensor | Operator) -> bool:
-        """Whether an A that fits has the same values. Only a write through `.data` needs them."""
-        stamps = [_stamp(tensor) for tensor in tensors_of(A)]
-        return stamps == self._stamps and holds(self._equal(A), _UNSEEN)
+    def is_equal(self, source: Source) -> bool:
+        """Whether a source that fits has the same values."""
+        return all(map(_equal_on_host, source.values, self._source.values))
 
-    def or_else(self, A: Tensor, prepare: Callable[[], Prepared]) -> Prepared:
-        """In a traced graph, which sees no addresses or versions: branch on the values."""
+    def is_current(self, source: Source) -> bool:
+        """The same by addresses and versions. Only a write through `.data` needs the values."""
+        stamps = [_stamp(value) for value in source.values]
+        return stamps == self._stamps and holds(self._equal(source), _UNSEEN)
 
-        def copied(prepared: Prepared) -> tuple[Tensor, ...]:
+    def or_else(self, source: Source, prepare: Callable[[], Sensing]) -> Sensing:
+        """For a matrix in a traced graph, which sees no addresses: branch on the values."""
+
+        def copied(sensing: Sensing) -> tuple[Tensor, ...]:
             # The branches must agree in shapes and strides, and return none of their inputs.
-            pairs = zip(_leaves(prepared), _leaves(self.prepared), strict=True)
-            return tuple([leaf.flatten().clone().view(like.shape) for leaf, like in pairs])
+            pairs = zip(_tensors(sensing), _tensors(self.sensing), strict=True)
+            return tuple([tensor.flatten().clone().view(like.shape) for tensor, like in pairs])
 
-        leaves = torch.cond(
-            self._equal(A), lambda: copied(self.prepared), lambda: copied(prepare()), ()
+        tensors = torch.cond(
+            self._equal(source), lambda: copied(self.sensing), lambda: copied(prepare()), ()
         )
-        prepared: Prepared = _filled(self.prepared, list(leaves))
-        return prepared
+        return _with_tensors(self.sensing, list(tensors))
 
-    def _equal(self, A: Tensor | Operator) -> Tensor:
-        equal = self.prepared.scale.new_ones((), dtype=torch.bool)
-        for now, then in zip(tensors_of(A), self._copies, strict=True):
+    def _equal(self, source: Source) -> Tensor:
+        equal = self.sensing.scale.new_ones((), dtype=torch.bool)
+        for now, then in zip(source.values, self._source.values, strict=True):
             equal = equal & (now == then).all()
         return equal

@@ -2,30 +2,24 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_scsa._base.checks import check_finite, refuse_complex
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.tensors import is_traced
 from torch_scsa._solve import find_method, solve_by_name
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._pair import check_sensing
 from torch_scsa.engine._solution import Solution
 from torch_scsa.linear._sensing import Sensing
-from torch_scsa.methods.frame._frame import signal_shape
+from torch_scsa.linear._transform import signal_shape
 from torch_scsa.nn._configured import PER_CALL, Configured, keep
-from torch_scsa.nn._kept import tensors_of
+from torch_scsa.nn._kept import Kept, Source, parts_of, tensors_of
 from torch_scsa.operators import Operator
 from torch_scsa.operators._norms import probes
 
-
-class _Prepared(dict[bool, tuple[tuple[Any, ...], list[Tensor], Sensing]]):
-    """Prepared forms of A with what they were made from. A copy or a pickle starts empty."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Prepared, ()
+# The pickles of earlier releases hold a cache under these names.
+_STORED_CACHES = ("_prepared", "_frame", "_frame_key")
 
 
 def _fingerprint(A: Tensor | Operator, layout: Layout) -> list[Tensor]:
@@ -47,6 +41,9 @@ class Layer(Configured):
     """A module around one A."""
 
     A: Any
+    # By whether the columns have unit norm: `"fit"` needs both forms to estimate the noise. The
+    # dict is replaced and never changed, since the replicas of `nn.DataParallel` share it.
+    _kept: dict[bool, Kept | None]
 
     def __init__(self, A: Any, method: str, settings: Settings) -> None:
         super().__init__()
@@ -63,7 +60,11 @@ class Layer(Configured):
             if self.transform is not None:
                 signal_shape(shape, self.transform)
         self._method = method
-        self._prepared = _Prepared()
+        self._kept = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {name: value for name, value in state.items() if name not in _STORED_CACHES}
+        super().__setstate__({**state, "_kept": {}})
 
     def _settings_for(self, call: dict[str, Any]) -> Settings:
         settings = super()._settings_for(call)
@@ -83,16 +84,16 @@ class Layer(Configured):
     def _prepare(
         self, A: Tensor | Operator, layout: Layout, unit_columns: bool, memory_limit: int
     ) -> Sensing:
-        # The key holds the operator itself: the `id` of one that is gone may come back.
-        owner = None if isinstance(A, Tensor) else self.A
-        key, values = (owner, layout.dtype, layout.device, memory_limit), _fingerprint(A, layout)
-        known = self._prepared.get(unit_columns)
-        if known is not None and known[0] == key and _same(known[1], values):
-            return known[2]
+        # A physics is wrapped anew in each call, so the parts are those of what the layer holds.
+        parts = [] if isinstance(A, Tensor) else parts_of(self.A)
+        source = Source((layout.dtype, layout.device, memory_limit), parts, _fingerprint(A, layout))
+        kept = self._kept.get(unit_columns)
+        if kept is not None and kept.fits(source) and kept.is_equal(source):
+            return kept.sensing
         sensing = Sensing.prepare(A, layout, unit_columns, memory_limit)
         if not sensing.shared and self._method != "lp":
             sensing.prepare_all(unit_columns)
-        self._prepared[unit_columns] = key, [value.clone() for value in values], sensing
+        self._kept = {**self._kept, unit_columns: Kept(sensing, source)}
         return sensing
 
     def extra_repr(self) -> str:
@@ -101,17 +102,3 @@ class Layer(Configured):
         numbers = [f"{name}={value:g}" for name, value in values if isinstance(value, float)]
         flags = [f"{name}=True" for name in ("nonneg", "joint") if getattr(self, name)]
         return ", ".join([*shape, *numbers, *flags])
-
-
-def _same(first: list[Tensor], second: list[Tensor]) -> bool:
-    return len(first) == len(second) and all(
-        (a.dtype, a.device) == (b.dtype, b.device) and _equal(a, b)
-        for a, b in zip(first, second, strict=True)
-    )
-
-
-def _equal(a: Tensor, b: Tensor) -> bool:
-    # NumPy compares several times faster, which shows in the solve of a single signal.
-    if a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64) and not is_traced():
-        return np.array_equal(a.numpy(force=True), b.numpy(force=True))
-    return torch.equal(a, b)

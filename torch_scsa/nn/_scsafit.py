@@ -6,26 +6,24 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from operator import index
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_scsa._base.checks import check_count
-from torch_scsa._base.rows import changed, inner, largest, norm, total
+from torch_scsa._base.rows import inner, largest, norm, total
 from torch_scsa.engine._input import Settings
+from torch_scsa.engine._loop import unroll
 from torch_scsa.engine._options import Options
-from torch_scsa.engine._pair import check_pair
-from torch_scsa.engine._problem import group_lam_per_noise
+from torch_scsa.engine._problem import Problem, group_lam_per_noise
 from torch_scsa.engine._solution import Solution
-from torch_scsa.methods.frame._frame import Frame, signal_shape
+from torch_scsa.linear._quadrature import normal
+from torch_scsa.linear._traced import measurements
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._configured import is_set
-from torch_scsa.nn._in_frame import Stages, run_normalised
-from torch_scsa.nn._prepared import measurements
-from torch_scsa.nn._quadrature import normal
-from torch_scsa.nn._unrolled import Batch, Unrolled
-from torch_scsa.objective._penalty import PENALTIES
+from torch_scsa.nn._in_frame import Factors, frame_stages
+from torch_scsa.nn._unrolled import Stages, Unrolled
 from torch_scsa.objective._prox import ContinuousProx
 from torch_scsa.steps._proximal import extrapolate, nesterov, proximal_gradient, safe_step
 
@@ -46,6 +44,12 @@ def _lam_per_noise(size: int, count: int) -> float:
 # The compiler cannot trace the normal quantile. This is `torch.compiler.assume_constant_result`,
 # without its slow import of the compiler.
 vars(_lam_per_noise)["_dynamo_marked_constant"] = True
+
+
+class _State(NamedTuple):
+    x: Tensor
+    y: Tensor
+    t: Tensor
 
 
 class SCSAFIT(Unrolled):
@@ -167,87 +171,65 @@ class SCSAFIT(Unrolled):
             return "an unrolled SCSAFIT", _UNROLLED
         return "an unrolled SCSAFIT with a transform", _IN_FRAME
 
-    def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
-        if (W := self._tight_frame()) is None:
-            return super()._run(b, call, every_stage)
-        settings = self._checked_settings_for(call)
-        A, rows, layout = check_pair(self.A, b)
-        shape = signal_shape(layout.in_shape, W)
-        frame = Frame(W, shape, PENALTIES[settings.checked_options().penalty], settings.nonneg)
-        factors = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
-        lam, step, sigma, momentum = (factor(rows.real) for factor in factors)
-        stages = Stages(frame, self._iters, lam, step, sigma, momentum, self._stage)
-
-        def recover(*problem: Any) -> Tensor:
-            iterates = stages.iterates(*problem)
-            return torch.stack(iterates) if every_stage else iterates[-1]
-
-        layout = changed(layout, in_shape=shape)
-        return run_normalised(A, rows, layout, recover, settings)
-
-    def _lam_schedule(self, batch: Batch, back: Tensor, weights: Tensor | None) -> Tensor:
+    def _lam_schedule(self, problem: Problem, back: Tensor) -> Tensor:
         """λₖ before learning, `(B, stages)`, given Aᴴb."""
-        prepared, b, unit, layout, settings, objective, signals, _ = batch
-        eps = torch.finfo(b.dtype).eps
+        objective, weights, eps = problem.objective, problem.weights, problem.eps
         top = (2 * largest(objective.entry_size(back))).clamp(min=eps)
         typical: Tensor | float = 1.0
         if objective.groups.labels is not None and weights is not None:
             # Weights of groups often carry their √size, which a chosen λ allows for already.
             typical = (total(weights) / measurements(weights)).clamp(min=eps)
         top = top / typical
-        if (lam := layout.per_sample(settings.lam, "lam")) is not None:
-            end = lam / unit / prepared.scale
-        else:
+        if (end := problem.lam) is None:
             # FISTA follows λ down by a fixed factor per step, less so at first.
             end = top * max(math.exp(-1.6 * (self._depth * self._iters) ** 0.3), 1000 * eps)
-            if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
-                size = signals * (1 if settings.groups is None else self._largest_group)
-                factor = _lam_per_noise(
-                    index(size), index(objective.groups.count or math.prod(layout.in_shape))
-                )
-                end = torch.maximum(end, factor * noise / unit / typical)
+            if problem.noise_std is not None:
+                signals, m = problem.sensing.signals, problem.sensing.m
+                count = objective.groups.count or m
+                size = signals * (self._largest_group if count * signals < m else 1)
+                factor = _lam_per_noise(index(size), index(count))
+                end = torch.maximum(end, factor * problem.noise_std / typical)
         end = end.clamp(eps, 1 / eps)
         progress = (
             torch.arange(1, self._depth + 1, dtype=top.dtype, device=top.device) / self._depth
         )
         return torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp()
 
-    def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout, settings, objective, *_ = batch
-        weights = layout.per_entry(settings.weights, "weights")
-        weights = None if weights is None else objective.groups.mean(weights)
-        prox = ContinuousProx(objective)
-        back, product = prepared.map.adjoint(b), normal(prepared.map)
-        lams = self._lam_schedule(batch, back, weights) * self.lam_factor(unit)
-        safe, size = safe_step(prepared.squared_norm), norm(b.detach())
-        steps = safe * self.step_factor(unit)
+    def _stages(self, problem: Problem) -> Stages:
+        learned = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
+        factors = Factors(*[factor(problem.b_unit) for factor in learned])
+        if problem.frame is not None:
+            return frame_stages(problem, factors, self._iters)
+        A, objective, weights = problem.sensing, problem.objective, problem.weights
+        back, product, prox = A.map.adjoint(problem.b), normal(A.map), ContinuousProx(objective)
+        lams = self._lam_schedule(problem, back) * factors.lam
+        safe, size = safe_step(A.squared_norm), norm(problem.b.detach())
+        steps, radius = safe * factors.step, _RADIUS * (size + 1)
         # No σ is so small that the threshold jumps: a jump has no gradient to learn from.
         least = steps * lams * objective.penalty.curvature * 1.01
         least = least if weights is None else least * largest(weights)
-        sigmas = torch.maximum(lams * self.sigma_factor(unit), least)
-        factors, radius = self.momentum_factor(unit), _RADIUS * (size + 1)
+        sigmas = torch.maximum(lams * factors.sigma, least)
 
-        def stage(k: int, x: Tensor, y: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            step, lam, sigma = steps[:, k, None], lams[:, k, None], sigmas[:, k, None]
-            lam = lam if weights is None else lam * weights
-            for _ in range(self._iters):
-                descent = back - product(y)
+        def stage(k: int, state: _State) -> _State:
+            length, sigma = steps[:, k, None], sigmas[:, k, None]
+            lam = problem.weighted(lams[:, k, None])
+
+            def step(_: int, now: _State) -> _State:
+                correlation = back - product(now.y)
                 # Long steps make the odd sample oscillate. One that fits worse than x = 0 does
                 # takes a safe step, which damps it at once.
-                worse = -inner(y.detach(), (descent + back).detach()) > _WORSE * size.square()
-                taken = torch.where(worse, step.minimum(safe), step)
-                previous, x = x, proximal_gradient(x, y, descent, taken, lam, sigma, prox)
+                excess = -inner(now.y.detach(), (correlation + back).detach())
+                taken = torch.where(excess > _WORSE * size.square(), length.minimum(safe), length)
+                x = proximal_gradient(now.x, now.y, correlation, taken, lam, sigma, prox)
                 x = x * (radius / torch.maximum(norm(x.detach()), radius))
-                t, momentum = nesterov(t)
-                y = extrapolate(x, previous, (momentum * factors[k]).clamp(max=1))
-            return x, y, t
+                t, momentum = nesterov(now.t)
+                y = extrapolate(x, now.x, (momentum * factors.momentum[k]).clamp(max=1))
+                return _State(x, y, t)
 
-        x = y = b.new_zeros(b.shape[0], math.prod(layout.in_shape))
-        t, iterates = unit.new_ones(()), []
-        for k in range(self._depth):
-            x, y, t = self._stage(stage, k, x, y, t)
-            iterates.append(x)
-        return iterates
+            return unroll(step, state, self._iters, every=False)[-1]
+
+        zero = torch.zeros_like(back)
+        return stage, _State(zero, zero, size.new_ones(()))
 
     def extra_repr(self) -> str:
         depth = f"stages={self._depth}, iters={self._iters}" if self._depth else "exact"

@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +12,12 @@ from torch import Tensor
 from torch_scsa._base.checks import check_count
 from torch_scsa._base.rows import norm, squared, total
 from torch_scsa.engine._input import Settings
+from torch_scsa.engine._problem import Problem
+from torch_scsa.linear._joint import Joint
+from torch_scsa.linear._quadrature import normal, resolve
 from torch_scsa.linear._spectrum import Spectrum
 from torch_scsa.nn._bounded import Bounded
-from torch_scsa.nn._quadrature import normal, resolve
-from torch_scsa.nn._unrolled import Batch, Unrolled
+from torch_scsa.nn._unrolled import Stages, Unrolled
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._prox import ContinuousProx
 from torch_scsa.steps._message_passing import decouple, reflect
@@ -64,6 +66,14 @@ def _denoise(
     stiffness = (1 - (1 - across) * size / sigma).clamp(min=1 / _STEEPEST)
     along = 1.0 if groups.labels is None else squared(safe) / size.square()
     return x, across + (moving / stiffness - across) * (along / (1 + r.is_complex()))
+
+
+class _State(NamedTuple):
+    """The estimate x of each sample, and for each signal z and its least misfit so far."""
+
+    x: Tensor
+    z: Tensor
+    least: Tensor
 
 
 class SCSANet(Unrolled):
@@ -136,12 +146,12 @@ class SCSANet(Unrolled):
     def _usable(self) -> tuple[str, tuple[str, ...]]:
         return "SCSANet", ("noise_std", "row_weights", "nonneg", "groups", "joint")
 
-    def _alphas(self, batch: Batch, rate: Tensor) -> Tensor:
+    def _alphas(self, problem: Problem, rate: Tensor) -> Tensor:
         """Each layer's α at n/m = rate: `(layers, K, 1)`, or with an α for each entry's group."""
-        objective, unit = batch.objective, batch.unit
+        objective, unit = problem.objective, problem.b_unit
         # The parameter is α at n/m = 1/2.
         shift = _base_alpha(rate) - _base_alpha(unit.new_full((), 0.5))
-        alphas, is_complex = self.alpha(unit)[:, None, None] + shift, batch.b.is_complex()
+        alphas, is_complex = self.alpha(unit)[:, None, None] + shift, problem.b.is_complex()
         if objective.is_plain():
             return _for_field(alphas, is_complex)
         # Half of the noise has a sign that is not allowed.
@@ -150,9 +160,10 @@ class SCSANet(Unrolled):
         )
         return _for_groups(alphas, freedom) / math.sqrt(1 + is_complex)
 
-    def _iterates(self, batch: Batch) -> list[Tensor]:
-        prepared, b, unit, layout, settings, objective, signals, rows = batch
-        A, n, m = prepared.resolvents, b.shape[-1] // signals, math.prod(layout.in_shape) // signals
+    def _stages(self, problem: Problem) -> Stages:
+        whole, objective, b, unit = problem.sensing, problem.objective, problem.b, problem.b_unit
+        single, signals = whole.single if isinstance(whole, Joint) else whole, whole.signals
+        A, sketch, n, m = single.resolvents, single.sketch, single.n, single.m
         assert A is not None
 
         # Each signal of a set has its own noise and error. They meet only in the threshold.
@@ -163,15 +174,15 @@ class SCSANet(Unrolled):
             return values.reshape(-1, values.shape[-1] * signals)
 
         spectrum, eps, b = A.spectrum, torch.finfo(b.dtype).eps, apart(b)
-        if prepared.gains is not None:
-            spectrum = Spectrum(None, spectrum.rows, prepared.gains)
-        rows = unit.new_full((1, 1), n) if rows is None else rows
+        if sketch.gains is not None:
+            spectrum = Spectrum(None, spectrum.rows, sketch.gains)
+        rows = unit.new_full((1, 1), n) if sketch.rows is None else sketch.rows
         y = spectrum.rotate(b)
         outside, variance = spectrum.outside(b, y), None
-        if (noise := layout.per_sample(settings.noise_std, "noise_std")) is not None:
-            variance = apart((noise / unit).clamp(eps, 1 / eps).square().expand(-1, signals))
+        if problem.noise_std is not None:
+            variance = apart(problem.noise_std.clamp(eps, 1 / eps).square().expand(-1, signals))
         each = rows if rows.shape[0] == 1 else together(rows).mean(-1, keepdim=True)
-        alphas = self._alphas(batch, each / m)
+        alphas = self._alphas(problem, each / m)
         ratios, dampings = self.ratio(unit), self.damping(unit)
         slope_factors, rho_factors = self.slope_factor(unit), self.rho_factor(unit)
         log_rho, product = A.rho.log(), normal(spectrum.rows)
@@ -180,7 +191,8 @@ class SCSANet(Unrolled):
         strength = 0.05 + 100 * rows * eps if variance is None else 0.0
         preference = (A.rho / (0.003 * A.rho[:, -1:])).log().abs() * strength
 
-        def layer(k: int, z: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def layer(k: int, state: _State) -> _State:
+            z, least = state.z, state.least
             e = y - spectrum.rows.apply(z)
             size = norm(e)
             misfit, flat = size.detach(), A.spectrum.eigenvalues.shape[-1] == 1
@@ -189,7 +201,7 @@ class SCSANet(Unrolled):
                 A.deviance(size if flat else e, outside, rows, variance)[0] + preference
             )
             rho = (belief * log_rho).sum(-1, keepdim=True).exp() * rho_factors[k]
-            if prepared.tridiagonal is None:
+            if sketch.tridiagonal is None:
                 inverse = 1 / (spectrum.eigenvalues + rho)
                 share = spectrum.trace(spectrum.eigenvalues * inverse).clamp(min=eps) / m
                 rest = spectrum.complement(rho * inverse, m)
@@ -197,7 +209,7 @@ class SCSANet(Unrolled):
             else:
                 # Replacing e frees it, and on a whole spectrum it is large.
                 e = spectrum.rows.adjoint(e)
-                correction, share = resolve(product, prepared.tridiagonal, e, rho)
+                correction, share = resolve(product, sketch.tridiagonal, e, rho)
                 share = (share if n > m else share * (rows / m)).clamp(min=eps)
                 correction = correction * share.reciprocal()
                 r, tau = z + correction, norm(correction) * ((1 - share).clamp(min=1e-3) / m).sqrt()
@@ -210,13 +222,11 @@ class SCSANet(Unrolled):
                 x, slopes = apart(x) * tau, apart(slopes)
             a = (total(slopes) * (slope_factors[k] / m)).clamp(max=0.9)
             damping = torch.where(swings, dampings[k].clamp(min=_CALM), dampings[k])
-            return x, reflect(z, r, x, a, damping), torch.where(swings, 0, least.minimum(misfit))
+            least = torch.where(swings, 0, least.minimum(misfit))
+            return _State(together(x), reflect(z, r, x, a, damping), least)
 
-        z, least, iterates = b.new_zeros(b.shape[0], m), norm(y.detach()), []
-        for k in range(self._depth):
-            x, z, least = self._stage(layer, k, z, least)
-            iterates.append(together(x))
-        return iterates
+        zero = b.new_zeros(b.shape[0], m)
+        return layer, _State(together(zero), zero, norm(y.detach()))
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, [super().extra_repr(), f"layers={self._depth}"]))

@@ -28,6 +28,20 @@ _SLACK = 1.05
 Product = Callable[[Tensor], Tensor]
 
 
+class Sketch(NamedTuple):
+    """What a layer of fixed depth knows of A besides its resolvents.
+
+    Attributes:
+        rows: How many rows have a weight, `(K, 1)`; None if A has no weights.
+        tridiagonal: What Lanczos steps show of an operator's singular values, `(K, probes, k, k)`.
+        gains: In its place, the squared norms of orthogonal rows that differ, `(K, n)`.
+    """
+
+    rows: Tensor | None = None
+    tridiagonal: Tensor | None = None
+    gains: Tensor | None = None
+
+
 def normal(A: Map) -> Product:
     """x ↦ AᴴAx. A whole spectrum is many times the size of x, so its weights are applied once."""
     if not isinstance(A, WeightedMap):

@@ -1,7 +1,7 @@
 """One iteration in a frame: threshold, step towards the data, extrapolate.
 
-The constants here and in `_schedule` were chosen on scikit-image's photographs and PyWavelets' ECG,
-under random, Fourier, coil, inpainting and blur operators.
+The constants here and in the schedule of `methods.frame` were chosen on scikit-image's photographs
+and PyWavelets' ECG, under random, Fourier, coil, inpainting and blur operators.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_scsa._base.rows import largest
 from torch_scsa.linear._data_step import DataStep
 from torch_scsa.linear._start import smooth_start
-from torch_scsa.methods.frame._frame import Frame
+from torch_scsa.steps._frame_threshold import Frame
 
-# FISTA's momentum after a dozen steps, held there because θ keeps moving the target.
+# FISTA's momentum after a dozen steps. It grows no further, because θ keeps moving the target.
 MOMENTUM = 0.8
 # ρ at the noise level, over the size of S² where A is strong. It keeps the noise in x nearly white.
 # No correction then exceeds 4/3 of the error, and this momentum is stable up to 1.38.
@@ -22,7 +22,7 @@ _RHO = 1 / 3
 # The steps of conjugate gradients in an iteration. Each starts from the last one's result, so the
 # correction is exact at a fixed point however few they are.
 STEPS = 4
-# So many are needed to come to rest at the least ρ. With fewer, the momentum feeds on their lag.
+# At the least ρ, x settles only with this many. With fewer, the momentum amplifies their error.
 SETTLING_STEPS = 6
 # The least share of ρ. Below it those steps would miss directions, in which the kept correction
 # would then pile up.
@@ -51,9 +51,9 @@ class Iterate(NamedTuple):
     d: Tensor
     y: Tensor
 
-    def answer(self, noisy: Tensor) -> Tensor:
+    def answer(self, frame: Frame, noisy: Tensor) -> Tensor:
         """x. The correction is noise as far as noise accounts for θ, and otherwise fine detail."""
-        return self.z + (1 - noisy.square()) * self.d
+        return frame.objective.constraint.project(self.z + (1 - noisy.square()) * self.d)
 
 
 class Levels(NamedTuple):
@@ -73,20 +73,31 @@ class Levels(NamedTuple):
     ratio: Tensor
 
 
+def lam_per_theta(A: DataStep) -> Tensor:
+    """λ/θ. With orthogonal rows and a basis, a fixed point is stationary for this λ."""
+    return 2 * A.strong
+
+
+def theta_for(A: DataStep, lam: Tensor) -> Tensor:
+    """The threshold for a given λ. It stays above 0, since the signal is divided by it."""
+    return (lam / lam_per_theta(A)).clamp(min=torch.finfo(lam.dtype).eps)
+
+
 def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     """The smooth start, corrected, and the levels that follow from it."""
     rho = _RHO * A.strong
     gain, seen = A.response(rho, _COLD_STEPS)
     z = smooth_start(A.map, b, frame.shape, frame.ndim)
-    d = A.correction(b - A.map.apply(z), rho, STEPS)
+    d, _ = A.towards(b, z, rho, STEPS)
     rounding = _ROUNDINGS * torch.finfo(b.dtype).eps * largest(z + d).clamp(min=1)
     first = torch.maximum(_FIRST * largest(frame.details(z + d)), rounding)
-    lowest, seen = torch.maximum(_RANGE * first, rounding), seen.clamp(_LEAST_SEEN, 1)
-    ratio = _RATIO / frame.penalty.curvature * seen
+    lowest = torch.maximum(_RANGE * first, rounding)
+    gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1).expand_as(first)
+    ratio = _RATIO / frame.objective.penalty.curvature * seen
     return Iterate(z, d, z + d), Levels(first, lowest, _PER_NOISE * gain, _FALL * seen, ratio)
 
 
-def advance(
+def frame_step(
     A: DataStep,
     b: Tensor,
     now: Iterate,
@@ -100,7 +111,6 @@ def advance(
     The noise calls for the share `noisy` of θ. ρ has that share of its full size, so that θ·ρ is
     constant on the way down.
     """
-    residual = b - A.map.apply(z)
-    d = A.correction(residual, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), steps, now.d)
+    d, residual = A.towards(b, z, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), steps, now.d)
     x = z + d
     return Iterate(z, d, x + momentum * (x - now.z - now.d)), residual

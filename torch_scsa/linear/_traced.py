@@ -1,7 +1,11 @@
-"""A, prepared for a fixed-depth layer. Nothing here reads a value on the host."""
+"""Building a `Sensing` for a layer of fixed depth: with its graph, and no read on the host.
+
+The columns get a mean square norm of 1, and with `factor` each gets unit norm. Stored parameters
+were trained with these scalings. The resolvents of an operator take all its singular values as
+equal, and its `Sketch` says how they differ.
+"""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,11 +13,13 @@ from torch import Tensor
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import changed, largest, power_of_two, total
 from torch_scsa._base.tensors import real_dtype
-from torch_scsa.linear._maps import JointMap, Map, MatrixMap, OperatorMap, WeightedMap
+from torch_scsa.linear._joint import Joint, joint
+from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap, WeightedMap
+from torch_scsa.linear._quadrature import FEWEST_STEPS, PROBES, Sketch, lanczos, signs
 from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.linear._scaling import matrix_scale, safe_norm
+from torch_scsa.linear._sensing import Sensing
 from torch_scsa.linear._spectrum import Spectrum, factorise_by_svd, gram
-from torch_scsa.nn._quadrature import FEWEST_STEPS, PROBES, lanczos, signs
 from torch_scsa.operators import Operator
 
 # The values of ρ that `SCSANet` weighs. Its stored parameters were trained with these.
@@ -22,51 +28,17 @@ _GRID = (-5, 2, 48)
 _PROBED_ROWS = 1024
 
 
-class Prepared(NamedTuple):
-    """A with columns of mean square norm 1.
-
-    Attributes:
-        scale: What the columns were divided by, `(K, m)` or `(K, 1)`.
-        squared_norm: ‖A‖², `(K, 1)`.
-        resolvents: Exact for a matrix. For an operator they treat all singular values as equal.
-        tridiagonal: What Lanczos steps show of an operator's true ones, `(K, probes, k, k)`.
-        gains: In its place, the squared norms of orthogonal rows that differ, `(K, n)`.
-    """
-
-    map: Map
-    scale: Tensor
-    squared_norm: Tensor
-    resolvents: Resolvents | None
-    tridiagonal: Tensor | None = None
-    gains: Tensor | None = None
-
-    def take(self, index: Tensor) -> "Prepared":
-        """One matrix for each sample, if A is a stack of them."""
-        if self.map.is_shared():
-            return self
-        resolvents = None if self.resolvents is None else self.resolvents.take(index)
-        return Prepared(
-            self.map.take(index), self.scale[index], self.squared_norm[index], resolvents
-        )
-
-    def joined(self, signals: int, m: int) -> "Prepared":
-        """With `map` and `scale` for runs of this many signals. The resolvents stay each one's."""
-
-        def by_set(values: Tensor) -> Tensor:
-            rows = values.repeat(signals, 1) if self.map.is_shared() else values
-            return rows.reshape(-1, signals * values.shape[-1])
-
-        if self.resolvents is not None:
-            scale = by_set(self.scale.expand(-1, m))
-            return changed(self, map=JointMap(self.map, signals), scale=scale)
-        if self.map.is_shared():
-            return changed(self, map=JointMap(self.map, signals))
-        # The norm of a group needs all its entries in one unit.
-        scale = safe_norm(by_set(self.scale)) / math.sqrt(signals)
-        shares = by_set(self.scale) / scale
-        linear = WeightedMap(self.map, shares.reshape(-1, 1), scale.new_ones(1, 1))
-        squared_norm = largest(by_set(self.squared_norm) * shares.square())
-        return Prepared(JointMap(linear, signals), scale, squared_norm, None)
+def assemble(
+    linear: Map,
+    scale: Tensor,
+    size: tuple[int, int],
+    dtype: torch.dtype,
+    squared_norm: Tensor,
+    resolvents: Resolvents | None = None,
+) -> Sensing:
+    """A `Sensing` of `size` (n, m) that has nothing left to derive, and so needs no memory."""
+    sensing = Sensing(linear, scale, size[0], size[1], dtype, memory_limit=0)
+    return sensing.knowing(squared_norm=squared_norm, resolvents=resolvents)
 
 
 def _positive(value: Tensor) -> Tensor:
@@ -90,7 +62,7 @@ def measurements(weights: Tensor) -> Tensor:
 
 def _prepare_matrix(
     A: Tensor, dtype: torch.dtype, factor: bool, rows: Tensor | None = None
-) -> Prepared:
+) -> Sensing:
     n, m = A.shape[-2:]
     matrix = A.to(dtype) if A.ndim == 2 else A.to(dtype).flatten(0, -3)
     if factor:
@@ -100,15 +72,16 @@ def _prepare_matrix(
     matrix = matrix / (scale if A.ndim == 2 else scale[:, None])
     if not factor:
         squared_norm = linalg(torch.linalg.eigvalsh, gram(matrix))[..., -1].reshape(-1, 1)
-        return Prepared(MatrixMap(matrix), scale, _positive(squared_norm), None)
+        return assemble(MatrixMap(matrix), scale, (n, m), dtype, _positive(squared_norm))
     spectrum = factorise_by_svd(matrix)
-    resolvents = _tabulate(spectrum, n, m, rows)
-    return Prepared(MatrixMap(matrix), scale, largest(spectrum.eigenvalues), resolvents)
+    squared_norm, resolvents = largest(spectrum.eigenvalues), _tabulate(spectrum, n, m, rows)
+    sensing = assemble(MatrixMap(matrix), scale, (n, m), dtype, squared_norm, resolvents)
+    return sensing.knowing(sketch=Sketch(rows))
 
 
 def _prepare_operator(
     A: Operator, dtype: torch.dtype, device: torch.device, factor: bool
-) -> Prepared:
+) -> Sensing:
     n, m = math.prod(A.out_shape), math.prod(A.in_shape)
     flat = torch.full((1, 1), m / n, dtype=real_dtype(dtype), device=device)
     gain = A.row_gain()
@@ -131,23 +104,24 @@ def _prepare_operator(
         squared_norm = _positive(1.05 * largest(linalg(torch.linalg.eigvalsh, T).flatten(1)))
         flat = _mean_eigenvalue(T) * (min(n, m) / n)
     resolvents = Resolvents.of(Spectrum(None, linear, flat, n), n, m, _GRID) if factor else None
-    return Prepared(linear, linear.scale, squared_norm, resolvents, T)
+    sensing = assemble(linear, linear.scale, (n, m), dtype, squared_norm, resolvents)
+    return sensing.knowing(sketch=Sketch(tridiagonal=T))
 
 
 def _mean_eigenvalue(T: Tensor) -> Tensor:
     return _positive(T[..., 0, 0].mean(-1, keepdim=True))
 
 
-def prepare(
+def prepare_traced(
     A: Tensor | Operator, dtype: torch.dtype, device: torch.device, factor: bool
-) -> Prepared:
+) -> Sensing:
     """Prepare A. With `factor`, each column gets unit norm and the resolvents are made."""
     if isinstance(A, Tensor):
         return _prepare_matrix(A, dtype, factor)
     return _prepare_operator(A, dtype, device, factor)
 
 
-def prepare_weighted(A: Tensor, weights: Tensor, dtype: torch.dtype, factor: bool) -> Prepared:
+def prepare_weighted(A: Tensor, weights: Tensor, dtype: torch.dtype, factor: bool) -> Sensing:
     """Prepare w∘A, for K rows of weights and one matrix or K."""
     matrix = A.to(dtype) * (
         weights[0, :, None] if A.ndim == 2 and weights.shape[0] == 1 else weights[..., None]
@@ -155,9 +129,9 @@ def prepare_weighted(A: Tensor, weights: Tensor, dtype: torch.dtype, factor: boo
     return _prepare_matrix(matrix, dtype, factor, measurements(weights))
 
 
-def reweighted(base: Prepared, weights: Tensor, m: int, dtype: torch.dtype) -> Prepared:
+def reweighted(base: Sensing, weights: Tensor) -> Sensing:
     """w∘A from a prepared operator A, for weights `(K, n)`, at the cost of few products or none."""
-    count, n = weights.shape
+    count, n, m, dtype = weights.shape[0], base.n, base.m, base.dtype
     unit = power_of_two(largest(weights))
     # Exact where each column is as strong in every row, as in `Fourier` and `Sense`.
     size = unit * _positive((weights / unit).square().mean(-1, keepdim=True)).sqrt()
@@ -166,9 +140,9 @@ def reweighted(base: Prepared, weights: Tensor, m: int, dtype: torch.dtype) -> P
     # Exact for orthogonal rows, and otherwise a bound.
     squared_norm = _positive(base.squared_norm * largest(weights).square())
     if base.resolvents is None:
-        return Prepared(linear, scale, squared_norm, None)
+        return assemble(linear, scale, (n, m), dtype, squared_norm)
     rows, T, gains = measurements(weights), None, None
-    if base.tridiagonal is None:
+    if base.sketch.tridiagonal is None:
         flat, gains = m / rows, base.squared_norm * weights.square()
     else:
         probes, tall = min(PROBES, math.ceil(_PROBED_ROWS / min(n, m))), n > m
@@ -179,4 +153,20 @@ def reweighted(base: Prepared, weights: Tensor, m: int, dtype: torch.dtype) -> P
         T = T.unflatten(0, (count, probes))
         flat = _mean_eigenvalue(T) * (m / rows if tall else 1)
     resolvents = _tabulate(Spectrum(None, linear, flat, rows), n, m, rows)
-    return Prepared(linear, scale, squared_norm, resolvents, T, gains)
+    sensing = assemble(linear, scale, (n, m), dtype, squared_norm, resolvents)
+    return sensing.knowing(sketch=Sketch(rows, T, gains))
+
+
+def joined(single: Sensing, signals: int) -> Joint:
+    """`joint`, for an A from the builders above. The resolvents stay those of `single`."""
+    squared_norm = single.squared_norm
+    if single.resolvents is None and not single.shared:
+        # The norm of a group needs all its entries in one unit.
+        scales = single.scale.reshape(-1, signals)
+        common = safe_norm(scales) / math.sqrt(signals)
+        shares, scale = (scales / common).reshape(-1, 1), common.expand(-1, signals).reshape(-1, 1)
+        linear = WeightedMap(single.map, shares, common.new_ones(1, 1))
+        squared_norm = squared_norm * shares.square()
+        single = assemble(linear, scale, (single.n, single.m), single.dtype, squared_norm)
+    whole = joint(single, signals)
+    return whole.knowing(squared_norm=whole.most(squared_norm), resolvents=None)

@@ -1,0 +1,74 @@
+"""`solve` with a transform, as a method."""
+
+import math
+
+import torch
+
+from torch_scsa._base.rows import norm
+from torch_scsa.engine._input import Settings
+from torch_scsa.engine._options import Options
+from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
+from torch_scsa.engine._solution import Route
+from torch_scsa.linear._data_step import DataStep
+from torch_scsa.methods.frame._removal import fused_removal
+from torch_scsa.methods.frame._schedule import SETTLED, Target, recover
+from torch_scsa.objective._prox import CONVEX
+from torch_scsa.steps._frame import lam_per_theta, theta_for
+
+_PAPERS_ONLY = ("c", "eps1", "eps2", "sigma0_factor")
+
+
+def _run(problem: Problem) -> Outcome:
+    A, frame = problem.sensing, problem.frame
+    assert isinstance(A, DataStep)
+    assert frame is not None
+    if problem.runner.fused:
+        frame = frame._replace(removal=fused_removal)
+    theta = None if problem.lam is None else theta_for(A, problem.lam)
+    sigma = None if problem.sigma_min is None else problem.sigma_min.clamp(min=problem.eps)
+    end, levels = recover(problem, A, frame, Target(problem.noise_std, theta, sigma))
+    x = end.iterate.answer(frame, end.noisy)
+    with torch.no_grad():
+        lam = end.theta * lam_per_theta(A)
+        if sigma is None:
+            sigma = end.theta / levels.ratio
+        else:
+            # The driver has put a bound in the place of an infinite σ.
+            sigma = sigma.masked_fill(sigma >= CONVEX, math.inf)
+    residual_norm, status = norm(problem.b - A.measure(x)), status_of(end.done)
+    return Outcome(x, status, end.n_iter, lam, sigma, residual_norm, noise_std=end.noise_std())
+
+
+def _tolerance(problem: Problem, lam: float) -> str:
+    tol = problem.tol
+    return f"a change of {SETTLED} of the threshold" if tol is None else f"tol={tol:g}"
+
+
+def _sample_size(n: int, m: int) -> int:
+    """A frame has many coefficients for each entry, so a CPU's cache holds about one image."""
+    return 4 * m
+
+
+FRAME = Method(
+    "transform",
+    _run,
+    5000,
+    _tolerance,
+    Route.FRAME,
+    takes=("lam", "nonneg", "row_weights"),
+    differentiable=False,
+    sample_size=_sample_size,
+    calibrated=True,
+    lowers_lam=True,
+)
+
+
+def frame_method(name: str, settings: Settings) -> Method:
+    """`FRAME`, if it can stand for the method called `name` and honour the settings."""
+    if name not in ("auto", "fit"):
+        raise ValueError(f"method={name!r} takes no transform; use 'auto' or 'fit'")
+    given, default = vars(settings.checked_options()), vars(Options())
+    refused = [f"options.{option}" for option in _PAPERS_ONLY if given[option] != default[option]]
+    if refused := refused + FRAME.refused(settings):
+        raise ValueError(f"{refused[0]} is not supported with transform; leave one of them out")
+    return FRAME
