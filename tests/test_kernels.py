@@ -16,7 +16,6 @@ import torch_scsa as ts
 from tests.checks import median_snr, violation
 from torch_scsa.engine import _driver, _loop
 from torch_scsa.kernels import _dispatch, _few, _products, _rough, _simd, _tile
-from torch_scsa.methods.auto import _stationary as splitting
 from torch_scsa.problems import make_problem
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -28,9 +27,16 @@ def _no_inductor(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _same_looks(monkeypatch):
-    """The first pass's kernel looks after every step who is done. torch saves reads by waiting."""
-    monkeypatch.setattr(splitting, "EVERY", 1)
+def _types_follow_from_the_dtype(monkeypatch):
+    """`by_dtype` relies on this, and does not check it."""
+    entry_point = _simd._entry_point
+
+    def checked(kernel, dtype, arguments):
+        found = entry_point(kernel, dtype, arguments)
+        assert found is kernel.get_overload(tuple(map(numba.typeof, arguments)))
+        return found
+
+    monkeypatch.setattr(_simd, "_entry_point", checked)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -8,12 +8,20 @@ import torch
 from torch import Tensor
 
 from torch_scsa.engine._problem import Problem
-from torch_scsa.kernels._messages import Tables, fit_prior, pass_messages
+from torch_scsa.kernels._messages import PassingData, Tables, fit_prior, pass_messages
 from torch_scsa.kernels._products import kept, multiply, pack, packed, room
-from torch_scsa.kernels._samples import array, copied, per_thread, slots_for, spread
+from torch_scsa.kernels._samples import (
+    array,
+    converted,
+    copied,
+    of_arrays,
+    per_thread,
+    slots_for,
+    spread,
+)
 from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, compiled, helper, largest, slope
-from torch_scsa.kernels._splitting import fill, inspect, split
+from torch_scsa.kernels._simd import Array, by_dtype, helper, largest, slope
+from torch_scsa.kernels._splitting import Packed, fill, inspect, split
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto import _judge as judge
 from torch_scsa.methods.auto import _rules as rules
@@ -22,42 +30,137 @@ from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.objective._objective import Objective
 from torch_scsa.steps import _prior as priors
 from torch_scsa.steps import _splitting as splitting
+from torch_scsa.steps._message_passing import Messages
+from torch_scsa.steps._point import Point, Terms
 
 share_rules(splitting.step_and_move, splitting.enough_length, rules)
 
 
-class _Known(NamedTuple):
-    """All that depends on A and on the kind of prior.
+class Samples(NamedTuple):
+    """The problem, a row for each sample. A setting of 0 stands for none.
 
-    `aims` is ρ with its share and step; S²; θ/τ and θ/σ of the thresholds; the nodes; and the
-    matrices that give each threshold's distance from the posterior mean, and its slope.
+    Attributes:
+        z: The start, which is overwritten.
+        weights, relative_weights: As given, and over the typical one. No rows if there are none.
+        rows: How many measurements count.
+        least_lam, last_lam: The caller's λ, and that of the estimate so far.
     """
 
-    tables: Tables
-    A: tuple[Array, Array]
-    basis: tuple[Array, ...]
-    flat: Array
+    b: Array
+    z: Array
+    weights: Array
+    relative_weights: Array
+    noise_std: Array
+    rows: Array
+    least_lam: Array
+    last_lam: Array
+
+
+class Verdict(NamedTuple):
+    """For whom more rounds would pay, and who is stationary and needs nothing more."""
+
+    more: Array
+    final: Array
+
+
+class _Grid(NamedTuple):
+    """Each ρ of the `Resolvents`, with its share and its step; S²; and the coherence of A."""
+
+    rho: Array
+    share: Array
+    step: Array
+    eigenvalues: Array
     coherence: float
-    aims: tuple[Array, ...]
+
+
+class _Thresholds(NamedTuple):
+    """The candidates of `nearest_threshold`.
+
+    Attributes:
+        alpha, ratio: θ/τ and θ/σ of each.
+        u: The nodes of the histogram.
+        distances, slopes: Packed matrices that take a histogram to each candidate's distance from
+            the posterior mean, and to its mean slope.
+    """
+
+    alpha: Array
+    ratio: Array
+    u: Array
+    distances: Array
+    slopes: Array
+
+
+class _Prepared(NamedTuple):
+    """All that depends only on A and on the kind of prior.
+
+    Attributes:
+        basis, basis_adjoint: U, packed. Its adjoint is needed only if A is tall.
+        flat: The prior to start from.
+    """
+
+    A: Packed
+    basis: Array
+    basis_adjoint: Array | None
+    grid: _Grid
+    tables: Tables
+    flat: Array
+    thresholds: _Thresholds
 
     @staticmethod
-    def of(sensing: Sensing, objective: Objective) -> "_Known":
+    def of(sensing: Sensing, objective: Objective) -> "_Prepared":
         A: Any = sensing.resolvents
         linear: Any = sensing.map
         basis, kind = A.spectrum.basis.matrix, (sensing.dtype, sensing.scale.device)
         mixture = priors.mixture(*kind, objective)
         alpha, ratio, shrinkage, energy, slopes = priors.thresholds(*kind, objective)
-        tall, grid = len(basis) > basis.shape[1], array(torch.cat([A.rho, A.share, A.step]))
-        rows = (array(alpha)[:, 0], array(ratio)[:, 0], array(mixture.u)[0])
-        costs = pack(np.concatenate([array(energy), 2 * array(shrinkage)]))
-        return _Known(
-            Tables.of(A, mixture),
-            (packed(linear.matrix, True), packed(linear.matrix)),
-            (packed(basis), packed(basis, True)) if tall else (packed(basis),),
-            array(mixture.flat),
-            float(sensing.survey.coherence),
-            (grid, array(A.spectrum.eigenvalues)[0], *rows, costs, packed(slopes)),
+        # The cache is keyed on `A.share`, which a view of it would keep alive.
+        rho, share, step = (copied(t)[0] for t in (A.rho, A.share, A.step))
+        return _Prepared(
+            A=Packed.of(linear.matrix),
+            basis=packed(basis),
+            basis_adjoint=packed(basis, True) if len(basis) > basis.shape[1] else None,
+            grid=_Grid(
+                rho, share, step, array(A.spectrum.eigenvalues)[0], float(sensing.survey.coherence)
+            ),
+            tables=Tables.of(A, mixture),
+            flat=array(mixture.flat),
+            thresholds=_Thresholds(
+                alpha=array(alpha)[:, 0],
+                ratio=array(ratio)[:, 0],
+                u=array(mixture.u)[0],
+                distances=pack(np.concatenate([array(energy), 2 * array(shrinkage)])),
+                slopes=packed(slopes),
+            ),
         )
+
+
+class _Tuning(NamedTuple):
+    """What `_aim` chooses for each sample: λ and σ, and the constants of its `SplittingData`."""
+
+    gain: Array
+    lam: Array
+    sigma: Array
+    share: Array
+    theta: Array
+    step: Array
+    move: Array
+    length: Array
+
+
+class _RatingWork(NamedTuple):
+    """Work arrays, with a row for each slot.
+
+    Attributes:
+        distances, slopes: Those of each candidate threshold.
+        moments: The histogram, and beside it the same times the posterior mean's shift.
+        sums: For `fit_prior`.
+    """
+
+    slots: Array
+    distances: Array
+    slopes: Array
+    moments: Array
+    sums: Array
 
 
 def _times(x: Array, panels: Array, size: int) -> Array:
@@ -67,63 +170,64 @@ def _times(x: Array, panels: Array, size: int) -> Array:
 
 
 @helper
-def _rho_index(grid: Array, df: float, m: int) -> int:
-    wanted, best = rules.resting_share(df, m, grid[1, 0]), 0  # type: ignore[arg-type]
-    for g in range(grid.shape[1]):
-        best = g if abs(grid[1, g] - wanted) < abs(grid[1, best] - wanted) else best
+def _rho_index(share: Array, df: float, m: int) -> int:
+    wanted, best = rules.resting_share(df, m, share[0]), 0  # type: ignore[arg-type]
+    for g in range(len(share)):
+        best = g if abs(share[g] - wanted) < abs(share[best] - wanted) else best
     return best
 
 
 @helper
 def _rate_thresholds(
-    known: Any,
+    thresholds: _Thresholds,
     mixture: Any,
     steps: int,
-    learned: Any,
-    first: int,
+    prior: Array,
+    histogram: Array,
     count: int,
     nonneg: bool,
-    work: Any,
+    work: _RatingWork,
 ) -> None:
-    """The distances and slopes of `nearest_threshold`, for `count` samples from `first` on."""
-    (_, _, _, _, u, costs, slopes), (prior, histogram), (slots, rows) = known, learned, work
-    both, sums, nodes = rows[2], rows[3], len(u)
-    fit_prior(mixture, steps, slots, count, histogram[first:], prior[first:], both, sums)
+    """The distances and slopes of `nearest_threshold`, for the first `count` samples."""
+    u, nodes, moments, sums = thresholds.u, len(thresholds.u), work.moments, work.sums
+    fit_prior(mixture, steps, work.slots, count, histogram, prior, moments, sums)
     for s in range(count):
         for j in range(nodes):
-            moved = (sums[s, nodes + j] / sums[s, j] - u.dtype.type(1)) * u[j]
-            moved += sums[s, 4 * nodes + j] / sums[s, j] if nonneg else u.dtype.type(0)
-            both[s, j] = histogram[first + s, j]
-            both[s, nodes + j] = both[s, j] * moved
-    multiply(both, costs, rows[0], slots, count)
-    multiply(both, slopes, rows[1], slots, count)
+            shift = (sums[s, nodes + j] / sums[s, j] - u.dtype.type(1)) * u[j]
+            shift += sums[s, 4 * nodes + j] / sums[s, j] if nonneg else u.dtype.type(0)
+            moments[s, j] = histogram[s, j]
+            moments[s, nodes + j] = moments[s, j] * shift
+    multiply(moments, thresholds.distances, work.distances, work.slots, count)
+    multiply(moments, thresholds.slopes, work.slopes, work.slots, count)
 
 
-@compiled
+@by_dtype
 def _aim(
-    known: Any,
+    grid: _Grid,
+    thresholds: _Thresholds,
     mixture: Any,
     steps: int,
-    learned: Any,
-    given: Any,
+    samples: Samples,
     found: Any,
     nonneg: bool,
     eps: float,
-    coherence: float,
-    work: Any,
-    gain: Array,
-    out: Array,
+    work: _RatingWork,
+    out: _Tuning,
 ) -> None:
-    """`aim`, and the constants of `split`: λ, σ, the share, θ, the step, the move, the length."""
-    (grid, values, alpha, ratio, _, _, _), (noise, rows, least, before) = known, given
-    (r, tau), (slots, tables) = found, work
+    """`aim`, and the constants that `split` derives from its λ and σ. `found` is the `Messages`."""
+    r, tau, eigenvalues, coherence = found.r, found.tau, grid.eigenvalues, grid.coherence
+    alpha, ratio, slots, m = thresholds.alpha, thresholds.ratio, len(work.slots), r.shape[1]
     for i in range(len(r)):
-        s, m = i % len(slots), r.shape[1]
+        s = i % slots
         if s == 0:
-            count = min(len(slots), len(r) - i)
-            _rate_thresholds(known, mixture, steps, learned, i, count, nonneg, work)
-        distances, slopes = tables[0, s], tables[1, s]
-        most, best, flattest = rules.steepest_threshold(rows[i, 0], m), -1, 0
+            prior, histogram, count = (
+                found.prior[i:],
+                found.histogram[i:],
+                min(slots, len(r) - i),
+            )
+            _rate_thresholds(thresholds, mixture, steps, prior, histogram, count, nonneg, work)
+        distances, slopes = work.distances[s], work.slopes[s]
+        most, best, flattest = rules.steepest_threshold(samples.rows[i, 0], m), -1, 0
         for t in range(len(alpha)):
             if slopes[t] <= most and (best < 0 or distances[t] < distances[best]):
                 best = t
@@ -132,93 +236,106 @@ def _aim(
                 if (slopes[t], distances[t]) < (slopes[flattest], distances[flattest]):
                     flattest = t
             best = flattest
-        df, floor = slopes[best] * m, rules.rounding_floor(largest(r[i]), eps)
-        g, theta = _rho_index(grid, df, m), alpha[best] * max(tau[i, 0], noise[i, 0])
-        lowest = max(before[i, 0] / rules.FALL, floor, least[i, 0])
-        lam, sigma = rules.lam_and_sigma(theta, ratio[best], grid[2, g], lowest, 1.0)
-        step, move = splitting.step_and_move(grid[0, g], grid[1, g], rules.FIRST_GOAL * lam)
-        out[0, i, 0], out[1, i, 0], out[2, i, 0] = lam, sigma, grid[1, g]
-        out[3, i, 0], out[4, i, 0], out[5, i, 0] = lam * step / 2, step, move
-        out[6, i, 0] = splitting.enough_length(move, step, coherence)  # type: ignore[arg-type]
-        for j in range(len(values)):
-            gain[i, j] = values.dtype.type(1) / ((values[j] + grid[0, g]) * grid[1, g])
+        g = _rho_index(grid.share, slopes[best] * m, m)
+        rho, share, floor = grid.rho[g], grid.share[g], rules.rounding_floor(largest(r[i]), eps)
+        theta = alpha[best] * max(tau[i, 0], samples.noise_std[i, 0])
+        lowest = max(samples.last_lam[i, 0] / rules.FALL, floor, samples.least_lam[i, 0])
+        lam, sigma = rules.lam_and_sigma(theta, ratio[best], grid.step[g], lowest, 1.0)
+        step, move = splitting.step_and_move(rho, share, rules.FIRST_GOAL * lam)
+        out.lam[i, 0], out.sigma[i, 0], out.share[i, 0] = lam, sigma, share
+        out.theta[i, 0], out.step[i, 0], out.move[i, 0] = lam * step / 2, step, move
+        out.length[i, 0] = splitting.enough_length(move, step, coherence)  # type: ignore[arg-type]
+        for j in range(len(eigenvalues)):
+            out.gain[i, j] = eigenvalues.dtype.type(1) / ((eigenvalues[j] + rho) * share)
 
 
-@compiled
+@by_dtype
 def _assess(
-    grid: Array,
-    given: Any,
+    grid: _Grid,
+    samples: Samples,
+    r: Array,
+    tau: Array,
     thetas: Array,
-    found: Any,
-    aimed: Array,
+    steps: Array,
     eps: float,
     theta: Array,
-    out: Any,
+    now: Any,
+    verdict: Verdict,
 ) -> None:
-    """`assessed`, and the verdict. `dual` comes in as the splitting's r."""
-    (noise, rows, least, _), (r, tau) = given, found
-    x, _, residual_norm, violation, lam, sigma, df, risk, dual, _, more, final = out
-    real, m = x.dtype.type, x.shape[1]
+    """`assessed` on an `Estimate`, and the verdict. `now.dual` comes in as the splitting's r."""
+    x, dual, real, m = now.x, now.dual, now.x.dtype.type, now.x.shape[1]
     for i in range(len(x)):
-        lam[i, 0], sigma[i, 0], n = aimed[0, i, 0], aimed[1, i, 0], rows[i, 0]
+        lam, residual_norm, violation = now.lam[i, 0], now.residual_norm[i, 0], now.violation[i, 0]
+        n, rate, used, distance = samples.rows[i, 0], real(1) / now.sigma[i, 0], real(0), real(0)
         fill(theta, thetas[i], m)
-        rate, used, distance = real(1) / sigma[i, 0], real(0), real(0)
         for j in range(m):
             flatness = real(1) - theta[j] * rate * slope(abs(x[i, j]) * rate)
             used += real(1) / max(flatness, real(1 / judge.STEEPEST)) if x[i, j] != 0 else real(0)
             distance += (x[i, j] - r[i, j]) * (x[i, j] - r[i, j])
         for j in range(m):
-            dual[i, j] = (dual[i, j] - x[i, j]) / aimed[4, i, 0]
-        df[i, 0], floor = min(used, rules.FULL * n), rules.rounding_floor(largest(x[i]), eps)
-        rss = rules.settled_rss(residual_norm[i, 0], violation[i, 0], max(lam[i, 0], floor))
-        rss = rules.plausible(rss, df[i, 0], n, noise[i, 0])
-        step = grid[2, _rho_index(grid, df[i, 0], m)]
-        level = rules.noise_in_r(residual_norm[i, 0], step, df[i, 0], n, eps)
-        agree = rules.agrees(np.sqrt(distance), m, tau[i, 0], lam[i, 0])
-        risk[i, 0] = rules.cross_validated(rss, df[i, 0], n, 0.0) if agree else np.inf
-        more[i, 0] = agree and rules.broke_through(
-            level, tau[i, 0], lam[i, 0], max(floor, least[i, 0])
+            dual[i, j] = (dual[i, j] - x[i, j]) / steps[i, 0]
+        df, floor = real(min(used, rules.FULL * n)), rules.rounding_floor(largest(x[i]), eps)
+        rss = rules.settled_rss(residual_norm, violation, max(lam, floor))
+        rss = rules.plausible(rss, df, n, samples.noise_std[i, 0])
+        level = rules.noise_in_r(
+            residual_norm, grid.step[_rho_index(grid.share, df, m)], df, n, eps
         )
-        stationary = violation[i, 0] <= rules.tolerated(lam[i, 0], floor, rules.ACCURACY)
-        final[i, 0] = stationary and risk[i, 0] < np.inf and not more[i, 0]
+        agree = rules.agrees(np.sqrt(distance), m, tau[i, 0], lam)
+        risk = real(rules.cross_validated(rss, df, n, 0.0) if agree else np.inf)
+        least = max(floor, samples.least_lam[i, 0])
+        more = agree and rules.broke_through(level, tau[i, 0], lam, least)
+        stationary = violation <= rules.tolerated(lam, floor, rules.ACCURACY)
+        now.df[i, 0], now.risk[i, 0] = df, risk
+        verdict.more[i, 0], verdict.final[i, 0] = more, stationary and risk < np.inf and not more
 
 
 @per_thread
-def _work(slots: int, size: int, dtype: Any) -> tuple[Array, ...]:
-    return np.arange(slots), room(4, slots, size, dtype)
+def _work(slots: int, size: int, dtype: Any) -> _RatingWork:
+    return _RatingWork(np.arange(slots), *room(4, slots, size, dtype))
 
 
 def _pass(
-    known: _Known, limit: int, told: bool, nonneg: bool, data: Any, given: Any, out: Any
+    prepared: _Prepared,
+    limit: int,
+    told: bool,
+    nonneg: bool,
+    samples: Samples,
+    now: Any,
+    verdict: Verdict,
 ) -> None:
-    (b, z, weights, relative), (noise, rows, *_) = data, given
-    x, correlation, residual_norm, violation, lam, sigma, _, _, dual, n_iter, _, _ = out
-    (samples, m), dtype, eps = z.shape, b.dtype, float(np.finfo(b.dtype).eps)
-    outside, v, tau, best, stalled = np.zeros((5, samples, 1), dtype)
-    tables, (grid, values, alpha, _, u, *_) = known.tables, known.aims
-    y = _times(b, known.basis[0], len(values))
-    if len(known.basis) > 1:
-        outside[:, 0] = np.square(b - _times(y, known.basis[1], b.shape[1])).sum(1)
+    b, z, noise, weights = samples.b, samples.z, samples.noise_std, samples.weights
+    tables, thresholds, grid = prepared.tables, prepared.thresholds, prepared.grid
+    (batch, m), dtype, eps = z.shape, b.dtype, float(np.finfo(b.dtype).eps)
+    outside, v, tau, best, stalled = np.zeros((5, batch, 1), dtype)
+    y = _times(b, prepared.basis, len(grid.eigenvalues))
+    if prepared.basis_adjoint is not None:
+        outside[:, 0] = np.square(b - _times(y, prepared.basis_adjoint, b.shape[1])).sum(1)
     v[:, 0], tau[:], best[:] = np.einsum("ij,ij->i", b, b) / (2 * m), np.inf, np.inf
-    r, done, prior = z.copy(), np.zeros((samples, 1), bool), known.flat.repeat(samples, 0)
-    histogram = np.zeros((samples, len(u)), dtype)
+    r, done, prior = z.copy(), np.zeros((batch, 1), bool), prepared.flat.repeat(batch, 0)
+    histogram = np.zeros((batch, len(thresholds.u)), dtype)
     variance = np.maximum(noise, eps) ** 2 if told else noise
-    state = (z, v, r, tau, prior, histogram, best, stalled, n_iter, done)
-    pass_messages(tables, (y, variance, outside, rows, relative), state, limit, nonneg)
+    data = PassingData(y, variance, outside, samples.rows, samples.relative_weights)
+    found = of_arrays(Messages, z, v, r, tau, prior, histogram, best, stalled, now.n_iter, done)
+    pass_messages(tables, data, found, limit, nonneg)
 
-    gain, aimed = np.empty_like(y), np.empty((7, samples, 1), dtype)
-    work = _work(slots_for(tables.rows[0], samples), max(len(alpha), 5 * len(u), m), dtype)
-    learning = (tables.mixture, priors.RESTING_STEPS, (prior, histogram))
-    _aim(known.aims, *learning, given, (r, tau), nonneg, eps, known.coherence, work, gain, aimed)
-    lam, sigma, share, theta, _, move, length = aimed
+    gain, (share, theta, step, move, length) = np.empty_like(y), np.empty((5, batch, 1), dtype)
+    tuning = _Tuning(gain, now.lam, now.sigma, share, theta, step, move, length)
+    size = max(len(thresholds.alpha), 5 * len(thresholds.u))
+    work, steps = _work(slots_for(tables.rows.forward, batch), size, dtype), priors.RESTING_STEPS
+    _aim(dtype, grid, thresholds, tables.mixture, steps, samples, found, nonneg, eps, work, tuning)
+
+    lam, sigma = now.lam, now.sigma
     lam, theta = (lam * weights, theta * weights) if len(weights) else (lam, theta)
-    dual[:], done[:] = z, False
-    constants = (y, gain, share, theta, sigma, move, length, n_iter + stationary.ROUND)
-    # A look at who is done costs nothing here.
-    split(tables.rows, constants, (z, dual, x, n_iter, done), limit, 1, nonneg, rough=True)
-    inspect(known.A, (b, lam, sigma, x), (correlation, residual_norm, violation), nonneg)
-    n_iter += 1
-    _assess(grid, given, theta, (r, tau), aimed, eps, work[1][0, 0], out)
+    now.dual[:], done[:], deadline = z, False, now.n_iter + stationary.ROUND
+    constants = of_arrays(
+        splitting.SplittingData, y, gain, share, theta, sigma, move, length, deadline, None
+    )
+    state = of_arrays(splitting.SplittingState, z, now.dual, now.x, now.n_iter, done)
+    split(tables.rows, constants, state, limit, nonneg, rough=True)
+    point = of_arrays(Point, now.x, now.correlation, now.residual_norm, now.violation)
+    inspect(prepared.A, of_arrays(Terms, b, lam, sigma, None), point, nonneg)
+    now.n_iter[:] += 1
+    _assess(dtype, grid, samples, r, tau, theta, step, eps, np.empty(m, dtype), now, verdict)
 
 
 def pass_on_arrays(
@@ -226,41 +343,44 @@ def pass_on_arrays(
     objective: Objective,
     limit: int,
     told: bool,
-    data: Any,
-    given: Any,
-    start: Any,
-) -> tuple[Array, ...]:
-    """The fields of the `Estimate`, and for each sample whether it needs more or is final.
+    samples: Samples,
+    x: Array,
+    n_iter: Array,
+) -> tuple[Any, Verdict]:
+    """An `Estimate` of arrays, and the verdict. x and `n_iter` are overwritten, and become its own.
 
-    Args:
-        data: b; z, which is overwritten; the weights, as they are and relative, or no rows.
-        given: The noise level, the rows, the least λ and the last one. 0 stands for none.
-        start: x and `n_iter`, which are overwritten.
+    `told` says whether the noise level is known.
     """
-    A, (x, n_iter), b = sensing.resolvents, start, data[0]
+    A, nonneg = sensing.resolvents, objective.is_nonneg()
     assert A is not None
-    known = kept(A.share, objective.is_nonneg(), partial(_Known.of, sensing, objective))
-    numbers, flags = np.empty((6, len(b), 1), b.dtype), np.empty((2, len(b), 1), bool)
-    out = (x, np.empty_like(x), *numbers, np.empty_like(x), n_iter, *flags)
-    spread(partial(_pass, known, limit, told, objective.is_nonneg()), data, given, out)
-    return out
+    prepared = kept(A.share, nonneg, partial(_Prepared.of, sensing, objective))
+    residual_norm, violation, lam, sigma, df, risk = np.empty((6, len(x), 1), x.dtype)
+    correlation, dual = np.empty_like(x), np.empty_like(x)
+    now = of_arrays(
+        Estimate, x, correlation, residual_norm, violation, lam, sigma, df, risk, dual, n_iter
+    )
+    verdict = Verdict(*np.empty((2, len(x), 1), bool))
+    spread(partial(_pass, prepared, limit, told, nonneg), samples, now, verdict)
+    return now, verdict
 
 
 def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:
     """`first_pass`."""
-    b, x = array(problem.b), copied(now.x)
-    zero, weights = np.zeros((len(b), 1), b.dtype), [x[:0], x[:0]]
-    noise, least = (zero if t is None else array(t) for t in (problem.noise_std, problem.lam))
-    if problem.weights is not None:
-        weights = [array(problem.weights), array(problem.weights / problem.typical_weight())]
-    *fields, more, final = pass_on_arrays(
-        problem.sensing,
-        problem.objective,
-        problem.runner.max_iter,
-        problem.noise_std is not None,
-        (b, np.zeros_like(x) if problem.x0 is None else copied(problem.x0), *weights),
-        (noise, array(problem.rows), least, array(now.lam)),
-        (x, copied(now.n_iter)),
+    b, x, weights = array(problem.b), copied(now.x), problem.weights
+    zero, told = np.zeros((len(b), 1), b.dtype), problem.noise_std is not None
+    samples = Samples(
+        b=b,
+        z=np.zeros_like(x) if problem.x0 is None else copied(problem.x0),
+        weights=x[:0] if weights is None else array(weights),
+        relative_weights=x[:0] if weights is None else array(weights / problem.typical_weight()),
+        noise_std=zero if problem.noise_std is None else array(problem.noise_std),
+        rows=array(problem.rows),
+        least_lam=zero if problem.lam is None else array(problem.lam),
+        last_lam=array(now.lam),
     )
-    estimate = Estimate(*map(torch.from_numpy, fields))
-    return estimate, torch.from_numpy(more), torch.from_numpy(final)
+    limit, n_iter = problem.runner.max_iter, copied(now.n_iter)
+    end, verdict = pass_on_arrays(
+        problem.sensing, problem.objective, limit, told, samples, x, n_iter
+    )
+    more, final = converted(torch.from_numpy, verdict)
+    return converted(torch.from_numpy, end), more, final

@@ -6,67 +6,145 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_scsa.kernels._products import ZERO, multiply, multiply_sparse, packed, room
-from torch_scsa.kernels._rough import multiply_roughly, relative_error, rotated
-from torch_scsa.kernels._samples import array, leaves, per_thread, queue, refill, slots_for
+from torch_scsa.kernels._rough import Rotated, multiply_roughly, relative_error, rotated
+from torch_scsa.kernels._samples import Queue, array, leaves, per_thread, refill, slots_for
 from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, compiled, exp, helper
+from torch_scsa.kernels._simd import Array, by_dtype, compiled, exp, helper
 from torch_scsa.linear._resolvents import LEAST_LOG_BELIEF, Resolvents
 from torch_scsa.steps import _message_passing as passing
 from torch_scsa.steps import _prior as priors
 
 share_rules(passing.progress, passing.surprise)
 
-# A product of z may be rough while the error that z has anyway is this many times larger.
+# A product with z may be rough while z's own error is this many times the error of rounding.
 _MARGIN = 10.0
 _NO_BELIEF = 2 * math.exp(LEAST_LOG_BELIEF)
 
 
-class Tables(NamedTuple):
-    """What message passing knows of A and of the prior. The matrices are packed."""
+class _PackedMixture(NamedTuple):
+    """The matrices of a `Mixture`, and the transpose of its likelihood."""
 
-    rows: tuple[Any, ...]
+    likelihood: Array
+    transposed: Array
+    moments: Array
+
+
+class _Deviances(NamedTuple):
+    """For each ρ of the grid, the terms of the deviance that depend on A alone, and `rest`."""
+
+    volume: Array
+    prior: Array
+    log_rho: Array
+    rest: Array
+
+
+class Tables(NamedTuple):
+    """What message passing needs of the `Resolvents` and the `Mixture`. Matrices are packed."""
+
+    rows: Rotated
     fit: Array
     gain: Array
-    mixture: tuple[Array, Array, Array]
-    grid: Array
+    grid: _Deviances
+    mixture: _PackedMixture
 
     @staticmethod
     def of(A: Resolvents, mixture: priors.Mixture) -> "Tables":
+        likelihood = mixture.likelihood
         return Tables(
             rotated(A),
             packed(A.fit.matrix, True),
             packed(A.gain.matrix),
-            (packed(mixture.likelihood), packed(mixture.likelihood, True), packed(mixture.moments)),
-            np.concatenate([array(t) for t in (A.volume, A.rest, A.log_rho, A.oddness)]),
+            _Deviances(*(array(t)[0] for t in (A.volume, A.oddness, A.log_rho, A.rest))),
+            _PackedMixture(packed(likelihood), packed(likelihood, True), packed(mixture.moments)),
         )
 
 
+class PassingData(NamedTuple):
+    """The constants of one run, a row for each sample.
+
+    Attributes:
+        y, outside: Uᴴb, and the energy of b outside the range of U.
+        variance: That of the noise, or 0 if it is unknown.
+        weights: Relative to the typical one. It has no rows if there are none.
+    """
+
+    y: Array
+    variance: Array
+    outside: Array
+    n: Array
+    weights: Array
+
+
+class _LinearWork(NamedTuple):
+    """The work arrays of `_decouple`. Those up to `spare` have a row for each slot.
+
+    Attributes:
+        e: Uᴴb − S·Vᴴz.
+        factor: What e is multiplied by: e itself for the misfit, and then the mean gain.
+        belief, noise: The posterior of ρ on its grid, and s² at each ρ.
+        spare, terms: For `multiply_roughly` and `multiply_sparse`.
+        rough, exact: The slots whose product with z is of either kind.
+    """
+
+    e: Array
+    factor: Array
+    belief: Array
+    noise: Array
+    spare: Array
+    terms: Array
+    rough: Array
+    exact: Array
+
+
+class _PassingWork(NamedTuple):
+    """The other work arrays. Those up to `variance` have a row for each slot.
+
+    Attributes:
+        node, offset: The fields of `Places`.
+        density, sums: For `fit_prior`.
+        variance: The posterior mean of s².
+        ones, pairs: Equal weights, and the bins of a histogram, for `_place`.
+    """
+
+    z: Array
+    r: Array
+    node: Array
+    offset: Array
+    prior: Array
+    histogram: Array
+    density: Array
+    sums: Array
+    variance: Array
+    ones: Array
+    pairs: Array
+
+
 @helper
-def _believe(
-    misfit: Array, noise: Array, grid: Array, variance: float, outside: float, n: float, v: float
+def _posterior_of_rho(
+    misfit: Array, noise: Array, grid: Any, variance: float, outside: float, n: float, v: float
 ) -> Any:
-    """Turn the misfit at each ρ into the belief in it. Returns the mean `rest` and the mean s²."""
-    real, size = misfit.dtype.type, grid.shape[1]
+    """Turn the misfit at each ρ into ρ's posterior. Returns the means of `rest` and of s²."""
+    real, size = misfit.dtype.type, len(grid.volume)
     if variance > 0:
         for g in range(size):
-            misfit[g], noise[g] = grid[0, g] + misfit[g] / variance, variance
+            misfit[g], noise[g] = grid.volume[g] + misfit[g] / variance, variance
     else:
         log_n, log_v = math.log(n), math.log(v)
         for g in range(size):
             noise[g] = (misfit[g] + outside) / n
             level = math.log(noise[g])
-            prior = grid[3, g] + passing.surprise(level - grid[2, g] - log_v)
-            misfit[g] = n * (level + log_n) + grid[0, g] + prior
+            prior = grid.prior[g] + passing.surprise(level - grid.log_rho[g] - log_v)
+            misfit[g] = n * (level + log_n) + grid.volume[g] + prior
     least, whole, rest, mean = real(np.inf), real(0), real(0), real(0)
     for g in range(size):
         least = misfit[g] if misfit[g] < least else least
     for g in range(size):
         misfit[g] = exp(max((least - misfit[g]) * real(0.5), real(LEAST_LOG_BELIEF)))
         whole += misfit[g]
-        rest += misfit[g] * grid[1, g]
+        rest += misfit[g] * grid.rest[g]
         mean += misfit[g] * noise[g]
     for g in range(size):
-        # What is at the floor only keeps torch from denormals. Here, zeros are skipped.
+        # The floor only keeps torch from denormals. Zeros are better here: products skip them.
         misfit[g] = misfit[g] / whole if misfit[g] > real(_NO_BELIEF) else real(0)
     return rest / whole, mean / whole
 
@@ -92,7 +170,7 @@ def _place(
         place = place if place < real(cells) else real(cells)
         whole = np.int32(place)
         node[j], offset[j] = whole + (below if r[j] < 0 else np.int32(0)), place - real(whole)
-    # Side by side, the count and the sum of the offsets take one addition.
+    # A bin's count and its sum of offsets are adjacent, so one vector addition updates both.
     for u in range(2 * nodes):
         pairs[u] = 0
     for j in range(m):
@@ -111,25 +189,23 @@ def _read(table: Array, node: Any, offset: Any) -> Any:
 
 @helper
 def _decouple(
-    tables: Any,
-    data: Any,
+    tables: Tables,
+    data: PassingData,
+    z: Array,
     v: Array,
+    r: Array,
     tau: Array,
+    variance: Array,
     eps: float,
-    places: Array,
+    queue: Queue,
     count: int,
-    wide: Array,
-    narrow: Array,
-    small: Array,
-    spare: Array,
-    terms: Array,
+    work: _LinearWork,
 ) -> None:
-    """r and τ from z."""
-    (forward, backward, rough_forward, rough_backward, _), fit, gain, _, grid = tables
-    y, variance, outside, n, _ = data
-    z, r, e, other, belief, noise = wide[0], wide[1], narrow[0], narrow[1], small[0], small[1]
-    real, slots, k, m = y.dtype.type, places[0], y.shape[1], forward.shape[1]
-    exact, rough, blur = ZERO, ZERO, (_MARGIN * relative_error(m)) ** 2 / m
+    """r, τ and the noise variance, from z and the variance v of its error."""
+    A, y, slots, sample = tables.rows, data.y, queue.slots, queue.sample
+    e, factor, belief, rough, exact = work.e, work.factor, work.belief, work.rough, work.exact
+    real, k, m = y.dtype.type, y.shape[1], A.forward.shape[1]
+    n_exact, n_rough, rounding = ZERO, ZERO, (_MARGIN * relative_error(m)) ** 2 / m
     for place in range(count):
         s, energy = slots[place], real(0)
         for j in range(m):
@@ -137,30 +213,32 @@ def _decouple(
         if energy == 0:
             for j in range(k):
                 e[s, j] = 0
-        elif energy * blur < v[places[1, s], 0]:
-            places[3, rough], rough = s, rough + 1
+        elif energy * rounding < v[sample[s], 0]:
+            rough[n_rough], n_rough = s, n_rough + 1
         else:
-            places[4, exact], exact = s, exact + 1
-    multiply_roughly(z, rough_forward, forward, e, places[3], rough, spare)
-    multiply(z, forward, e, places[4], exact)
+            exact[n_exact], n_exact = s, n_exact + 1
+    multiply_roughly(z, A.rough_forward, A.forward, e, rough, n_rough, work.spare)
+    multiply(z, A.forward, e, exact, n_exact)
     for place in range(count):
-        s, i = slots[place], places[1, slots[place]]
+        s, i = slots[place], sample[slots[place]]
         for j in range(k):
             e[s, j] = y[i, j] - e[s, j]
-            other[s, j] = e[s, j] * e[s, j]
-    multiply(other, fit, belief, slots, count)
+            factor[s, j] = e[s, j] * e[s, j]
+    multiply(factor, tables.fit, belief, slots, count)
     for place in range(count):
-        s, i = slots[place], places[1, slots[place]]
-        known = (variance[i, 0], outside[i, 0] + eps**4, n[i, 0], v[i, 0])
-        tau[i, 0], noise[s, 0] = _believe(belief[s], noise[s], grid, *known)
-    multiply_sparse(belief, gain, other, slots, count, terms)
+        s, i = slots[place], sample[slots[place]]
+        given, outside, n = data.variance[i, 0], data.outside[i, 0] + eps**4, data.n[i, 0]
+        tau[i, 0], variance[s] = _posterior_of_rho(
+            belief[s], work.noise[s], tables.grid, given, outside, n, v[i, 0]
+        )
+    multiply_sparse(belief, tables.gain, factor, slots, count, work.terms)
     for place in range(count):
         s = slots[place]
         for j in range(k):
-            e[s, j] *= other[s, j]
-    multiply_roughly(e, rough_backward, backward, r, slots, count, spare)
+            e[s, j] *= factor[s, j]
+    multiply_roughly(e, A.rough_backward, A.backward, r, slots, count, work.spare)
     for place in range(count):
-        s, i, length = slots[place], places[1, slots[place]], real(0)
+        s, i, length = slots[place], sample[slots[place]], real(0)
         for j in range(m):
             length += r[s, j] * r[s, j]
             r[s, j] += z[s, j]
@@ -175,28 +253,28 @@ def fit_prior(
     count: int,
     histogram: Array,
     prior: Array,
-    work: Array,
+    density: Array,
     sums: Array,
 ) -> None:
     """`Mixture.fit`, and the sums of the moments under the new weights."""
-    likelihood, transposed, moments = mixture
+    likelihood, transposed = mixture.likelihood, mixture.transposed
     real, components, nodes = prior.dtype.type, likelihood.shape[1], transposed.shape[1]
     for place in range(count):
         for c in range(components):
             prior[slots[place], c] += real(priors.SEED)
     for _step in range(steps):
-        multiply(prior, likelihood, work, slots, count)
+        multiply(prior, likelihood, density, slots, count)
         for place in range(count):
             s = slots[place]
             for u in range(nodes):
-                work[s, u] = histogram[s, u] / work[s, u]
-        multiply(work, transposed, sums, slots, count)
+                density[s, u] = histogram[s, u] / density[s, u]
+        multiply(density, transposed, sums, slots, count)
         for place in range(count):
             s = slots[place]
             for c in range(components):
                 prior[s, c] = prior[s, c] * sums[s, c] + real(priors.LEAST)
             prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
-    multiply(prior, moments, sums, slots, count)
+    multiply(prior, mixture.moments, sums, slots, count)
 
 
 @helper
@@ -239,85 +317,90 @@ def _denoise(
     return float(a)
 
 
-@compiled
+@by_dtype
 def _run(
-    tables: Any,
-    data: Any,
+    tables: Tables,
+    data: PassingData,
     state: Any,
     limit: int,
     steps: int,
     nonneg: bool,
     eps: float,
-    places: Array,
-    node: Array,
-    wide: Array,
-    narrow: Array,
-    small: Array,
-    sums: Array,
-    spare: Array,
-    terms: Array,
+    queue: Queue,
+    linear: _LinearWork,
+    work: _PassingWork,
 ) -> None:
-    variance, weights = data[1], data[4]
-    z_all, v, r_all, tau, prior_all, histogram_all, best, stalled, n_iter, done = state
-    z, r, offset, ones = wide[0], wide[1], wide[2], wide[3, 0]
-    prior, histogram, m, nodes = small[2], small[3], z_all.shape[1], histogram_all.shape[1]
-    slots, count, waiting, pairs = places[0], 0, 0, sums[-1]
+    z, r, node, offset, pairs, ones = work.z, work.r, work.node, work.offset, work.pairs, work.ones
+    prior, histogram, density, sums = work.prior, work.histogram, work.density, work.sums
+    v, tau, best, stalled = state.v, state.tau, state.best, state.stalled
+    n_iter, done, variance, weights = state.n_iter, state.done, work.variance, data.weights
+    m, components, nodes = state.z.shape[1], state.prior.shape[1], state.histogram.shape[1]
+    slots, sample, age, count, waiting = queue.slots, queue.sample, queue.age, 0, 0
     while True:
-        stayed, count, waiting = refill(places, count, waiting, n_iter, done, limit, passing.EVERY)
+        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit, passing.EVERY)
         if count == 0:
             return
         for place in range(stayed, count):
-            s, i = slots[place], places[1, slots[place]]
+            s, i = slots[place], sample[slots[place]]
             for j in range(m):
-                z[s, j] = z_all[i, j]
-            for c in range(prior_all.shape[1]):
-                prior[s, c] = prior_all[i, c]
-        _decouple(tables, data, v, tau, eps, places, count, wide, narrow, small, spare, terms)
+                z[s, j] = state.z[i, j]
+            for c in range(components):
+                prior[s, c] = state.prior[i, c]
+        _decouple(tables, data, z, v, r, tau, variance, eps, queue, count, linear)
         for place in range(count):
             s = slots[place]
-            _place(
-                r[s], tau[places[1, s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs
-            )
-        fit_prior(tables[3], steps, slots, count, histogram, prior, small[0], sums)
+            _place(r[s], tau[sample[s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs)
+        fit_prior(tables.mixture, steps, slots, count, histogram, prior, density, sums)
         for place in range(count):
-            s, i = slots[place], places[1, slots[place]]
+            s, i = slots[place], sample[slots[place]]
             level, seen = tau[i, 0], histogram[s]
             if len(weights):
-                seen = small[0, s]
+                seen = density[s]
                 _place(r[s], level, weights[i], nonneg, node[s], offset[s], seen, pairs)
             a = _denoise(z[s], r[s], level, node[s], offset[s], seen, sums[s], nodes, nonneg, eps)
             v[i, 0] = level * level * a / (1 - a)
             best[i, 0], stalled[i, 0], done[i, 0] = passing.progress(
-                level, best[i, 0], stalled[i, 0], small[1, s, 0], variance[i, 0] > 0, eps
+                level, best[i, 0], stalled[i, 0], variance[s], data.variance[i, 0] > 0, eps
             )
             n_iter[i, 0] += 1
-            places[2, s] += 1
-            if leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, passing.EVERY):
+            age[s] += 1
+            if leaves(n_iter[i, 0], done[i, 0], age[s], limit, passing.EVERY):
                 for j in range(m):
-                    z_all[i, j], r_all[i, j] = z[s, j], r[s, j]
-                for c in range(prior_all.shape[1]):
-                    prior_all[i, c] = prior[s, c]
+                    state.z[i, j], state.r[i, j] = z[s, j], r[s, j]
+                for c in range(components):
+                    state.prior[i, c] = prior[s, c]
                 for u in range(nodes):
-                    histogram_all[i, u] = histogram[s, u]
+                    state.histogram[i, u] = histogram[s, u]
 
 
 @per_thread
-def _work(slots: int, k: int, m: int, nodes: int, grid: int, dtype: Any) -> tuple[Array, ...]:
-    wide, narrow = room(4, slots, m, dtype), room(2, slots, k, dtype)
-    small, sums = room(4, slots, max(nodes + 1, grid), dtype), room(1, slots + 1, 5 * nodes, dtype)
-    spare, wide[3, 0] = room(1, slots, m, np.dtype(np.int16))[0], 1
-    node, terms = np.empty((slots, m), np.uint32), np.empty(grid + slots, np.intp)
-    return queue(slots), node, wide, narrow, small, sums[0], spare, terms
+def _work(
+    slots: int, k: int, m: int, nodes: int, grid: int, dtype: Any
+) -> tuple[Queue, _LinearWork, _PassingWork]:
+    (e, factor), (z, r, offset) = room(2, slots, k, dtype), room(3, slots, m, dtype)
+    belief, noise, prior, histogram = room(4, slots, max(nodes + 1, grid), dtype)
+    spare, terms = room(1, slots, m, np.dtype(np.int16))[0], np.empty(grid + slots, np.intp)
+    linear = _LinearWork(e, factor, belief, noise, spare, terms, *np.zeros((2, slots), np.intp))
+    work = _PassingWork(
+        z=z,
+        r=r,
+        node=np.empty((slots, m), np.uint32),
+        offset=offset,
+        prior=prior,
+        histogram=histogram,
+        # The two are never needed at the same time.
+        density=belief,
+        sums=room(1, slots, 5 * nodes, dtype)[0],
+        variance=np.empty(slots, dtype),
+        ones=np.ones(m, dtype),
+        pairs=room(1, 1, 2 * nodes + 2, dtype)[0, 0],
+    )
+    return Queue.of(slots), linear, work
 
 
-def pass_messages(
-    tables: Tables, data: tuple[Array, ...], state: tuple[Array, ...], limit: int, nonneg: bool
-) -> None:
-    """All steps of `passing_step`, in place, on the fields of `Messages`.
-
-    `data` is Uᴴb, the noise variance (0 if unknown), `outside`, n, and the weights (or no rows).
-    """
-    (samples, k), m, nodes = data[0].shape, state[0].shape[1], state[5].shape[1]
-    dtype, slots = data[0].dtype, slots_for(tables.rows[0], samples)
-    work, eps = _work(slots, k, m, nodes, tables.grid.shape[1], dtype), float(np.finfo(dtype).eps)
-    _run(tuple(tables), data, state, limit, passing.WARM_STEPS, nonneg, eps, *work)
+def pass_messages(tables: Tables, data: PassingData, state: Any, limit: int, nonneg: bool) -> None:
+    """All steps of `passing_step`, in place, on `Messages`."""
+    (samples, k), m, nodes = data.y.shape, state.z.shape[1], state.histogram.shape[1]
+    dtype, slots = data.y.dtype, slots_for(tables.rows.forward, samples)
+    work, eps = _work(slots, k, m, nodes, len(tables.grid.rest), dtype), float(np.finfo(dtype).eps)
+    _run(dtype, tables, data, state, limit, passing.WARM_STEPS, nonneg, eps, *work)

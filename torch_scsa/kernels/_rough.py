@@ -5,7 +5,7 @@ decide on convergence are never made this way.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,30 @@ from torch_scsa.kernels._simd import Array, compiled, helper
 from torch_scsa.kernels._tile import HAS_PAIRS
 from torch_scsa.linear._resolvents import Resolvents
 
-# The norm that both factors are given. No entry then leaves 16 bits, and no sum 32.
+# Both factors are scaled to this norm, so that every entry fits in 16 bits and every sum in 32.
 _LENGTH = 2**15 - 1
 
 
-def rounded(matrix: Array, sizes: Array) -> tuple[Array, Array, Array] | None:
-    """A matrix whose rows have about these sizes, for `multiply_roughly`; None if that is no gain.
+class Rounded(NamedTuple):
+    """The matrix diag(sizes)·integers·diag(units). The panels interleave pairs of its rows."""
 
-    It is diag(sizes)·integers·diag(units), with the integers of two rows side by side.
-    """
+    panels: Array
+    sizes: Array
+    units: Array
+
+
+class Rotated(NamedTuple):
+    """S·Vᴴ, packed for products with it and with its adjoint, exact and rounded; and S²."""
+
+    forward: Array
+    backward: Array
+    rough_forward: Rounded | None
+    rough_backward: Rounded | None
+    eigenvalues: Array
+
+
+def rounded(matrix: Array, sizes: Array) -> Rounded | None:
+    """Round a matrix whose rows have about these sizes. None if that would not be quicker."""
     if not HAS_PAIRS or matrix.dtype != np.float32:
         return None
     even = matrix * np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)[:, None]
@@ -31,25 +46,26 @@ def rounded(matrix: Array, sizes: Array) -> tuple[Array, Array, Array] | None:
     pairs = np.zeros((math.ceil(len(matrix) / 2), matrix.shape[1], 2), np.int16)
     np.rint(even, out=even)
     pairs[:, :, 0], pairs[: len(matrix) // 2, :, 1] = even[::2], even[1::2]
-    return pack(pairs.view(np.int32)[:, :, 0]).view(np.int16), sizes, units
+    return Rounded(pack(pairs.view(np.int32)[:, :, 0]).view(np.int16), sizes, units)
 
 
-def rotated(A: Resolvents) -> tuple[Any, ...]:
-    """S·Vᴴ packed for a product forward and for one backward, the same two `rounded`, and S²."""
+def rotated(A: Resolvents) -> Rotated:
+    """The packed forms of S·Vᴴ, made once for each A."""
     linear: Any = A.spectrum.rows
     rows = linear.matrix
 
-    def make() -> tuple[Any, ...]:
+    def make() -> Rotated:
         matrix, values = rows.numpy(), A.spectrum.eigenvalues.numpy()[0].copy()
         forward = rounded(matrix.T, np.ones(matrix.shape[1], matrix.dtype))
-        return packed(rows, True), packed(rows), forward, rounded(matrix, np.sqrt(values)), values
+        backward = rounded(matrix, np.sqrt(values))
+        return Rotated(packed(rows, True), packed(rows), forward, backward, values)
 
     return kept(rows, "rotated", make)
 
 
 @helper
 def relative_error(terms: int) -> float:
-    """That of a sum of so many terms. Rounding adds a variance of 1/12 to each of both factors."""
+    """The relative error of a sum of so many terms. Rounding adds a variance of 1/12 a factor."""
     return math.sqrt(terms / 6) / _LENGTH
 
 
@@ -59,12 +75,13 @@ def multiply_roughly(
 ) -> None:
     """`multiply` by a `rounded` matrix, or failing that by the `exact` one.
 
-    `spare` has an int16 row for each row of x, and `out` comes from `room`.
+    `spare` has an int16 row for each row of x, and `out` comes from `room`, whose padding holds
+    each row's scale.
     """
     if matrix is None:
         multiply(x, exact, out, slots, count)
         return
-    (panels, sizes, units), real = matrix, x.dtype.type
+    sizes, units, real = matrix.sizes, matrix.units, x.dtype.type
     for place in range(count):
         s, length = slots[place], real(0)
         for j in range(len(sizes)):
@@ -73,7 +90,7 @@ def multiply_roughly(
         out[s, -1], rate = unit, real(1) / unit if unit > 0 else real(0)
         for j in range(len(sizes)):
             spare[s, j] = np.int32(np.rint(x[s, j] * sizes[j] * rate))
-    multiply(spare, panels, out, slots, count)
+    multiply(spare, matrix.panels, out, slots, count)
     for place in range(count):
         s = slots[place]
         unit = out[s, -1]

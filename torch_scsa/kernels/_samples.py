@@ -1,11 +1,12 @@
-"""Samples on their way through a kernel: as arrays, over threads, and a few at a time."""
+"""How a batch goes through a kernel: as arrays, split over threads, and a few samples at a time."""
 
 import functools
 import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,7 +15,9 @@ from torch import Tensor
 from torch_scsa.kernels._simd import Array, helper
 from torch_scsa.kernels._tile import TILE_ROWS
 
-# A thread has one tile of samples in hand for each so many bytes of the matrix, up to the most. A
+Work = TypeVar("Work")
+
+# A thread works on one tile of samples for each so many bytes of the matrix, up to a limit. A
 # matrix that is not in the cache is then fetched less often.
 _BYTES_A_TILE, _MOST_TILES = 2**17, 8
 # A thread takes at least this many samples at a time, if there are enough for all.
@@ -31,7 +34,18 @@ def copied(tensor: Tensor) -> Array:
     return np.array(tensor.numpy(), order="C")
 
 
-def spread(work: Callable[..., None], *records: tuple[Array, ...]) -> None:
+def of_arrays(record: Callable[..., Any], *fields: Array | None) -> Any:
+    """One of the torch steps' records, with arrays in place of its tensors."""
+    return record(*fields)
+
+
+def converted(convert: Callable[[Any], Any], record: Any) -> Any:
+    """The tuple, named or plain, with each field converted that is not None."""
+    fields = (None if field is None else convert(field) for field in record)
+    return getattr(record, "_make", tuple)(fields)
+
+
+def spread(work: Callable[..., None], *records: Any) -> None:
     """`work(*records)`, with the rows of their arrays shared out over torch's number of threads."""
     samples = len(records[0][0])
     threads = min(torch.get_num_threads(), samples // TILE_ROWS)
@@ -45,7 +59,7 @@ def spread(work: Callable[..., None], *records: tuple[Array, ...]) -> None:
 
     def take_blocks() -> None:
         for rows in blocks:
-            work(*(tuple(values[rows] for values in record) for record in records))
+            work(*(converted(itemgetter(rows), record) for record in records))
 
     # A pool that outlived the call would be dead in a forked process.
     with ThreadPoolExecutor(threads - 1) as pool:
@@ -56,49 +70,53 @@ def spread(work: Callable[..., None], *records: tuple[Array, ...]) -> None:
 
 
 def slots_for(panels: Array, samples: int) -> int:
-    """How many samples to have in hand."""
+    """How many samples to work on at once. Each has a slot, which is a row of every work array."""
     return min(TILE_ROWS * min(math.ceil(panels.nbytes / _BYTES_A_TILE), _MOST_TILES), samples)
 
 
-def queue(slots: int) -> Array:
-    """The rows: an order of the slots, the sample in each slot, its age, and two spare ones."""
-    places = np.zeros((5, slots), np.intp)
-    places[0] = range(slots)
-    return places
+class Queue(NamedTuple):
+    """The slots, with those in use first; and for each slot its sample and the steps it took."""
+
+    slots: Array
+    sample: Array
+    age: Array
+
+    @staticmethod
+    def of(size: int) -> "Queue":
+        return Queue(np.arange(size), *np.zeros((2, size), np.intp))
 
 
-def per_thread(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
-    """Keep the last few results, which are memory to work in. Making it would slow one signal."""
+def per_thread(make: Callable[..., Work]) -> Callable[..., Work]:
+    """Cache the last few sets of work arrays. Allocating them would slow a solve of one signal."""
     recent = functools.lru_cache(4)(lambda _, *sizes: make(*sizes))
     return lambda *sizes: recent(threading.get_ident(), *sizes)
 
 
 @helper
 def leaves(n_iter: int, done: bool, age: int, limit: int, every: int) -> bool:
-    """Whether `Runner.run` would let a sample go, that has taken `age` steps in it."""
+    """Whether `Runner.run` would drop a sample that has taken `age` steps in this run."""
     return n_iter >= limit or (done and age % every == 0)
 
 
 @helper
 def refill(
-    places: Array, count: int, waiting: int, n_iter: Array, done: Array, limit: int, every: int
+    queue: Queue, count: int, waiting: int, n_iter: Array, done: Array, limit: int, every: int
 ) -> Any:
-    """Give the slots of the samples that leave to those from `waiting` on.
+    """Give the slots of finished samples to the samples from `waiting` on.
 
-    The first `count` slots in the order are in use. Returns how many stayed, which come first, the
-    new count, and the next sample that waits.
+    `queue.slots[:count]` are in use. Returns how many of them stay, which are moved to the front,
+    the new count, and the next sample that waits.
     """
-    kept = 0
+    slots, sample, age, kept = queue.slots, queue.sample, queue.age, 0
     for place in range(count):
-        s = places[0, place]
-        i = places[1, s]
-        if not leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, every):
-            places[0, kept], places[0, place] = s, places[0, kept]
+        s = slots[place]
+        if not leaves(n_iter[sample[s], 0], done[sample[s], 0], age[s], limit, every):
+            slots[kept], slots[place] = s, slots[kept]
             kept += 1
     count = kept
-    while count < places.shape[1] and waiting < len(done):
+    while count < len(slots) and waiting < len(done):
         if not leaves(n_iter[waiting, 0], done[waiting, 0], 0, limit, every):
-            places[1, places[0, count]], places[2, places[0, count]] = waiting, 0
+            sample[slots[count]], age[slots[count]] = waiting, 0
             count += 1
         waiting += 1
     return kept, count, waiting

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numba
 import numpy as np
@@ -17,6 +17,7 @@ from torch_scsa.objective._penalty import _exponent_bound
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
 
 # Sums may be reordered, but NaN and inf keep their meaning: the stopping tests rely on them.
 # Kernels allocate nothing, so they do without Numba's counting of references.
@@ -36,6 +37,35 @@ def compiled(function: Function) -> Function:
     except RuntimeError:
         result = numba.njit(nogil=True, **_OPTIONS)(function)
     return result
+
+
+_entry_points: dict[Any, Any] = {}
+
+
+def _entry_point(kernel: Any, dtype: Any, arguments: tuple[Any, ...]) -> Any:
+    if (kernel, dtype) not in _entry_points:
+        signature = tuple(map(numba.typeof, arguments))
+        try:
+            kernel.compile(signature)
+        except (AttributeError, ImportError):
+            # Clear a cache on disk from a version in which a record had another name.
+            kernel.recompile()
+        _entry_points[kernel, dtype] = kernel.compile(signature)
+    return _entry_points[kernel, dtype]
+
+
+def by_dtype(function: Callable[Arguments, None]) -> Callable[Concatenate[Any, Arguments], None]:
+    """A kernel that Python calls with a dtype, and then with arguments whose types follow from it.
+
+    Numba takes about as long to find the types of named tuples as a kernel takes on one signal, so
+    they are found once for each dtype. Every array must be in C order, which is not checked again.
+    """
+    kernel = compiled(function)
+
+    def call(dtype: Any, /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> None:
+        _entry_point(kernel, dtype, arguments)(*arguments, **keywords)
+
+    return call
 
 
 def helper(function: Function) -> Function:

@@ -1,27 +1,74 @@
-"""The loop of splitting, and the measures of where it ended."""
+"""The loop of splitting, and the residual and stationarity of its result."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_scsa.kernels._products import ZERO, multiply, multiply_sparse, packed, room
-from torch_scsa.kernels._rough import multiply_roughly, rotated
+from torch_scsa.kernels._rough import Rotated, multiply_roughly, rotated
 from torch_scsa.kernels._samples import (
+    Queue,
     array,
+    converted,
     copied,
-    leaves,
+    of_arrays,
     per_thread,
-    queue,
     refill,
     slots_for,
     spread,
 )
-from torch_scsa.kernels._simd import Array, compiled, exp_lambertw, helper, largest, slope
+from torch_scsa.kernels._simd import Array, by_dtype, exp_lambertw, helper, largest, slope
 from torch_scsa.steps import _splitting as splitting
-from torch_scsa.steps._point import Point, Terms
+from torch_scsa.steps._point import Point
+
+
+class Packed(NamedTuple):
+    """A, packed for products with it and with its adjoint."""
+
+    forward: Array
+    backward: Array
+
+    @staticmethod
+    def of(matrix: Tensor) -> "Packed":
+        return Packed(packed(matrix, True), packed(matrix))
+
+
+class _SplittingWork(NamedTuple):
+    """Work arrays. Those from z to `spare` have a row for each slot.
+
+    Attributes:
+        z_image, x_image: S·Vᴴz and S·Vᴴx.
+        e: (Uᴴb − S·Vᴴz)·gain.
+        spare, terms: For `multiply_roughly` and `multiply_sparse`.
+        recomputed, updated: The slots whose `z_image` comes from a product, or from a recursion.
+    """
+
+    z: Array
+    r: Array
+    x: Array
+    z_image: Array
+    x_image: Array
+    e: Array
+    spare: Array
+    terms: Array
+    theta: Array
+    change: Array
+    recomputed: Array
+    updated: Array
+
+
+class _InspectionWork(NamedTuple):
+    """Work arrays. The first two have a row for each slot."""
+
+    residual: Array
+    correlation: Array
+    lam: Array
+    subgradient: Array
+    slots: Array
+    terms: Array
 
 
 @helper
@@ -58,172 +105,156 @@ def _threshold(
         x[j] = real(0) if zero else math.copysign(size, v)
 
 
-@compiled
+@by_dtype
 def _run(
-    matrices: Any,
+    A: Rotated,
     data: Any,
     state: Any,
     limit: int,
-    every: int,
     nonneg: bool,
     rough: bool,
-    places: Array,
-    terms: Array,
-    wide: Array,
-    narrow: Array,
-    spare: Array,
+    queue: Queue,
+    work: _SplittingWork,
 ) -> None:
-    forward, backward, _, rough_backward, values = matrices
-    y, gain, share, thetas, sigma, move, length, deadline = data
-    z_all, r_all, x_all, n_iter, done = state
-    z, r, x, theta, change = wide[0], wide[1], wide[2], wide[3, 0], wide[4, 0]
-    image, fresh, e = narrow[0], narrow[1], narrow[2]
-    real, k, m, damping = y.dtype.type, y.shape[1], z_all.shape[1], splitting.DAMPING
-    slots, count, waiting = places[0], 0, 0
+    z, r, x, e, theta, change = work.z, work.r, work.x, work.e, work.theta, work.change
+    z_image, x_image, recomputed, updated = (
+        work.z_image,
+        work.x_image,
+        work.recomputed,
+        work.updated,
+    )
+    y, gain, share, n_iter, done = data.y, data.gain, data.share, state.n_iter, state.done
+    real, k, m, damping = y.dtype.type, y.shape[1], state.z.shape[1], splitting.DAMPING
+    slots, sample, count, waiting = queue.slots, queue.sample, 0, 0
     while True:
-        stayed, count, waiting = refill(places, count, waiting, n_iter, done, limit, every)
+        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit, 1)
         if count == 0:
             return
         # z combines x, r and the old z, so its image follows from that of x, which is sparse. With
         # a share above ½, that recursion would magnify its own rounding errors.
-        anew, carried = ZERO, ZERO
+        n_recomputed, n_updated = ZERO, ZERO
         for place in range(count):
-            s, i = slots[place], places[1, slots[place]]
+            s, i = slots[place], sample[slots[place]]
             if place >= stayed:
                 for j in range(m):
-                    z[s, j], x[s, j] = z_all[i, j], x_all[i, j]
+                    z[s, j], x[s, j] = state.z[i, j], state.x[i, j]
             if place >= stayed or share[i, 0] > 0.5:
-                places[3, anew], anew = s, anew + 1
+                recomputed[n_recomputed], n_recomputed = s, n_recomputed + 1
             else:
-                places[4, carried], carried = s, carried + 1
-        multiply(z, forward, image, places[3], anew)
-        multiply_sparse(x, forward, fresh, places[4], carried, terms)
-        for place in range(carried):
-            s = places[4, place]
-            a = share[places[1, s], 0]
+                updated[n_updated], n_updated = s, n_updated + 1
+        multiply(z, A.forward, z_image, recomputed, n_recomputed)
+        multiply_sparse(x, A.forward, x_image, updated, n_updated, work.terms)
+        for place in range(n_updated):
+            s = updated[place]
+            a = share[sample[s], 0]
             weight = real((1 - damping) / (1 - a))
             for j in range(k):
-                of_r = image[s, j] + values[j] * e[s, j]
-                image[s, j] = image[s, j] * real(damping) + weight * (fresh[s, j] - a * of_r)
+                r_image = z_image[s, j] + A.eigenvalues[j] * e[s, j]
+                z_image[s, j] = z_image[s, j] * real(damping) + weight * (
+                    x_image[s, j] - a * r_image
+                )
         for place in range(count):
-            s, i = slots[place], places[1, slots[place]]
+            s, i = slots[place], sample[slots[place]]
             for j in range(k):
-                e[s, j] = (y[i, j] - image[s, j]) * gain[i, j]
+                e[s, j] = (y[i, j] - z_image[s, j]) * gain[i, j]
         if rough:
-            multiply_roughly(e, rough_backward, backward, r, slots, count, spare)
+            multiply_roughly(e, A.rough_backward, A.backward, r, slots, count, work.spare)
         else:
-            multiply(e, backward, r, slots, count)
+            multiply(e, A.backward, r, slots, count)
         for place in range(count):
-            s, i = slots[place], places[1, slots[place]]
+            s, i = slots[place], sample[slots[place]]
             a, weight = share[i, 0], real((1 - damping) / (1 - share[i, 0]))
             for j in range(m):
                 r[s, j] += z[s, j]
-            fill(theta, thetas[i], m)
-            _threshold(r[s], x[s], theta, sigma[i, 0], nonneg, m, change)
+            fill(theta, data.theta[i], m)
+            _threshold(r[s], x[s], theta, data.sigma[i, 0], nonneg, m, change)
             moved = real(0)
             for j in range(m):
                 change[j] = weight * (x[s, j] - a * r[s, j]) - z[s, j] * real(1 - damping)
                 z[s, j] += change[j]
                 moved += change[j] * change[j]
             n_iter[i, 0] += 1
-            places[2, s] += 1
-            going = largest(change) > move[i, 0] and math.sqrt(moved) > length[i, 0]
-            done[i, 0] = not going or n_iter[i, 0] >= deadline[i, 0]
-            if leaves(n_iter[i, 0], done[i, 0], places[2, s], limit, every):
+            going = largest(change) > data.move[i, 0] and math.sqrt(moved) > data.length[i, 0]
+            done[i, 0] = stopped = not going or n_iter[i, 0] >= data.deadline[i, 0]
+            if stopped or n_iter[i, 0] >= limit:
                 for j in range(m):
-                    z_all[i, j], r_all[i, j], x_all[i, j] = z[s, j], r[s, j], x[s, j]
+                    state.z[i, j] = z[s, j] - change[j] if stopped else z[s, j]
+                    state.r[i, j], state.x[i, j] = r[s, j], x[s, j]
 
 
 @per_thread
-def _room(slots: int, size: int, m: int, dtype: Any) -> tuple[Array, ...]:
-    wide, narrow = room(5, slots, m, dtype), room(3, slots, size, dtype)
-    spare = room(1, slots, size, np.dtype(np.int16))[0]
-    return queue(slots), np.empty(m + slots, np.intp), wide, narrow, spare
+def _splitting_work(slots: int, k: int, m: int, dtype: Any) -> tuple[Queue, _SplittingWork]:
+    (z, r, x), (z_image, x_image, e) = room(3, slots, m, dtype), room(3, slots, k, dtype)
+    spare, terms = room(1, slots, k, np.dtype(np.int16))[0], np.empty(m + slots, np.intp)
+    (theta, change), lists = room(2, 1, m, dtype)[:, 0], np.zeros((2, slots), np.intp)
+    work = _SplittingWork(z, r, x, z_image, x_image, e, spare, terms, theta, change, *lists)
+    return Queue.of(slots), work
 
 
-def _work(forward: Array, samples: int, size: int) -> tuple[Array, ...]:
-    """The queue, integers for sparse products, and rows as long as x and as its image."""
-    return _room(slots_for(forward, samples), size, forward.shape[1], forward.dtype)
-
-
-def split(
-    matrices: tuple[Array, ...],
-    data: tuple[Array, ...],
-    state: tuple[Array, ...],
-    limit: int,
-    every: int,
-    nonneg: bool,
-    rough: bool = False,
-) -> None:
-    """All steps of `splitting_step`, in place. `matrices` comes from `rotated`.
+def split(A: Rotated, data: Any, state: Any, limit: int, nonneg: bool, rough: bool = False) -> None:
+    """All steps of `splitting_step`, in place, on a `SplittingData` and a `SplittingState`.
 
     `rough` products suit a goal that is a few per cent of λ.
     """
-    _run(matrices, data, state, limit, every, nonneg, rough, *_work(matrices[0], *data[0].shape))
+    (samples, k), m = data.y.shape, state.z.shape[1]
+    queue, work = _splitting_work(slots_for(A.forward, samples), k, m, data.y.dtype)
+    _run(data.y.dtype, A, data, state, limit, nonneg, rough, queue, work)
 
 
-@compiled
-def _inspect(
-    matrices: Any,
-    data: Any,
-    measures: Any,
-    nonneg: bool,
-    places: Array,
-    terms: Array,
-    wide: Array,
-    narrow: Array,
-) -> None:
-    (forward, backward), (b, lams, sigma, x_all) = matrices, data
-    correlation, residual_norm, violation = measures
-    real, pull, residual, lam, excess = b.dtype.type, wide[0], narrow[0], wide[1, 0], wide[2, 0]
-    for s in range(places.shape[1]):
-        places[0, s] = s
-    for first in range(0, len(b), places.shape[1]):
-        count = min(places.shape[1], len(b) - first)
-        multiply_sparse(x_all[first:], forward, residual, places[0], count, terms)
+@by_dtype
+def _inspect(A: Packed, terms: Any, point: Any, nonneg: bool, work: _InspectionWork) -> None:
+    residual, correlation, lam, slots = work.residual, work.correlation, work.lam, work.slots
+    b, subgradient, real, m = terms.b, work.subgradient, terms.b.dtype.type, point.x.shape[1]
+    for first in range(0, len(b), len(slots)):
+        count = min(len(slots), len(b) - first)
+        multiply_sparse(point.x[first:], A.forward, residual, slots, count, work.terms)
         for s in range(count):
             length = real(0)
             for j in range(b.shape[1]):
                 residual[s, j] = b[first + s, j] - residual[s, j]
                 length += residual[s, j] * residual[s, j]
-            residual_norm[first + s, 0] = math.sqrt(length)
-        multiply(residual, backward, pull, places[0], count)
+            point.residual_norm[first + s, 0] = math.sqrt(length)
+        multiply(residual, A.backward, correlation, slots, count)
         for s in range(count):
             i, least = first + s, real(0 if nonneg else -np.inf)
-            rate = real(1) / sigma[i, 0]
-            fill(lam, lams[i], x_all.shape[1])
-            for j in range(x_all.shape[1]):
-                x, twice = x_all[i, j], real(2) * pull[s, j]
+            rate = real(1) / terms.sigma[i, 0]
+            fill(lam, terms.lam[i], m)
+            for j in range(m):
+                x, twice = point.x[i, j], real(2) * correlation[s, j]
                 on = twice - math.copysign(lam[j] * slope(abs(x) * rate), x)
-                excess[j] = on if x != 0 else max(abs(max(twice, least)) - lam[j], real(0))
-                correlation[i, j] = pull[s, j]
-            violation[i, 0] = largest(excess)
+                subgradient[j] = on if x != 0 else max(abs(max(twice, least)) - lam[j], real(0))
+                point.correlation[i, j] = correlation[s, j]
+            point.violation[i, 0] = largest(subgradient)
 
 
-def inspect(
-    matrices: tuple[Array, ...], data: tuple[Array, ...], measures: tuple[Array, ...], nonneg: bool
-) -> None:
-    """`inspect`, into `measures`. `matrices` is A packed both ways."""
-    _inspect(matrices, data, measures, nonneg, *_work(matrices[0], *data[0].shape)[:4])
+@per_thread
+def _inspection_work(slots: int, n: int, m: int, dtype: Any) -> _InspectionWork:
+    residual, correlation = (room(1, slots, size, dtype)[0] for size in (n, m))
+    (lam, subgradient), terms = room(2, 1, m, dtype)[:, 0], np.empty(m + slots, np.intp)
+    return _InspectionWork(residual, correlation, lam, subgradient, np.arange(slots), terms)
+
+
+def inspect(A: Packed, terms: Any, point: Any, nonneg: bool) -> None:
+    """`inspect` on arrays: fill in the other fields of a `Point` from its x and the `Terms`."""
+    (samples, n), m = terms.b.shape, point.x.shape[1]
+    work = _inspection_work(slots_for(A.forward, samples), n, m, terms.b.dtype)
+    _inspect(terms.b.dtype, A, terms, point, nonneg, work)
 
 
 def splitting_loop(A: Any, data: Any, state: Any, limit: int, every: int) -> Any:
-    """`split` on tensors."""
+    """`split` on tensors. The step holds a finished sample still, so `every` changes nothing."""
     matrices, nonneg = rotated(A), data.prox.objective.is_nonneg()
-    data = data._replace(length=0 * data.move) if data.length is None else data
-    constants, end = tuple(map(array, data[:8])), tuple(map(copied, state))
-    spread(lambda part, out: split(matrices, part, out, limit, every, nonneg), constants, end)
-    return type(state)(*map(torch.from_numpy, end))
+    length = 0 * data.move if data.length is None else data.length
+    data, end = converted(array, data._replace(length=length, prox=None)), converted(copied, state)
+    spread(lambda part, out: split(matrices, part, out, limit, nonneg), data, end)
+    return converted(torch.from_numpy, end)
 
 
-def inspection(A: Any, data: Terms, x: Tensor) -> Point:
+def inspection(A: Any, terms: Any, x: Tensor) -> Any:
     """`inspect` on tensors."""
-    matrices, nonneg = (packed(A.matrix, True), packed(A.matrix)), data.objective.is_nonneg()
-    constants = tuple(map(array, (data.b, data.lam, data.sigma, x)))
-    measures = (
-        np.empty_like(constants[3]),
-        np.empty_like(constants[2]),
-        np.empty_like(constants[2]),
-    )
-    spread(lambda part, out: inspect(matrices, part, out, nonneg), constants, measures)
-    return Point(x, *map(torch.from_numpy, measures))
+    matrices, nonneg = Packed.of(A.matrix), terms.objective.is_nonneg()
+    terms, values = converted(array, terms._replace(objective=None)), array(x)
+    residual_norm, violation = np.empty((2, len(x), 1), values.dtype)
+    point = of_arrays(Point, values, np.empty_like(values), residual_norm, violation)
+    spread(lambda part, out: inspect(matrices, part, out, nonneg), terms, point)
+    return converted(torch.from_numpy, point)

@@ -52,17 +52,21 @@ class SplittingState(NamedTuple):
 
 
 def splitting_step(A: Resolvents, data: SplittingData, state: SplittingState) -> SplittingState:
-    """One iteration of message passing with the SCSA threshold, and all but z held fixed."""
+    """One iteration of message passing with the SCSA threshold, and all but z held fixed.
+
+    A sample that stops keeps its old z. Later steps then give it the same r and x again, so its
+    result does not depend on when the loop drops it.
+    """
     rows = A.spectrum.rows
     r = state.z + rows.adjoint((data.y - rows.apply(state.z)) * data.gain)
     x = data.prox(r, data.theta, data.sigma, state.x)
     z = reflect(state.z, r, x, data.share, DAMPING)
-    n_iter = state.n_iter + 1
+    n_iter = state.n_iter + ~state.done
     change = z - state.z
     going = (largest(change) > data.move) & (n_iter < data.deadline)
     if data.length is not None:
         going = going & (norm(change) > data.length)
-    return SplittingState(z, r, x, n_iter, ~going)
+    return SplittingState(torch.where(going, z, state.z), r, x, n_iter, ~going)
 
 
 def step_and_move(rho: Tensor, share: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
