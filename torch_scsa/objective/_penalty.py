@@ -25,8 +25,8 @@ class Penalty(ABC):
         """f'(a)."""
 
     @abstractmethod
-    def concavity(self, a: Tensor) -> Tensor:
-        """−f''(a)."""
+    def concavity_at(self, slope: Tensor) -> Tensor:
+        """−f'' at the point where f' is `slope`."""
 
     @abstractmethod
     def shrinkage(self, u: Tensor, lam: Tensor, sigma: Tensor, precise: bool) -> Tensor:
@@ -39,6 +39,23 @@ class Penalty(ABC):
     def _lam_chord(self, a: Tensor, lam: Tensor, shrinkage: Tensor) -> Tensor:
         """lam·f(a)/a, where shrinkage = lam·f'(a) is known already."""
         return lam * self.chord(a)
+
+    def concavity(self, a: Tensor) -> Tensor:
+        """−f''(a)."""
+        return self.concavity_at(self.slope(a))
+
+    def threshold_slope(
+        self, size: Tensor, lam: Tensor, sigma: Tensor, steepest: float = math.inf
+    ) -> Tensor:
+        """∂|x|/∂u of the threshold, at most `steepest`, where its result has the `size` |x| > 0."""
+        return self.threshold_slope_at(self.slope(size / sigma), lam / sigma, steepest)
+
+    def threshold_slope_at(
+        self, slope: Tensor, ratio: Tensor, steepest: float = math.inf
+    ) -> Tensor:
+        """The same from f'(|x|/σ) and lam/σ, by differentiating |x| + lam·f'(|x|/σ) = u."""
+        inverse = torch.addcmul(slope.new_ones(()), ratio, self.concavity_at(slope), value=-1)
+        return (inverse if steepest == math.inf else inverse.clamp(min=1 / steepest)).reciprocal()
 
     def value(self, u: Tensor, sigma: Tensor | float) -> Tensor:
         """σ·f(u/σ)."""
@@ -85,8 +102,8 @@ class Exponential(Penalty):
         bound = _exponent_bound(a.dtype)
         return torch.where(a >= bound, 0, torch.exp(-a.clamp(max=bound)))
 
-    def concavity(self, a: Tensor) -> Tensor:
-        return self.slope(a)
+    def concavity_at(self, slope: Tensor) -> Tensor:
+        return slope
 
     def _lam_chord(self, a: Tensor, lam: Tensor, shrinkage: Tensor) -> Tensor:
         return torch.where(a < _SMALL, lam * _chord_series(a), (lam - shrinkage) / a)
@@ -118,8 +135,8 @@ class Rational(Penalty):
     def slope(self, a: Tensor) -> Tensor:
         return self.chord(a) ** 2
 
-    def concavity(self, a: Tensor) -> Tensor:
-        return 2 * self.chord(a) ** 3
+    def concavity_at(self, slope: Tensor) -> Tensor:
+        return 2 * slope**1.5
 
     def shrinkage(self, u: Tensor, lam: Tensor, sigma: Tensor, precise: bool) -> Tensor:
         # y = 1 + x/σ solves y³ − (1 + u/σ)·y² + lam/σ = 0; this is Viète's trigonometric root.
