@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_scsa._base.checks import check_setting
 from torch_scsa._base.holds import ASSERTING, holds
+from torch_scsa._base.private import assert_async, in_func_transform
 from torch_scsa._base.tensors import as_tensor, is_traced
 
 
@@ -25,11 +26,11 @@ def in_range(value: Any, name: str) -> float | Tensor | None:
     if values.dtype == torch.bool:
         return values
     valid = (values >= 0) & (values < math.inf)
-    if values.device.type not in ASSERTING or torch._C._are_functorch_transforms_active():
+    if values.device.type not in ASSERTING or in_func_transform():
         return torch.where(valid, values, math.nan)
     message = f"{name} is negative or not finite; pass finite values of at least 0"
     if is_traced():
-        torch._assert_async(valid.all(), message)
+        assert_async(valid.all(), message)
     elif not holds(valid.all(), message):
         check_setting(values, name)
     return values

@@ -1,7 +1,8 @@
 """Asking whether something is true of a tensor, without making the host wait for a GPU."""
 
-import torch
 from torch import Tensor
+
+from torch_scsa._base.private import assert_async
 
 # Where every supported torch has a kernel for assertions.
 ASSERTING = ("cpu", "cuda", "meta")
@@ -12,7 +13,7 @@ def holds(condition: Tensor, message: str) -> bool:
     if condition.device.type not in ASSERTING:
         return bool(condition)
     try:
-        torch._assert_async(condition, message)
+        assert_async(condition, message)
     except RuntimeError:
         return False
     return True

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_scsa._base.private import in_func_transform
+
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
@@ -64,7 +66,7 @@ def close(x: Tensor, previous: Tensor, tol: Tensor | float) -> Tensor:
 
 def read(*numbers: Tensor) -> list[Any]:
     """Several single numbers on the host, for one wait."""
-    if torch._C._are_functorch_transforms_active():
+    if in_func_transform():
         # In older versions of torch, `tolist` cannot see through `torch.func`'s wrappers.
         return [number.item() for number in numbers]
     return torch.stack(numbers).tolist()

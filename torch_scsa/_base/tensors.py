@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
 from torch_scsa._base.precision import exact_products
+from torch_scsa._base.private import in_fake_mode, in_func_transform
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -82,9 +83,9 @@ def is_compiling() -> bool:
     if torch.compiler.is_dynamo_compiling():
         return True
     # Every other tracer runs the code on fake tensors, under a mode that belongs to its thread.
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return in_fake_mode()
 
 
 def is_traced() -> bool:
     """Whether `torch.compile`, `torch.export` or a `torch.func` transform is watching."""
-    return is_compiling() or torch._C._are_functorch_transforms_active()
+    return is_compiling() or in_func_transform()

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_scsa._base.private import mark_batch_dynamic, multiply_add_options
+
 Result = TypeVar("Result")
 
 # Set at the first failure, so that the slow attempt and its warning happen once.
@@ -30,13 +32,9 @@ def _compiled(step: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[...,
 
     Sizes alone stay within that limit, because torch leaves one open once it has changed.
     """
-    from torch._inductor.config import cpp
-
-    # Horner's rule is one long chain of operations, which fused multiply-adds cut in half.
-    # Older versions of torch take a bool for this.
-    fast = True if isinstance(cpp.enable_floating_point_contract_flag, bool) else "fast"
     code = _reporting.__code__.replace(co_name=f"fused_{step.__name__}_{next(_serial)}")
-    options: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": fast}
+    # Horner's rule is one long chain of operations, which fused multiply-adds cut in half.
+    options = multiply_add_options()
     return functools.partial(torch.compile(FunctionType(code, globals()), options=options), step)
 
 
@@ -65,7 +63,7 @@ def fused_call(step: Callable[..., Result], A: Any, *records: Any) -> Result:
         return step(A, *records)
     for leaf in _leaves(records if A is None or A.is_shared() else (A, records)):
         if isinstance(leaf, Tensor):
-            torch._dynamo.maybe_mark_dynamic(leaf, 0)
+            mark_batch_dynamic(leaf)
     compiled = _compiled(step, tuple(map(_kind, _leaves((A, records)))))
     result: Result
     try:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torch_scsa._base.private import break_graph
 from torch_scsa._base.tensors import is_compiling
 from torch_scsa.engine._solution import Solution
 
@@ -12,14 +13,12 @@ _REFUSAL = (
     "a solve cannot be exported or be part of one whole graph, because its loops stop on the data; "
     "export a layer of fixed depth, such as SCSAFIT with stages and iters, SCSANet or SparseLinear"
 )
-_BREAKS_TAKE_A_MESSAGE = torch.__version__ >= "2.8"
 
 
 def outside_the_graph(solve: Callable[..., Solution], *arguments: Any) -> Solution:
     """Run `solve` eagerly between two graphs, or refuse where there must be only one."""
     if torch.compiler.is_dynamo_compiling():
-        if _BREAKS_TAKE_A_MESSAGE:
-            torch._dynamo.graph_break(msg=_REFUSAL)
+        break_graph(_REFUSAL)
     elif is_compiling():
         raise NotImplementedError(_REFUSAL)
     untraced: Callable[..., Solution] = torch.compiler.disable(solve)

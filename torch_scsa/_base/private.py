@@ -1,0 +1,49 @@
+"""Functions that torch does not document, under names of their own. Check them on a new torch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_BREAKS_TAKE_A_MESSAGE = torch.__version__ >= "2.8"
+
+
+def in_func_transform() -> bool:
+    """Whether `torch.vmap`, or another transform of `torch.func`, is active."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def in_fake_mode() -> bool:
+    """Whether this thread runs on fake tensors."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def assert_async(condition: Tensor, message: str) -> None:
+    """Raise a `RuntimeError` unless `condition` holds, without making the host wait for it."""
+    torch._assert_async(condition, message)
+
+
+def where_positive(values: Tensor, test: Tensor) -> Tensor:
+    """`values`, with 0 where `test` ≤ 0. On a CPU, a mask of booleans would take much longer."""
+    masked: Tensor = torch.ops.aten.threshold_backward(values, test, 0)
+    return masked
+
+
+def mark_batch_dynamic(tensor: Tensor) -> None:
+    """Ask the compiler not to specialise on the length of the first axis."""
+    torch._dynamo.maybe_mark_dynamic(tensor, 0)
+
+
+def break_graph(message: str) -> None:
+    """End the graph being compiled, and give the reason. Older versions of torch cannot."""
+    if _BREAKS_TAKE_A_MESSAGE:
+        torch._dynamo.graph_break(msg=message)
+
+
+def multiply_add_options() -> dict[str, Any]:
+    """The options of `torch.compile` that let its C++ code use fused multiply-adds."""
+    from torch._inductor.config import cpp
+
+    # Older versions of torch take a bool for this.
+    fast = True if isinstance(cpp.enable_floating_point_contract_flag, bool) else "fast"
+    return {"cpp.enable_floating_point_contract_flag": fast}
