@@ -99,3 +99,10 @@ def unroll(
         state = recomputed(step, k, state) if checkpoint else step(k, state)
         states.append(state)
     return states
+
+
+def repeat(step: Callable[[int, Carry], Carry], state: Carry, length: int) -> Carry:
+    """The last state of `unroll`, without keeping the earlier ones in memory."""
+    for k in range(length):
+        state = step(k, state)
+    return state

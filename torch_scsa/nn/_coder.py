@@ -9,8 +9,12 @@ from torch import Tensor, nn
 from torch_scsa._base.asserted import in_range
 from torch_scsa._base.checks import check_count, check_flag
 from torch_scsa._base.tensors import as_tensor, result_dtype, working_dtype
+from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._problem import lam_per_noise
-from torch_scsa.objective._lean import lean_threshold
+from torch_scsa.objective._constraint import sign_constraint
+from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._prox import ContinuousProx
+from torch_scsa.steps._proximal import extrapolate, proximal_gradient
 
 Shape = tuple[int, ...]
 
@@ -24,6 +28,10 @@ _RANGE = 1e12
 # FISTA's momentum is held here. Nearer to 1 it rings, and a deep layer would not settle.
 _MOMENTUM = 0.9
 _PER_CALL = ("lam", "weights", "noise_std", "row_weights")
+# For each value of `nonneg`. Made here, they are constants to the compiler and stay out of pickles.
+_PROX = {
+    flag: ContinuousProx(Objective(constraint=sign_constraint(flag))) for flag in (False, True)
+}
 
 
 def _bounded_exp(log: Tensor) -> Tensor:
@@ -198,23 +206,29 @@ class Coder(nn.Module):
             step = step / most.masked_fill(most == 0, 1)
             x, gain = x.masked_fill(rows == 0, 0), step * rows
 
-        def pull(residual: Tensor) -> Tensor:
+        # The step scales the residual, which is smaller than the codes and then safe in half
+        # precision. That scales the whole objective, on which the proximal step is then ½.
+        def correlate(residual: Tensor) -> Tensor:
             return self._analyse((gain * residual).to(dtype), atoms).to(x.dtype)
 
-        v = pull(x)
+        v = correlate(x)
         lam = self._lam_of_call(v, lam, noise_std)
         sigma = self._sigma(lam, safe, trailing).to(x.dtype)
         if weights is not None:
             lam = lam * _setting(weights, "weights", tuple(v.shape), v)
-        theta = step / 2 * lam
+        lam, prox = step * lam, _PROX[bool(self.nonneg)]
+        theta = lam / 2
         sigma = sigma.maximum(theta / _CONCAVITY).clamp(min=_RANGE**-2)
-        y = codes = lean_threshold(v, theta, sigma, self.nonneg)
-        for k in range(1, self.iters):
-            v = y + pull(x - self._synthesise(y.to(dtype), atoms, tuple(x.shape)))
-            previous, codes = codes, lean_threshold(v, theta, sigma, self.nonneg)
-            if k + 1 < self.iters:
-                y = torch.lerp(codes, previous, -min(k / (k + 3), _MOMENTUM))
-        return codes.to(dtype)
+
+        def fista(k: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            codes, previous = state
+            y = extrapolate(codes, previous, min(k / (k + 3), _MOMENTUM)) if k else codes
+            residual = x - self._synthesise(y.to(dtype), atoms, tuple(x.shape))
+            return proximal_gradient(codes, y, correlate(residual), 0.5, lam, sigma, prox), codes
+
+        # The first step is from zero, where the residual is x.
+        first = prox(v, theta, sigma)
+        return repeat(fista, (first, first), self.iters - 1)[0].to(dtype)
 
     def _lam_of_call(self, codes: Tensor, lam: Any, noise_std: Any) -> Tensor:
         if lam is not None and noise_std is not None:

@@ -55,7 +55,7 @@ class Penalty(ABC):
     ) -> Tensor:
         """The same from f'(|x|/σ) and lam/σ, by differentiating |x| + lam·f'(|x|/σ) = u."""
         inverse = torch.addcmul(slope.new_ones(()), ratio, self.concavity_at(slope), value=-1)
-        return (inverse if steepest == math.inf else inverse.clamp(min=1 / steepest)).reciprocal()
+        return (inverse if steepest == math.inf else inverse.clamp_min_(1 / steepest)).reciprocal_()
 
     def value(self, u: Tensor, sigma: Tensor | float) -> Tensor:
         """σ·f(u/σ)."""
@@ -100,7 +100,8 @@ class Exponential(Penalty):
 
     def slope(self, a: Tensor) -> Tensor:
         bound = _exponent_bound(a.dtype)
-        return torch.where(a >= bound, 0, torch.exp(-a.clamp(max=bound)))
+        # This gives 0 from the bound on, in a fraction of the time that `where` takes on a CPU.
+        return torch.threshold(a.clamp(max=bound + 1).neg_().exp_(), math.exp(-bound), 0)
 
     def concavity_at(self, slope: Tensor) -> Tensor:
         return slope

@@ -38,6 +38,13 @@ class Prox:
 class ContinuousProx(Prox):
     """For lam·curvature ≤ σ, where the threshold does not jump."""
 
+    def __call__(
+        self, v: Tensor, lam: Tensor, sigma: Tensor, previous: Tensor | None = None
+    ) -> Tensor:
+        if self.objective.is_nonneg() and self.objective.groups.labels is None:
+            return threshold(v, lam, sigma, self.objective.penalty, continuous=True, nonneg=True)
+        return super().__call__(v, lam, sigma, previous)
+
     def _shrink(self, v: Tensor, lam: Tensor, sigma: Tensor, previous: Tensor | None) -> Tensor:
         penalty, groups = self.objective.penalty, self.objective.groups
         return threshold(v, lam, sigma, penalty, continuous=True, groups=groups)

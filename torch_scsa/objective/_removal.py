@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa.objective._penalty import EXPONENTIAL, Exponential, Penalty
+from torch_scsa._base.private import where_positive
+from torch_scsa.objective._penalty import EXPONENTIAL, Penalty
 
 
 def removed_share(size: Tensor, ratio: Tensor, penalty: Penalty = EXPONENTIAL) -> Tensor:
@@ -35,13 +36,10 @@ class _Share(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
-        # From pull = f'(ratio·(size − pull)), where pull = share·size.
         size, ratio, share = ctx.saved_tensors
         above = size.clamp(min=1)
-        pull = share * above
-        # For the exponential, −f'' is f', which the pull holds already.
-        known = isinstance(ctx.penalty, Exponential)
-        bend = ratio * (pull if known else ctx.penalty.concavity(ratio * (above - pull)))
-        slope, grad = bend / (bend - 1), grad * (above - 1).sign()
+        # In units of θ, what is removed is f' at the result. `slope` is its derivative in `size`.
+        slope = 1 - ctx.penalty.threshold_slope_at(share * above, ratio)
+        grad = where_positive(grad, above - 1)
         by_ratio = grad * slope * (1 - share) / ratio if ctx.needs_input_grad[1] else None
         return grad * (slope - share) / above, by_ratio, None

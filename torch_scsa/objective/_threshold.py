@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._base.private import where_positive
 from torch_scsa._base.tensors import (
     as_tensor,
     is_compiling,
@@ -17,42 +18,55 @@ from torch_scsa.objective._groups import SINGLES, Groups
 from torch_scsa.objective._penalty import EXPONENTIAL, Penalty
 
 
-def _signed(v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool) -> Tensor:
-    return penalty.shrink(v.abs(), lam, sigma, continuous).copysign(v)
+def _real(
+    v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool, nonneg: bool
+) -> Tensor:
+    x = penalty.shrink(v.relu() if nonneg else v.abs(), lam, sigma, continuous)
+    return x if nonneg else x.copysign(v)
 
 
-def _partials(ctx: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """∂x/∂v, ∂x/∂lam and ∂x/∂σ from x + lam·f'(x/σ) = v, in ops that autograd can go through."""
-    x, lam, sigma = ctx.saved_tensors
-    eps = torch.finfo(x.dtype).eps
-    # The cap keeps ∞·0 out of ∂x/∂σ, which is negligible long before it.
-    a = (x.abs() / sigma).clamp(max=1 / eps)
-    moving = (x != 0) | (lam == 0)
-    bend = torch.where(moving, lam, 0) * ctx.penalty.concavity(a) / sigma
-    by_v = moving / (1 - bend).clamp(min=eps)
-    signed = -x.sign() * by_v
-    return by_v, signed * ctx.penalty.slope(a), signed * bend * a
+def _partials(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`seed` times each of ∂x/∂v, −∂x/∂lam and −∂x/∂σ/ratio; and that ratio, lam/σ.
+
+    They follow from |x| + lam·f'(|x|/σ) = |v|, in operations that autograd can go through. The
+    signs and the ratio are left to the caller, which can apply them to smaller tensors.
+    """
+    (x, lam, sigma), penalty = ctx.saved_tensors, ctx.penalty
+    size, eps = x if ctx.nonneg else x.abs(), torch.finfo(x.dtype).eps
+    # An infinite lam leaves x at 0, and the cap on a comes long after ∂x/∂σ is negligible. Both
+    # keep ∞·0 out of the products.
+    ratio, a = torch.where(lam == math.inf, 0, lam) / sigma, (size / sigma).clamp_max_(1 / eps)
+    slope = penalty.slope(a)
+    # Without a penalty, x follows v through 0.
+    moving = where_positive(seed, size if ctx.nonneg else size + (lam == 0).to(x.dtype))
+    by_v = moving * penalty.threshold_slope_at(slope, ratio, 1 / eps)
+    signed = by_v if ctx.nonneg else by_v * x.sign()
+    by_lam, concavity = signed * slope, penalty.concavity_at(slope)
+    return by_v, by_lam, (by_lam if concavity is slope else signed * concavity) * a, ratio
 
 
 class _Threshold(torch.autograd.Function):
+    """The threshold of real values. Its backward pass keeps only the output."""
+
     generate_vmap_rule = True
 
     @staticmethod
     def forward(
-        v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool
+        v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool, nonneg: bool
     ) -> Tensor:
-        return _signed(v, lam, sigma, penalty, continuous)
+        return _real(v, lam, sigma, penalty, continuous, nonneg)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, lam, sigma, ctx.penalty, _ = inputs
+        _, lam, sigma, ctx.penalty, _, ctx.nonneg = inputs
         ctx.save_for_backward(output, lam, sigma)
         ctx.save_for_forward(output, lam, sigma)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        by_v, by_lam, by_sigma = _partials(ctx)
-        return grad * by_v, grad * by_lam, grad * by_sigma, None, None
+        by_v, by_lam, by_sigma, ratio = _partials(ctx, grad)
+        by_lam, by_sigma = by_lam.sum_to_size(ratio.shape), by_sigma.sum_to_size(ratio.shape)
+        return by_v, -by_lam, -ratio * by_sigma, None, None, None
 
 
 class _ThresholdWithJvp(_Threshold):
@@ -60,8 +74,8 @@ class _ThresholdWithJvp(_Threshold):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        by_v, by_lam, by_sigma = _partials(ctx)
-        return by_v * tangents[0] + by_lam * tangents[1] + by_sigma * tangents[2]
+        by_v, by_lam, by_sigma, ratio = _partials(ctx, torch.ones_like(ctx.saved_tensors[0]))
+        return by_v * tangents[0] - by_lam * tangents[1] - by_sigma * (ratio * tangents[2])
 
 
 def _differentiable(*arguments: Any) -> Tensor:
@@ -78,15 +92,19 @@ def threshold(
     *,
     continuous: bool = False,
     groups: Groups = SINGLES,
+    nonneg: bool = False,
 ) -> Tensor:
     """`scsa_threshold` for any penalty and any groups, on checked tensors with σ > 0.
 
     They have one precision, and lam and σ are equal within a group. `continuous` promises
     lam·penalty.curvature ≤ σ, and is about twice as fast.
+
+    `nonneg` gives the threshold of max(v, 0), for single real entries. A `relu` outside would make
+    a compiled graph store a mask of booleans, which on a CPU costs more than the whole threshold.
     """
     # A solver's inner loop cannot spare the overhead of an autograd Function.
-    real = _signed if continuous and not torch.is_grad_enabled() else _differentiable
-    return groups.shrink(v, lam, lambda u: real(u, lam, sigma, penalty, continuous))
+    real = _real if continuous and not torch.is_grad_enabled() else _differentiable
+    return groups.shrink(v, lam, lambda u: real(u, lam, sigma, penalty, continuous, nonneg))
 
 
 def _parameter(value: Any, name: str, v: Tensor) -> Tensor:

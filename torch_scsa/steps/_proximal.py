@@ -18,13 +18,17 @@ def proximal_gradient(
     x: Tensor,
     y: Tensor,
     correlation: Tensor,
-    step: Tensor,
+    step: Tensor | float,
     lam: Tensor,
     sigma: Tensor,
     prox: AnyProx,
 ) -> Tensor:
     """The x that follows from a step at y, where `correlation` is Aᴴ(b − Ay)."""
-    return prox(torch.addcmul(y, correlation, 2 * step), step * lam, sigma, x)
+    if isinstance(step, Tensor):
+        v = torch.addcmul(y, correlation, 2 * step)
+    else:
+        v = torch.add(y, correlation, alpha=2 * step)
+    return prox(v, step * lam, sigma, x)
 
 
 def nesterov(t: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,8 +37,10 @@ def nesterov(t: Tensor) -> tuple[Tensor, Tensor]:
     return following, (t - 1) / following
 
 
-def extrapolate(x: Tensor, previous: Tensor, momentum: Tensor) -> Tensor:
+def extrapolate(x: Tensor, previous: Tensor, momentum: Tensor | float) -> Tensor:
     """x + momentum·(x − previous)."""
+    if not isinstance(momentum, Tensor):
+        return torch.lerp(x, previous, -momentum)
     return torch.addcmul(x, x - previous, momentum)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import norm
+from torch_scsa.engine._loop import repeat
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.steps._simplex import Program, Vertex, edges, vertex_at
 
@@ -23,11 +24,13 @@ def _split(V: MatrixMap, c: Tensor, z: Tensor, lower: Tensor, upper: Tensor, ste
     """Minimise Σ max(lowerᵢ·xᵢ, upperᵢ·xᵢ) subject to Vx = c. z is x plus the dual solution."""
     V = MatrixMap(V.matrix.float())
     c, z, lower, upper = c.float(), z.float(), lower.float(), upper.float()
-    for _ in range(steps):
+
+    def step(_: int, z: Tensor) -> Tensor:
         dual = z.clamp(lower, upper)
         x = z - dual
-        z = x + V.adjoint(c - V.apply(x - dual))
-    return z.nan_to_num().double()
+        return x + V.adjoint(c - V.apply(x - dual))
+
+    return repeat(step, z, steps).nan_to_num().double()
 
 
 def _independent_first(V: MatrixMap, priority: Tensor) -> Tensor:
