@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_scsa.baselines._shared import check_between, reweight
+from torch_scsa.baselines._shared import check_between
 from torch_scsa.engine._driver import solve_with
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._problem import Method, Problem
 from torch_scsa.engine._solution import Solution
-from torch_scsa.methods._continuation import Progress
+from torch_scsa.methods._continuation import Progress, reweight
 from torch_scsa.methods.lp._programs import MAX_PIVOTS, Programs, run_programs
 
 # For each stage, the ε of the weights (|x| + ε)^power and the change of x at which it ends.

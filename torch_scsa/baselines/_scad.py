@@ -11,13 +11,12 @@ from torch_scsa.baselines._shared import (
     check_between,
     chosen_lam,
     proximal_descent,
-    reweight,
     solve_regularised,
 )
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._solution import Solution
-from torch_scsa.methods._continuation import Progress
+from torch_scsa.methods._continuation import Progress, reweight
 
 # λ as a multiple of the paper's formula, from `python -m examples.reproduce_paper.tune`.
 SCAD_FACTOR = 0.6

@@ -1,17 +1,14 @@
-"""What the baselines have in common: their way through the driver, λ, and reweighting."""
+"""What the baselines have in common: their way through the driver, λ, and proximal descent."""
 
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import close
 from torch_scsa.engine._driver import solve_with
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._problem import Method, Outcome, Problem
-from torch_scsa.engine._solution import Solution, Status
-from torch_scsa.methods._continuation import Progress
+from torch_scsa.engine._solution import Solution
 from torch_scsa.methods._paper import paper_lam, paper_tolerance, run_fista
 from torch_scsa.objective._loss import SQUARED
 from torch_scsa.objective._prox import soft_threshold
@@ -72,20 +69,3 @@ def check_between(value: Any, name: str, low: float, high: float) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not low < value < high:
         raise ValueError(f"{name} is {value!r}; pass a number above {low} and below {high}")
     return float(value)
-
-
-def reweight(
-    problem: Problem, start: Progress, update: Callable[[Progress, Tensor], Progress], tol: float
-) -> Progress:
-    """Repeat `update(now, skip)` until it changes x by less than `tol`, sample by sample.
-
-    `update` must spend an iteration of every sample that it runs, or give it another status.
-    """
-    now, finished = start, torch.zeros_like(start.status, dtype=torch.bool)
-    for _ in range(problem.runner.max_iter + 1):
-        finished = finished | (now.status != Status.CONVERGED)
-        if finished.all():
-            break
-        before, now = now, update(now, finished)
-        finished = finished | close(now.x, before.x, tol)
-    return now

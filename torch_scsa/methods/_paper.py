@@ -48,13 +48,8 @@ def run_fista(
 
 
 def _run(problem: Problem, accelerate: bool) -> Outcome:
-    options, b, objective, loss = (
-        problem.options,
-        problem.b,
-        problem.objective,
-        problem.objective.loss,
-    )
-    lam = problem.lam
+    options, b, objective = problem.options, problem.b, problem.objective
+    lam, loss = problem.lam, objective.loss
     if lam is None:
         assert problem.noise_std is not None, "`solve` estimates a missing noise level"
         lam = paper_lam(problem, problem.noise_std)
