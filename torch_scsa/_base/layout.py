@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import changed
 from torch_scsa._base.tensors import real_dtype
 
 Shape = tuple[int, ...]
@@ -34,8 +35,8 @@ class Layout(NamedTuple):
                 f"L ≥ 1 signals that share a support, but b has shape {self.batch + self.out_shape}"
             )
         batch, signals = self.batch[:-1], self.batch[-1:]
-        return self._replace(
-            batch=batch, in_shape=signals + self.in_shape, out_shape=signals + self.out_shape
+        return changed(
+            self, batch=batch, in_shape=signals + self.in_shape, out_shape=signals + self.out_shape
         )
 
     def rows(self, values: Tensor, shape: Shape) -> Tensor:

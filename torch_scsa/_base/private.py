@@ -13,6 +13,16 @@ def in_func_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_func_wrapped(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func` has wrapped the tensor."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def version(tensor: Tensor) -> int:
+    """How often the tensor has been written in place. An inference tensor does not count."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def in_fake_mode() -> bool:
     """Whether this thread runs on fake tensors."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None

@@ -74,7 +74,7 @@ def read(*numbers: Tensor) -> list[Any]:
 
 def _like(record: Record, fields: Iterable[Any]) -> Record:
     make: Callable[..., Record] = type(record)
-    return make(*fields) if hasattr(make, "_fields") else make(fields)
+    return make(fields) if make is tuple else make(*fields)
 
 
 def changed(record: Record, **fields: Any) -> Record:

@@ -172,7 +172,6 @@ def _objective(settings: Settings, layout: Layout, group_count: int | None) -> O
         if group_count is None or labels.shape != layout.in_shape:
             labels, group_count = check_groups(labels, layout.in_shape)
         groups = Groups(labels.flatten().to(layout.device), group_count)
-    # The compiler cannot trace the default of a field, so the loss is named.
     objective = Objective(penalty, groups, sign_constraint(settings.nonneg), SQUARED)
     # Older compilers would compile a step again for each new object.
     return PLAIN if objective.is_plain() and penalty is PLAIN.penalty else objective

@@ -87,27 +87,24 @@ class Runner(NamedTuple):
 
 
 def unroll(
-    step: Callable[[int, Carry], Carry],
-    state: Carry,
-    length: int,
-    checkpoint: bool = False,
-    every: bool = True,
+    step: Callable[[int, Carry], Carry], state: Carry, length: int, checkpoint: bool = False
 ) -> list[Carry]:
     """The state after each `state = step(k, state)`, for k from 0 to `length` − 1.
 
     It reads nothing on the host, so it traces as one graph, and gradients go back through every
-    step. With `checkpoint` the backward pass computes each step again from its state. Without
-    `every` the list holds only the last state, so that the others can be freed on the way.
+    step. With `checkpoint` the backward pass computes each step again from its state.
     """
-    states: list[Carry] = []
+    states = []
     for k in range(length):
         state = recomputed(step, k, state) if checkpoint else step(k, state)
-        states = [*states, state] if every else [state]
+        states.append(state)
     return states
 
 
-def repeat(step: Callable[[int, Carry], Carry], state: Carry, length: int) -> Carry:
+def repeat(
+    step: Callable[[int, Carry], Carry], state: Carry, length: int, checkpoint: bool = False
+) -> Carry:
     """The last state of `unroll`, without keeping the earlier ones in memory."""
     for k in range(length):
-        state = step(k, state)
+        state = recomputed(step, k, state) if checkpoint else step(k, state)
     return state

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.tensors import full_precision, is_traced
 
 Result = TypeVar("Result")
@@ -18,7 +19,7 @@ Outputs = tuple[Tensor, ...]
 def recomputed(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, of which the backward pass keeps only the arguments."""
     # `torch.func` allows no hooks on saved tensors.
-    if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+    if not torch.is_grad_enabled() or in_func_transform():
         return function(*arguments)
     result: Result = checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
     return result

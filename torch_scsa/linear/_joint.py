@@ -64,12 +64,11 @@ class Joint(Sensing):
     def formed(self) -> Sensing:
         return self if (single := self.single.formed) is self.single else self._on(single)
 
-    def most(self, values: Tensor) -> Tensor:
-        """The largest in each sample, of one value for each signal."""
+    def _most(self, values: Tensor) -> Tensor:
         return _side_by_side(values, 1, self.map).amax(-1, keepdim=True)
 
     def _squared_norm(self) -> Tensor:
-        return self.most(self.single.squared_norm)
+        return self._most(self.single.squared_norm)
 
     def _spectrum(self) -> Spectrum | None:
         if self.single.resolvents is None:
@@ -89,4 +88,4 @@ class Joint(Sensing):
 
     def _survey(self) -> Survey:
         void, coherence = self.single.survey
-        return Survey(_side_by_side(void, self.single.n, self.map), self.most(coherence))
+        return Survey(_side_by_side(void, self.single.n, self.map), self._most(coherence))

@@ -39,9 +39,9 @@ class Levelled(NamedTuple):
         others = norm(rest.apply(back)) / (norm(back) + eps)
         # If A measures nothing else, there is nothing to level with.
         share = torch.where(others > eps**0.5, _HEADROOM * others / size, 1).clamp(max=1)
-        level = rest._replace(share=share)
-        return level._replace(
-            gain=(norm(A.adjoint(probe)) + eps) / (norm(level.adjoint(probe)) + eps)
+        level = changed(rest, share=share)
+        return changed(
+            level, gain=(norm(A.adjoint(probe)) + eps) / (norm(level.adjoint(probe)) + eps)
         )
 
     def rows(self, y: Tensor, matrices: Tensor | None = None) -> Tensor:

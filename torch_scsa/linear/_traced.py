@@ -168,5 +168,5 @@ def joined(single: Sensing, signals: int) -> Joint:
         linear = WeightedMap(single.map, shares, common.new_ones(1, 1))
         squared_norm = squared_norm * shares.square()
         single = assemble(linear, scale, (single.n, single.m), single.dtype, squared_norm)
-    whole = joint(single, signals)
-    return whole.knowing(squared_norm=whole.most(squared_norm), resolvents=None)
+    squared_norm = squared_norm if single.shared else largest(squared_norm.reshape(-1, signals))
+    return joint(single, signals).knowing(squared_norm=squared_norm, resolvents=None)

@@ -12,7 +12,7 @@ from torch_scsa._base.tensors import as_tensor, result_dtype, working_dtype
 from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._problem import lam_per_noise
 from torch_scsa.objective._constraint import sign_constraint
-from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._objective import PLAIN
 from torch_scsa.objective._prox import ContinuousProx
 from torch_scsa.steps._proximal import extrapolate, proximal_gradient
 
@@ -29,9 +29,7 @@ _RANGE = 1e12
 _MOMENTUM = 0.9
 _PER_CALL = ("lam", "weights", "noise_std", "row_weights")
 # For each value of `nonneg`. Made here, they are constants to the compiler and stay out of pickles.
-_PROX = {
-    flag: ContinuousProx(Objective(constraint=sign_constraint(flag))) for flag in (False, True)
-}
+_PROX = {flag: ContinuousProx(PLAIN.constrained(sign_constraint(flag))) for flag in (False, True)}
 
 
 def _bounded_exp(log: Tensor) -> Tensor:

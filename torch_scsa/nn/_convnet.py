@@ -18,7 +18,7 @@ from torch_scsa._base.rows import changed
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.engine._driver import calibrated, run_fixed
 from torch_scsa.engine._input import Settings
-from torch_scsa.engine._loop import unroll
+from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._pair import check_sensing, on_device_of
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._recompute import graphless, recomputed
@@ -234,7 +234,7 @@ class SCSAConvNet(Configured):
         z = smooth_start(A.map, b, shape, 2)
         d, residual = A.towards(b, z, _RHO * one, _STEPS)
         start = _State(Iterate(z, d, z + d), residual, None, z, z)
-        end = unroll(step, start, len(stages), every=False)[-1]
+        end = repeat(step, start, len(stages))
         # The repeats refine what A does not see. Where it sees everything, they only smooth.
         return end.x + (end.trained - end.x) * seen.square().clamp(max=1)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa.engine._loop import unroll
+from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._data_step import DataStep
 from torch_scsa.nn._unrolled import Stages
@@ -63,7 +63,7 @@ def frame_stages(problem: Problem, factors: Factors, iters: int) -> Stages:
             new, _residual = frame_step(A, b, now, z, noisy, momentum)
             return Iterate(new.z, new.d, new.y + overshoot * new.d)
 
-        last = unroll(step, state.iterate, iters, every=False)[-1]
+        last = repeat(step, state.iterate, iters)
         return _State(last.answer(frame, noisy), last)
 
     return stage, _State(first.y, first)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from torch_scsa._base.holds import holds
+from torch_scsa._base.private import is_func_wrapped, version
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.linear._traced import assemble
@@ -30,8 +31,7 @@ def tensors_of(A: Tensor | Operator) -> list[Tensor]:
 
 def is_transformed(tensor: Tensor) -> bool:
     """Whether it carries a batch or a derivative of `torch.func` or of forward mode."""
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    return wrapped or unpack_dual(tensor).tangent is not None
+    return is_func_wrapped(tensor) or unpack_dual(tensor).tangent is not None
 
 
 class Source(NamedTuple):
@@ -54,7 +54,7 @@ def parts_of(A: Any) -> list[Any]:
 
 
 def _stamp(tensor: Tensor) -> tuple[int, int]:
-    return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+    return tensor.data_ptr(), version(tensor)
 
 
 def _equal_on_host(a: Tensor, b: Tensor) -> bool:

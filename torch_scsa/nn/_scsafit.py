@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_scsa._base.checks import check_count
 from torch_scsa._base.rows import inner, largest, norm, total
 from torch_scsa.engine._input import Settings
-from torch_scsa.engine._loop import unroll
+from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._problem import Problem, group_lam_per_noise
 from torch_scsa.engine._solution import Solution
@@ -226,7 +226,7 @@ class SCSAFIT(Unrolled):
                 y = extrapolate(x, now.x, (momentum * factors.momentum[k]).clamp(max=1))
                 return _State(x, y, t)
 
-            return unroll(step, state, self._iters, every=False)[-1]
+            return repeat(step, state, self._iters)
 
         zero = torch.zeros_like(back)
         return stage, _State(zero, zero, size.new_ones(()))

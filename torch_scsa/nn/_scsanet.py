@@ -55,17 +55,22 @@ def _denoise(
 ) -> tuple[Tensor, Tensor]:
     """The threshold of r, and its slopes ∂xᵢ/∂rᵢ."""
     x, groups = ContinuousProx(objective)(r, theta, sigma), objective.groups
+
+    def radial(shrinkage: Tensor) -> Tensor:
+        # The shrinkage is θ·f'(|x|/σ), so the slope takes no second exponential.
+        return objective.penalty.threshold_slope_at(shrinkage / theta, theta / sigma, _STEEPEST)
+
     if groups.labels is None and not r.is_complex():
-        stiffness = (1 - (r - x).abs() * sigma.reciprocal()).clamp(min=1 / _STEEPEST)
-        return x, x.detach().sign().abs() / stiffness
+        return x, x.detach().sign().abs() * radial((r - x).abs())
     moving = x != 0
     safe = torch.where(moving, r, 1)
     size = safe.abs() if groups.labels is None else groups.size(r * moving) + ~moving
     # The slope is |x|/|r| across the direction of r, which is its phase or that of its group.
     across = (x / safe).real
-    stiffness = (1 - (1 - across) * size / sigma).clamp(min=1 / _STEEPEST)
     along = 1.0 if groups.labels is None else squared(safe) / size.square()
-    return x, across + (moving / stiffness - across) * (along / (1 + r.is_complex()))
+    return x, across + (moving * radial((1 - across) * size) - across) * (
+        along / (1 + r.is_complex())
+    )
 
 
 class _State(NamedTuple):

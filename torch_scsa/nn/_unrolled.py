@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_scsa._base.tensors import full_precision, is_compiling, is_traced, working_dtype
 from torch_scsa.engine._driver import calibrated, run_fixed
 from torch_scsa.engine._input import Input
-from torch_scsa.engine._loop import unroll
+from torch_scsa.engine._loop import repeat, unroll
 from torch_scsa.engine._pair import check_sensing
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._sensing import Sensing, reusable
@@ -141,9 +141,10 @@ class Unrolled(Layer):
 
     def _run(self, b: Any, call: dict[str, Any], every_stage: bool) -> Tensor:
         def run(problem: Problem) -> Tensor:
-            stage, start = self._stages(problem)
-            states = unroll(stage, start, self._depth, self._checkpointed, every_stage)
-            x: Tensor = torch.stack([state.x for state in states]) if every_stage else states[-1].x
+            loop = (*self._stages(problem), self._depth, self._checkpointed)
+            if every_stage:
+                return torch.stack([state.x for state in unroll(*loop)])
+            x: Tensor = repeat(*loop).x
             return x
 
         settings = self._settings_for(call)

@@ -20,10 +20,11 @@ class Objective:
     Aᴴ·`loss.residual`, which is minus half the gradient of the loss.
     """
 
-    penalty: Penalty = EXPONENTIAL
-    groups: Groups = SINGLES
-    constraint: Constraint = UNCONSTRAINED
-    loss: Loss = SQUARED
+    # The compiler cannot trace a field whose default is an object. Start from `PLAIN`.
+    penalty: Penalty
+    groups: Groups
+    constraint: Constraint
+    loss: Loss
 
     def is_nonneg(self) -> bool:
         """Whether x ≥ 0, for the steps that have a form of their own for that."""
@@ -36,6 +37,10 @@ class Objective:
     def grouped(self, groups: Groups) -> "Objective":
         """The same objective on other groups."""
         return Objective(self.penalty, groups, self.constraint, self.loss)
+
+    def constrained(self, constraint: Constraint) -> "Objective":
+        """The same objective under another constraint."""
+        return Objective(self.penalty, self.groups, constraint, self.loss)
 
     def value(self, x: Tensor, loss: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
         """The objective, given the value of the loss."""
@@ -66,4 +71,4 @@ class Objective:
         return self.groups.size(self.constraint.project(correlation))
 
 
-PLAIN = Objective()
+PLAIN = Objective(EXPONENTIAL, SINGLES, UNCONSTRAINED, SQUARED)

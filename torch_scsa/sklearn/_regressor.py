@@ -18,7 +18,7 @@ from torch_scsa._base.checks import check_groups
 from torch_scsa.engine._solution import ConvergenceWarning
 from torch_scsa.objective._constraint import sign_constraint
 from torch_scsa.objective._groups import Groups
-from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._objective import PLAIN
 from torch_scsa.sklearn._design import Array, Folds, Standard, standardise
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
 from torch_scsa.sklearn._path import Path, Plan, cross_validate
@@ -178,7 +178,7 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: i
             alphas = int(self.alphas)
         elif (alphas := _sorted(self.alphas, "alphas").flip(0))[-1] <= 0:
             raise ValueError(f"alphas holds {alphas[-1]:g}; pass values above 0")
-        objective = Objective(constraint=sign_constraint(bool(self.positive)))
+        objective = PLAIN.constrained(sign_constraint(bool(self.positive)))
         if self.groups is not None:
             objective = objective.grouped(Groups(*check_groups(check_labels(self.groups), (p,))))
         return Plan(alphas, self.eps, concavities, objective, self.tol, int(self.max_iter))

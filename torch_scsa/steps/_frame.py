@@ -87,7 +87,7 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     """The smooth start, corrected, and the levels that follow from it."""
     rho = _RHO * A.strong
     gain, seen = A.response(rho, _COLD_STEPS)
-    z = smooth_start(A.map, b, frame.shape, frame.ndim)
+    z = smooth_start(A.map, b, frame.shape, frame.ndim())
     d, _ = A.towards(b, z, rho, STEPS)
     rounding = _ROUNDINGS * torch.finfo(b.dtype).eps * largest(z + d).clamp(min=1)
     first = torch.maximum(_FIRST * largest(frame.details(z + d)), rounding)

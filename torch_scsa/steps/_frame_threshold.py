@@ -45,7 +45,7 @@ class Frame(NamedTuple):
     objective: Objective
     removal: Callable[[Tensor, Tensor, Penalty], Tensor]
 
-    @property
+    # Not a property, which older compilers cannot trace on a named tuple.
     def ndim(self) -> int:
         """How many trailing axes of x are space or time."""
         ndim = getattr(self.W, "ndim", None)
