@@ -206,6 +206,14 @@ def test_traces_as_one_graph_and_exports(build, wrap):
     torch.testing.assert_close(program.module()(b[:3]), net(b[:3]))
 
 
+@fixed_depth
+def test_a_checkpointed_layer_on_sets_of_signals_is_one_graph(build):
+    A, b, _ = problem()
+    torch.compiler.reset()
+    net = build(torch.stack([A, 2 * A, -A, A]), joint=True, checkpoint=True)
+    torch.testing.assert_close(torch.compile(net, fullgraph=True, backend="eager")(b), net(b))
+
+
 def test_a_compiled_layer_sees_a_loaded_matrix():
     A, b, _ = problem()
     torch.compiler.reset()

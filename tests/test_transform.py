@@ -24,6 +24,7 @@ from tests.pictures import (
     tikhonov,
 )
 from torch_scsa import operators as ops
+from torch_scsa.engine import _chunks
 from torch_scsa.operators import _strips
 
 FRAME = ops.LocalDCT(SHAPE)
@@ -59,6 +60,35 @@ def test_an_unknown_noise_level_costs_little(level):
     b, W = measure(A, x, level), ops.LocalDCT(x.shape)
     blind, told = (snr(ts.solve(A, b, transform=W, noise_std=s).x, x) for s in (None, level))
     assert blind > max(told - 1, snr(A.adjoint(b), x) + 1)
+
+
+@pytest.mark.parametrize("name", ["denoising", "blur", "coils"])
+def test_it_reports_its_route_and_the_noise_that_it_inferred(name):
+    A, b, _, level = problem(name)
+    for noise_std in (None, level):
+        solution = ts.solve(A, 1000 * b, transform=FRAME, noise_std=noise_std and 1000 * noise_std)
+        assert solution.route == ts.Route.FRAME
+        assert 0.75 < solution.noise_std / (1000 * level) < 1.25
+
+
+def test_chunks_change_neither_the_answer_nor_its_gradient(monkeypatch):
+    A, b, _, W = recording()
+    stack, rows = torch.stack([A, 2 * A])[:, None].requires_grad_(), torch.stack([b, -b, b.flip(0)])
+
+    def results():
+        x = ts.solve(stack, rows, transform=W, lam=0.03).x
+        return x, torch.autograd.grad(x.square().sum(), stack)
+
+    whole = results()
+    monkeypatch.setattr(_chunks, "_CPU_CHUNK", 1)
+    torch.testing.assert_close(results(), whole)
+
+
+def test_an_infinite_sigma_spoils_no_gradient():
+    A, b, _, W = recording(dtype=torch.float32)
+    A = (1e-3 * A).requires_grad_()
+    ts.solve(A, 1e-3 * b, transform=W, sigma_min=np.inf).x.square().sum().backward()
+    assert A.grad.isfinite().all()
 
 
 def test_without_noise_orthogonal_rows_are_met_exactly():
@@ -138,6 +168,8 @@ def test_samples_do_not_depend_on_their_batch_mates():
         batch = ts.solve(stack, rows, transform=W)
     assert batch.status.tolist() == [0, 0, 0, ts.Status.NONFINITE_INPUT]
     assert not batch.x[2].any()
+    assert (batch.route[3], batch.n_iter[3]) == (ts.Route.NONE, 0)
+    assert batch.noise_std[3].isnan()
     assert batch.x[3].isnan().all()
     for k in range(2):
         alone = ts.solve(stack[k], rows[k], transform=W)

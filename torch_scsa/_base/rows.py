@@ -73,8 +73,9 @@ def read(*numbers: Tensor) -> list[Any]:
 
 
 def _like(record: Record, fields: Iterable[Any]) -> Record:
-    make: Callable[..., Record] = type(record)
-    return make(fields) if make is tuple else make(*fields)
+    make: Any = type(record)
+    result: Record = make(fields) if make is tuple else make(*fields)
+    return result
 
 
 def changed(record: Record, **fields: Any) -> Record:

@@ -77,7 +77,7 @@ class Problem:
 
     def start(self) -> Tensor:
         """`x0`, or zeros."""
-        return self.b.new_zeros(len(self.b), self.sensing.m) if self.x0 is None else self.x0
+        return self.b.new_zeros(self.b.shape[0], self.sensing.m) if self.x0 is None else self.x0
 
     def weighted(self, lam: Tensor) -> Tensor:
         """λ·wᵢ."""

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch_scsa.engine._input import Settings
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._joint import Joint
 from torch_scsa.linear._quadrature import normal, resolve
+from torch_scsa.linear._sensing import Sensing
 from torch_scsa.linear._spectrum import Spectrum
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._unrolled import Stages, Unrolled
@@ -71,6 +73,45 @@ def _denoise(
     return x, across + (moving * radial((1 - across) * size) - across) * (
         along / (1 + r.is_complex())
     )
+
+
+def _linear_estimator(
+    A: Sensing, b: Tensor, rows: Tensor, noise_std: Tensor | None
+) -> tuple[Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]], Tensor]:
+    """The function from z and a factor on ρ to r, τ and the misfit of z; and the misfit of 0."""
+    tables, sketch, n, m, eps = A.resolvents, A.sketch, A.n, A.m, torch.finfo(b.dtype).eps
+    assert tables is not None
+    spectrum, flat = tables.spectrum, tables.spectrum.eigenvalues.shape[-1] == 1
+    if sketch.gains is not None:
+        spectrum = Spectrum(None, spectrum.rows, sketch.gains)
+    y, log_rho, product = spectrum.rotate(b), tables.rho.log(), normal(spectrum.rows)
+    outside = spectrum.outside(b, y)
+    variance = None if noise_std is None else noise_std.clamp(eps, 1 / eps).square()
+    # Where all singular values are equal, the residual says nothing about ρ. This weak prior, just
+    # above rounding, then picks a value that serves with and without noise.
+    strength = 0.05 + 100 * rows * eps if variance is None else 0.0
+    prior = (tables.rho / (0.003 * tables.rho[:, -1:])).log().abs() * strength
+
+    def estimate(z: Tensor, rho_factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        e = y - spectrum.rows.apply(z)
+        misfit = norm(e)
+        deviance, _ = tables.deviance(misfit if flat else e, outside, rows, variance)
+        rho = total(tables.belief(deviance + prior) * log_rho).exp() * rho_factor
+        if sketch.tridiagonal is None:
+            inverse = 1 / (spectrum.eigenvalues + rho)
+            share = spectrum.trace(spectrum.eigenvalues * inverse).clamp(min=eps) / m
+            rest = spectrum.complement(rho * inverse, m)
+            r, tau = decouple(spectrum.rows, z, e * (inverse / share), (rest / m).sqrt())
+        else:
+            # Replacing e frees it, and on a whole spectrum it is large.
+            e = spectrum.rows.adjoint(e)
+            correction, share = resolve(product, sketch.tridiagonal, e, rho)
+            share = (share if n > m else share * (rows / m)).clamp(min=eps)
+            correction = correction * share.reciprocal()
+            r, tau = z + correction, norm(correction) * ((1 - share).clamp(min=1e-3) / m).sqrt()
+        return r, tau.clamp(min=eps), misfit.detach()
+
+    return estimate, norm(y.detach())
 
 
 class _State(NamedTuple):
@@ -166,10 +207,8 @@ class SCSANet(Unrolled):
         return _for_groups(alphas, freedom) / math.sqrt(1 + is_complex)
 
     def _stages(self, problem: Problem) -> Stages:
-        whole, objective, b, unit = problem.sensing, problem.objective, problem.b, problem.b_unit
-        single, signals = whole.single if isinstance(whole, Joint) else whole, whole.signals
-        A, sketch, n, m = single.resolvents, single.sketch, single.n, single.m
-        assert A is not None
+        whole, objective, unit = problem.sensing, problem.objective, problem.b_unit
+        A, signals = whole.single if isinstance(whole, Joint) else whole, whole.signals
 
         # Each signal of a set has its own noise and error. They meet only in the threshold.
         def apart(values: Tensor) -> Tensor:
@@ -178,60 +217,31 @@ class SCSANet(Unrolled):
         def together(values: Tensor) -> Tensor:
             return values.reshape(-1, values.shape[-1] * signals)
 
-        spectrum, eps, b = A.spectrum, torch.finfo(b.dtype).eps, apart(b)
-        if sketch.gains is not None:
-            spectrum = Spectrum(None, spectrum.rows, sketch.gains)
-        rows = unit.new_full((1, 1), n) if sketch.rows is None else sketch.rows
-        y = spectrum.rotate(b)
-        outside, variance = spectrum.outside(b, y), None
-        if problem.noise_std is not None:
-            variance = apart(problem.noise_std.clamp(eps, 1 / eps).square().expand(-1, signals))
-        each = rows if rows.shape[0] == 1 else together(rows).mean(-1, keepdim=True)
-        alphas = self._alphas(problem, each / m)
+        rows = unit.new_full((1, 1), A.n) if A.sketch.rows is None else A.sketch.rows
+        noise = None if problem.noise_std is None else apart(problem.noise_std.expand(-1, signals))
+        estimate, first_misfit = _linear_estimator(A, apart(problem.b), rows, noise)
+        mean_rows = rows if rows.shape[0] == 1 else together(rows).mean(-1, keepdim=True)
+        alphas = self._alphas(problem, mean_rows / A.m)
         ratios, dampings = self.ratio(unit), self.damping(unit)
         slope_factors, rho_factors = self.slope_factor(unit), self.rho_factor(unit)
-        log_rho, product = A.rho.log(), normal(spectrum.rows)
-        # Where all singular values are equal, e says nothing about ρ. This weak preference, just
-        # above rounding, then picks a value that serves with and without noise.
-        strength = 0.05 + 100 * rows * eps if variance is None else 0.0
-        preference = (A.rho / (0.003 * A.rho[:, -1:])).log().abs() * strength
 
         def layer(k: int, state: _State) -> _State:
-            z, least = state.z, state.least
-            e = y - spectrum.rows.apply(z)
-            size = norm(e)
-            misfit, flat = size.detach(), A.spectrum.eigenvalues.shape[-1] == 1
-            swings = misfit > _SWING * least
-            belief = A.belief(
-                A.deviance(size if flat else e, outside, rows, variance)[0] + preference
-            )
-            rho = (belief * log_rho).sum(-1, keepdim=True).exp() * rho_factors[k]
-            if sketch.tridiagonal is None:
-                inverse = 1 / (spectrum.eigenvalues + rho)
-                share = spectrum.trace(spectrum.eigenvalues * inverse).clamp(min=eps) / m
-                rest = spectrum.complement(rho * inverse, m)
-                r, tau = decouple(spectrum.rows, z, e * (inverse / share), (rest / m).sqrt())
-            else:
-                # Replacing e frees it, and on a whole spectrum it is large.
-                e = spectrum.rows.adjoint(e)
-                correction, share = resolve(product, sketch.tridiagonal, e, rho)
-                share = (share if n > m else share * (rows / m)).clamp(min=eps)
-                correction = correction * share.reciprocal()
-                r, tau = z + correction, norm(correction) * ((1 - share).clamp(min=1e-3) / m).sqrt()
-            tau = tau.clamp(min=eps)
+            r, tau, misfit = estimate(state.z, rho_factors[k])
             if signals == 1:
                 theta = alphas[k] * tau
                 x, slopes = _denoise(r, theta, theta / ratios[k], objective)
             else:
                 x, slopes = _denoise(together(r / tau), alphas[k], alphas[k] / ratios[k], objective)
                 x, slopes = apart(x) * tau, apart(slopes)
-            a = (total(slopes) * (slope_factors[k] / m)).clamp(max=0.9)
+            a = (total(slopes) * (slope_factors[k] / A.m)).clamp(max=0.9)
+            # A least misfit of 0 keeps a signal damped once it has begun to swing.
+            swings = misfit > _SWING * state.least
+            least = torch.where(swings, 0, state.least.minimum(misfit))
             damping = torch.where(swings, dampings[k].clamp(min=_CALM), dampings[k])
-            least = torch.where(swings, 0, least.minimum(misfit))
-            return _State(together(x), reflect(z, r, x, a, damping), least)
+            return _State(together(x), reflect(state.z, r, x, a, damping), least)
 
-        zero = b.new_zeros(b.shape[0], m)
-        return layer, _State(together(zero), zero, norm(y.detach()))
+        zero = problem.start()
+        return layer, _State(zero, apart(zero), first_misfit)
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, [super().extra_repr(), f"layers={self._depth}"]))

@@ -27,7 +27,7 @@ _Self = TypeVar("_Self", bound="Unrolled")
 _CAN_BRANCH = torch.__version__ >= "2.13"
 
 
-# The function from k and a state to the state after stage k, and the first state. It has a field x.
+# The step from k and a state to the state after stage k, and the first state. A state has an x.
 Stages = tuple[Callable[[int, Any], Any], Any]
 
 
