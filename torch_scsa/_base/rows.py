@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -74,8 +74,7 @@ def read(*numbers: Tensor) -> list[Any]:
 
 def _like(record: Record, fields: Iterable[Any]) -> Record:
     make: Any = type(record)
-    result: Record = make(fields) if make is tuple else make(*fields)
-    return result
+    return cast(Record, make(fields) if make is tuple else make(*fields))
 
 
 def changed(record: Record, **fields: Any) -> Record:
