@@ -136,7 +136,7 @@ def test_each_step_function_runs_on_meta(kind, steps, monkeypatch):
     # The first and the last call of each: "fit" changes its threshold on the way.
     first, last = dict(reversed(steps)), dict(steps)
     names = {step.__name__ for step in first}
-    assert names >= {"descent_step", "passing_step", "splitting_step", "_monotone_step"}
+    assert names >= {"fista_step", "passing_step", "splitting_step", "monotone_step"}
     for step, arguments in [*first.items(), *last.items()]:
         on_meta = moved(arguments, "meta")
         with Made() as made:

@@ -194,14 +194,16 @@ def _row_weights(value: Any, A: Tensor | Operator, layout: Layout) -> Tensor | N
 
 
 def _flat(values: dict[str, Any], layout: Layout, objective: Objective) -> Given:
-    """Checked settings, each with a row for every sample."""
-    spread = {"weights": layout.per_entry, "x0": layout.per_entry}
-    flat = {name: spread.get(name, layout.per_sample)(values[name], name) for name in _GIVEN}
-    if (weights := flat["weights"]) is not None:
-        flat["weights"] = objective.groups.mean(weights)
-    if (x0 := flat["x0"]) is not None:
-        flat["x0"] = objective.constraint.project(x0)
-    return Given(**flat)
+    """The checked settings that were given, each with a row for every sample."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        spread = layout.per_entry if name in ("weights", "x0") else layout.per_sample
+        flat[name] = spread(value, name)
+    if "weights" in flat:
+        flat["weights"] = objective.groups.mean(flat["weights"])
+    if "x0" in flat:
+        flat["x0"] = objective.constraint.project(flat["x0"])
+    return Given(*[flat.get(name) for name in _GIVEN])
 
 
 def check_input(
@@ -222,8 +224,10 @@ def check_input(
     row_weights = _row_weights(check(settings.row_weights, "row_weights"), A, single)
     rows = weigh(rows, row_weights).reshape(layout.size, math.prod(layout.out_shape))
     objective = _objective(settings, single, group_count)
-    values = {name: check(getattr(settings, name), name) for name in _GIVEN}
-    values["weights"] = _weights_by_entry(values["weights"], objective.groups, single.in_shape)
+    names = [name for name in _GIVEN if getattr(settings, name) is not None]
+    values = {name: check(getattr(settings, name), name) for name in names}
+    if "weights" in values:
+        values["weights"] = _weights_by_entry(values["weights"], objective.groups, single.in_shape)
     if settings.joint:
         signals, m = single.batch[-1], math.prod(single.in_shape)
         objective = objective.grouped(objective.groups.joined(signals, m, single.device))
