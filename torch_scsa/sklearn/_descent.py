@@ -9,17 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import inner, largest, take
+from torch_scsa._base.rows import take
 from torch_scsa.engine._loop import Runner
 from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._objective import Objective
-from torch_scsa.objective._prox import ContinuousProx, Prox, SoftProx
+from torch_scsa.objective._prox import ContinuousProx, SoftProx
 from torch_scsa.sklearn._hessian import Hessian
-from torch_scsa.steps._proximal import extrapolate, nesterov
+from torch_scsa.steps._backtracking import BacktrackingData, backtracking_start, backtracking_step
 
-# Backtracking as in TFOCS (Becker, Candès and Grant): the assumed curvature doubles after a step
-# that was too long and falls a little after any other, so it follows the support and not all of X.
-_RAISE, _LOWER = 2.0, 0.9
 # The working set at most doubles in a round, but may always grow by this much: so few features
 # cost less than the overhead of a step.
 _GROWTH = 128
@@ -48,57 +45,17 @@ class Fits(NamedTuple):
     done: Tensor
 
 
-class _Data(NamedTuple):
-    c: Tensor
-    lam: Tensor
-    sigma: Tensor
-    target: Tensor
-    prox: Prox
-
-
-class _State(NamedTuple):
-    x: Tensor
-    correlation: Tensor
-    y: Tensor
-    y_correlation: Tensor
-    t: Tensor
-    curvature: Tensor
-    n_iter: Tensor
-    done: Tensor
-
-
-def _step(H: Hessian, data: _Data, state: _State) -> _State:
-    """FISTA with backtracking, whose momentum starts again when it points uphill."""
-    v = torch.addcdiv(state.y, state.y_correlation, state.curvature)
-    x = data.prox(v, data.lam / state.curvature, data.sigma)
-    correlation = data.c - H.apply(x)
-    move = x - state.y
-    # (curvature − H)·move. Its negative is a subgradient of the objective at x.
-    slack = torch.addcmul(correlation - state.y_correlation, move, state.curvature)
-    done = largest(slack) <= data.target
-    accept = done | (inner(slack, move) >= 0)
-    t, momentum = nesterov(state.t.masked_fill(inner(move, x - state.x) < 0, 1))
-    y = extrapolate(x, state.x, momentum)
-    y_correlation = extrapolate(correlation, state.correlation, momentum)
-    # `lerp` is exact at 0 and 1, and several times as fast as `where`.
-    share = accept.to(x.dtype)
-    x, correlation, y, y_correlation, t = (
-        old.lerp(new, share)
-        for old, new in zip(state[:5], (x, correlation, y, y_correlation, t), strict=True)
-    )
-    # From 1 up, the threshold is continuous at every concavity.
-    curvature = (state.curvature * _RAISE).lerp(state.curvature * _LOWER, share).clamp_min_(1)
-    return _State(x, correlation, y, y_correlation, t, curvature, state.n_iter + 1, done)
-
-
-def _restrict(goal: Goal, columns: Tensor) -> _Data:
+def _restrict(goal: Goal, columns: Tensor) -> BacktrackingData:
+    """The fits on some features. The step's objective is twice that of a fit."""
     objective = goal.objective
     if objective.groups.labels is not None:
         names, labels = objective.groups.labels[columns].unique(return_inverse=True)
         objective = objective.grouped(Groups(labels, len(names)))
-    lam = goal.alpha * objective.groups.members(goal.alpha.dtype) ** 0.5
+    alpha = goal.alpha * objective.groups.members(goal.alpha.dtype) ** 0.5
+    # At the longest step, the threshold is still continuous at every concavity.
     prox = (ContinuousProx if goal.concavity.any() else SoftProx)(objective)
-    return _Data(goal.c[:, columns], lam, lam / goal.concavity, goal.tol * goal.alpha, prox)
+    sigma, violation = alpha / goal.concavity, 2 * goal.tol * goal.alpha
+    return BacktrackingData(goal.c[:, columns], 2 * alpha, sigma, violation, prox)
 
 
 def entry_alpha(correlation: Tensor, objective: Objective) -> Tensor:
@@ -128,9 +85,7 @@ def descend(H: Hessian, goal: Goal, start: Tensor, max_iter: int) -> Fits:
             return Fits(x, n_iter, torch.ones_like(done))
         fits, columns = fits[going], working.nonzero()[:, 0]
         point = x[fits[:, None], columns], correlation[:, columns][going]
-        one = x.new_ones(len(fits), 1)
-        # A lone feature has a curvature of exactly 1, where rounding would decide on the step.
-        state = _State(*point, *point, one, _RAISE * one, n_iter[fits], done[fits])
+        state = backtracking_start(*point, n_iter[fits], done[fits])
         data = take(_restrict(goal, columns), fits)
-        end = Runner(max_iter).run(_step, H.take(fits).restrict(columns), data, state)
+        end = Runner(max_iter).run(backtracking_step, H.take(fits).restrict(columns), data, state)
         x[fits[:, None], columns], n_iter[fits], done[fits] = end.x, end.n_iter, end.done

@@ -67,8 +67,8 @@ def _choose(errors: Tensor, rival: Tensor, plan: Plan) -> tuple[int, int, bool]:
     least, best = errors.mean(2).min(1)
     i, count = int(least.argmin()), len(rival)
     gain = rival - errors[i, best[i]]
-    doubt = gain.std() * float(stdtrit(count - 1, _CONFIDENCE)) / count**0.5 if count > 1 else 0
-    ahead = bool(plan.concavities[i] > 0 and gain.mean() > doubt)
+    margin = gain.std() * float(stdtrit(count - 1, _CONFIDENCE)) / count**0.5 if count > 1 else 0
+    ahead = bool(plan.concavities[i] > 0 and gain.mean() > margin)
     i = i if ahead or plan.concavities[0] > 0 else 0
     return i, int(best[i]), ahead
 
