@@ -3,14 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+QUICK = api auto auto_parts baselines layers layout lp paper_methods sparse_layers stored threshold transform
 
-.PHONY: help demo test lint docs bench
+.PHONY: help demo quick test lint docs bench
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1: /p' $(MAKEFILE_LIST)
 
 demo: $(VENV)/.with-demo  ## Recover a photograph from a tenth as many measurements, and save it
 	$(BIN)/python -m examples.demo
+
+quick: $(VENV)/.with-test  ## Test every method, layer and estimator in under a minute, compiling nothing
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quick -m "not slow" \
+		$(QUICK:%=tests/test_%.py) tests/estimators/test_regressor.py torch_scsa
 
 test: $(VENV)/.with-test  ## Run the tests, the doctests and the snippets in the docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal

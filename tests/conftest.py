@@ -20,3 +20,17 @@ if torch.accelerator.is_available():
 def device(request):
     """Every device present."""
     return torch.device(request.param)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip tests that compile or spawn")
+
+
+@pytest.fixture(autouse=True)
+def _quick(request):
+    """With `--quick`, a test is skipped at the moment that it would start something slow."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("quick", False):
+            for name in ("torch.compile", "subprocess.run"):
+                patch.setattr(name, lambda *_, name=name, **__: pytest.skip(f"calls {name}"))
+        yield

@@ -27,6 +27,7 @@ from torch_scsa.problems import make_matrix, make_problem, make_signals, measure
         ("ricker", 10, -0.5, -3, 0),
     ],
 )
+@pytest.mark.slow
 def test_against_the_papers_solver(matrix, s, gain_known, gain_unknown, fewer):
     m = 250 if matrix == "ricker" else 500
     A, b, x = make_problem(250, m, s, batch=96, noise_std=0.01, matrix=matrix, seed=11)
@@ -90,6 +91,7 @@ def gain_over_tuned_lasso(x):
     return min(errors) - ts.metrics.nmse(solution.x, x)
 
 
+@pytest.mark.slow
 def test_beats_a_tuned_lasso_on_an_ecg():
     ecg = pywt.data.ecg().astype("float32")
     windows = np.stack([ecg[start : start + 512] for start in range(0, 513, 32)])
@@ -97,6 +99,7 @@ def test_beats_a_tuned_lasso_on_an_ecg():
     assert gain_over_tuned_lasso(torch.tensor(np.concatenate(bands, -1))) > 1
 
 
+@pytest.mark.slow
 def test_keeps_up_with_a_tuned_lasso_on_photographs():
     gains = []
     for photo in (skimage.data.brick(), skimage.data.grass(), skimage.data.moon()):

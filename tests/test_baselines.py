@@ -61,6 +61,7 @@ def test_fista_takes_fewer_steps_than_ist_at_the_paper_s_lambda():
     assert fast.lam.tolist() == pytest.approx([2 * 1.05 * 0.01 * quantile] * 3)
 
 
+@pytest.mark.slow
 def test_scad_agrees_with_skglm():
     from skglm.penalties import SCAD
 

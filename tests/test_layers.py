@@ -46,6 +46,7 @@ def train(net, A, steps, rate):
     return before, ts.metrics.nmse(net(b_test), x_test).item()
 
 
+@pytest.mark.slow
 def test_unrolled_scsafit_learns():
     A = make_matrix(250, 500)
     before, after = train(ts.SCSAFIT(A, stages=4, iters=4, learn=("lam", "step")), A, 100, 0.03)

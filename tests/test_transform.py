@@ -231,6 +231,7 @@ def test_gradients_with_nothing_given(dtype):
 
 @pytest.mark.parametrize("penalty", ["exponential", "rational"])
 @pytest.mark.parametrize("names", [("noise_std",), ("lam",), ("lam", "sigma_min")])
+@pytest.mark.slow
 def test_gradients_in_the_settings(names, penalty):
     (A, b, _, W), options = recording(), ts.Options(penalty=penalty)
 
@@ -251,6 +252,7 @@ def test_a_bad_sample_spoils_no_gradient_of_its_batch_mates():
     torch.testing.assert_close(A.grad, alone)
 
 
+@pytest.mark.slow
 def test_gradients_at_a_tight_tolerance_and_to_an_operator():
     x, W = picture(10, 12, DOUBLE), ops.LocalDCT((10, 12), size=3)
 

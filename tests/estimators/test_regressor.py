@@ -37,6 +37,7 @@ def problem(shape, seed=0, noise=0.5):
 
 
 @parametrize_with_checks([SCSARegressor()])
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -101,6 +102,7 @@ def test_every_fit_is_stationary(shape, positive, grouped):
         assert violation(X, y, *fit, model.sigmas_[i, j], labels, positive) <= model.tol**0.5
 
 
+@pytest.mark.slow
 def test_it_predicts_better_than_the_lasso_where_the_signal_is_clear():
     errors = np.zeros(2)
     for seed in range(4):
