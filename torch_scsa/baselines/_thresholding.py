@@ -54,7 +54,7 @@ def _concave(
     """`degree` is that of the penalty in x, which decides how λ changes with the units."""
     x, spent = problem.start(), problem.full(0, torch.long)
     if problem.x0 is None and problem.noise_std is not None:
-        # From 0 these methods settle in poor minima, which would flatter SCSA.
+        # From 0 these methods settle in poor minima, which would bias a comparison with SCSA.
         lasso = _lasso(replace(problem, lam=None))
         x, spent = lasso.x, lasso.n_iter
     lam = chosen_lam(problem, factor)

@@ -114,7 +114,7 @@ def local_level(error: Tensor) -> Tensor:
     return (local + _WHOLE * whole + torch.finfo(local.dtype).eps ** 2).sqrt()
 
 
-def _loss(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
+def _removal(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
     """What the threshold takes from c. θ is the level over the factor that `gate` gives."""
     return c * removed_share(size * (gate.exp2() + 1 / _HIGHEST), size.new_full((), _RATIO))
 
@@ -127,18 +127,18 @@ class _Flat(NamedTuple):
     gate: Tensor
 
 
-def _flat_loss(_: None, flat: _Flat) -> Tensor:
-    return _loss(flat.c.mT, flat.size, flat.gate)
+def _flat_removal(_: None, flat: _Flat) -> Tensor:
+    return _removal(flat.c.mT, flat.size, flat.gate)
 
 
-def _fused_loss(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
+def _fused_removal(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
     if is_traced() or gate.requires_grad or is_transformed(gate):
-        return _loss(c, size, gate)
+        return _removal(c, size, gate)
     # In the order of memory, where the filters come last.
     c, size, gate = (values.movedim(-3, -1) for values in (c, size, gate))
     with torch.no_grad():
         flat = _Flat(c.flatten(1).mT, size.flatten(), gate.flatten())
-        return Runner(1, True).call(_flat_loss, None, flat).view(c.shape).movedim(-1, -3)
+        return Runner(1, True).call(_flat_removal, None, flat).view(c.shape).movedim(-1, -3)
 
 
 def denoise(
@@ -182,13 +182,13 @@ def denoise(
         now = functional.conv2d(mixed, _SPREAD * weights.spread, padding=1).tanh()
         gate = functional.conv2d(now, 2 * weights.gate[..., None, None], _GATE * weights.gate_bias)
         contexts.append(now[:, :, own])
-        lost = _fused_loss(c, size, gate) if fused else _loss(c, size, gate)
-        lost = lost.flatten(0, 1)
-        return functional.conv_transpose2d(lost[:, :, own], synthesis)
+        taken = _fused_removal(c, size, gate) if fused else _removal(c, size, gate)
+        taken = taken.flatten(0, 1)
+        return functional.conv_transpose2d(taken[:, :, own], synthesis)
 
     plan = strips(rows, len(phases) * FILTERS * columns, 16, y.device)
-    lost = _crop(functional.pixel_shuffle(overlap_add(removed, plan, phases, 2), 2), _MARGIN, y)
+    taken = _crop(functional.pixel_shuffle(overlap_add(removed, plan, phases, 2), 2), _MARGIN, y)
     context = contexts[0] if len(contexts) == 1 else torch.cat(contexts, 2)
     trust = (context.movedim(1, -1) @ weights.trust)[:, None]
     trust = _crop(functional.interpolate(trust, scale_factor=2.0), 1, y)
-    return y - join_parts(lost.unflatten(0, (-1, len(y)))), context, trust
+    return y - join_parts(taken.unflatten(0, (-1, len(y)))), context, trust

@@ -64,7 +64,7 @@ def entry_alpha(correlation: Tensor, objective: Objective) -> Tensor:
     return size if groups.labels is None else size / groups.members(size.dtype) ** 0.5
 
 
-def descend(H: Hessian, goal: Goal, start: Tensor, max_iter: int) -> Fits:
+def fit_on_working_set(H: Hessian, goal: Goal, start: Tensor, max_iter: int) -> Fits:
     """Steps on a working set of features, shared by all fits, that grows until none enters."""
     x, n_iter = start.clone(), torch.zeros_like(goal.alpha, dtype=torch.long)
     done, working = torch.zeros_like(n_iter, dtype=torch.bool), (x != 0).any(0)

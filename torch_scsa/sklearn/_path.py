@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from torch_scsa.objective._objective import Objective
-from torch_scsa.sklearn._descent import Fits, Goal, descend, entry_alpha
+from torch_scsa.sklearn._descent import Fits, Goal, entry_alpha, fit_on_working_set
 from torch_scsa.sklearn._design import Folds
 from torch_scsa.sklearn._hessian import Gram
 
@@ -100,7 +100,7 @@ def _solve(
     # The path need not be resolved much more finely than its values of α are spaced.
     goal = Goal(c[fold], alphas[j, None], concavities[i, None], plan.tol**0.5, plan.objective)
     x = start.expand(*shape, -1).flatten(0, 2)
-    fits = descend(folds.hessian.take(fold), goal, x, plan.max_iter)
+    fits = fit_on_working_set(folds.hessian.take(fold), goal, x, plan.max_iter)
     return Fits(*(field.unflatten(0, shape) for field in fits))
 
 
@@ -164,7 +164,9 @@ def cross_validate(folds: Folds, y: Tensor, plan: Plan) -> Path:
     x, n_iter, done = (torch.cat(fields, 1) for fields in zip(*whole, strict=True))
     point = alphas[j, None, None], plan.concavities[i, None, None]
     goal = Goal(c[-1:], *point, plan.tol, plan.objective)
-    end = descend(folds.hessian.take(folds.product.fold[-1:]), goal, x[i, j][None], plan.max_iter)
+    end = fit_on_working_set(
+        folds.hessian.take(folds.product.fold[-1:]), goal, x[i, j][None], plan.max_iter
+    )
     x[i, j] = end.x[0]
     steps, others = int(n_iter[i, j] + end.n_iter), unconverged - int(~done[i, j])
     return Path(alphas[: x.shape[1]], x, errors, (i, j), steps, bool(end.done), others)

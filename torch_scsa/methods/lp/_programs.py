@@ -77,8 +77,8 @@ class Programs:
         program = Program(weights, self._zero)
         vertex = vertex._replace(done=skip | degenerate(vertex.values, program.zero))
         vertex = runner.run(pivot, V, program, vertex)
-        doubtful = degenerate(vertex.values, program.zero) & ~skip
-        vertex = certified(V, program, vertex, doubtful, runner.max_iter)
+        unproven = degenerate(vertex.values, program.zero) & ~skip
+        vertex = certified(V, program, vertex, unproven, runner.max_iter)
         self._vertex = runner.run(pivot, V, Program(weights, 0 * program.zero), vertex)
 
     def finish(self, end: Progress) -> Progress:

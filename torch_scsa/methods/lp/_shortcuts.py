@@ -64,21 +64,21 @@ def first_vertex(
 
 
 def certified(
-    V: MatrixMap, program: Program, vertex: Vertex, doubtful: Tensor, max_iter: int
+    V: MatrixMap, program: Program, vertex: Vertex, unproven: Tensor, max_iter: int
 ) -> Vertex:
-    """Set `done`, for the `doubtful` samples, to whether a dual solution proves x optimal.
+    """Set `done`, for the `unproven` samples, to whether a dual solution proves x optimal.
 
     The slope of |xᵢ| at 0 is anything in [−1, 1], so at a sparse x there are many to choose from.
     """
-    tried = doubtful & (vertex.n_iter + _PROOF_STEPS <= max_iter)
+    tried = unproven & (vertex.n_iter + _PROOF_STEPS <= max_iter)
     index = tried[:, 0].nonzero()[:, 0]
     if len(index) == 0:
-        return vertex._replace(done=vertex.done & ~doubtful)
+        return vertex._replace(done=vertex.done & ~unproven)
     x, weights = vertex.spread(vertex.values), program.weights
     free, fixed = x.abs() < program.zero, weights.copysign(x)
     lower, upper = (torch.where(free, side * _MARGIN * weights, fixed) for side in (-1, 1))
     z, origin = torch.zeros_like(x), torch.zeros_like(vertex.values[index])
     z[index] = _split(V.take(index), origin, z[index], lower[index], upper[index], _PROOF_STEPS)
     _, fall, _ = edges(vertex, z.clamp(lower, upper).gather(-1, vertex.basis), weights)
-    done = torch.where(doubtful, tried & (fall <= 0).all(-1, keepdim=True), vertex.done)
+    done = torch.where(unproven, tried & (fall <= 0).all(-1, keepdim=True), vertex.done)
     return vertex._replace(n_iter=vertex.n_iter + _PROOF_STEPS * tried, done=done)
