@@ -93,3 +93,22 @@ def test_lp_recovers_more_than_basis_pursuit():
     solutions = ts.solve(A, b, method="lp", options=OPTIONS), ts.baselines.basis_pursuit(A, b)
     concave, convex = ((ts.metrics.snr(solution.x, x) > 60).sum() for solution in solutions)
     assert concave > convex
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_the_thresholds_slope_is_its_derivative(name, nonneg):
+    v = torch.linspace(-3, 3, 20, dtype=torch.float64)
+    penalty, lam, sigma, h = PENALTIES[name], v.new_tensor(0.4), v.new_tensor([0.9]), 1e-6
+
+    def shrink(*inputs):
+        return threshold(*inputs, penalty, continuous=True, nonneg=nonneg)
+
+    x, change = shrink(v, lam, sigma), shrink(v + h, lam, sigma) - shrink(v - h, lam, sigma)
+    slope = penalty.threshold_slope(x.abs(), lam, sigma)
+    torch.testing.assert_close(slope * (x != 0), change / (2 * h))
+    capped = penalty.threshold_slope(x.abs(), lam, sigma, 1.25)
+    torch.testing.assert_close(capped, slope.clamp(max=1.25))
+    inputs = [value.requires_grad_() for value in (v, lam, sigma)]
+    assert torch.autograd.gradcheck(shrink, inputs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(shrink, inputs)
