@@ -1,7 +1,7 @@
 """What `SparseLinear` and `SparseConv2d` share: their parameters, settings and iteration."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -54,6 +54,11 @@ def _setting(value: Any, name: str, shape: Shape, like: Tensor, sample_ndim: int
         each = f"{shape[:-sample_ndim]}, one for each sample, or " if sample_ndim else ""
         raise ValueError(f"{name} has shape {given}; pass {each}{shape}, or 1 for any of its sizes")
     return tensor.to(like).reshape(own)
+
+
+class _Iterates(NamedTuple):
+    codes: Tensor
+    previous: Tensor
 
 
 class Coder(nn.Module):
@@ -220,15 +225,16 @@ class Coder(nn.Module):
         theta = lam / 2
         sigma = sigma.maximum(theta / _CONCAVITY).clamp(min=_RANGE**-2)
 
-        def fista(k: int, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        def fista(k: int, state: _Iterates) -> _Iterates:
             codes, previous = state
             y = extrapolate(codes, previous, min(k / (k + 3), _MOMENTUM)) if k else codes
             residual = x - self._synthesise(y.to(dtype), atoms, tuple(x.shape))
-            return proximal_gradient(codes, y, correlate(residual), 0.5, lam, sigma, prox), codes
+            following = proximal_gradient(codes, y, correlate(residual), 0.5, lam, sigma, prox)
+            return _Iterates(following, codes)
 
         # The first step is from zero, where the residual is x.
         first = prox(v, theta, sigma)
-        return repeat(fista, (first, first), self.iters - 1)[0].to(dtype)
+        return repeat(fista, _Iterates(first, first), self.iters - 1).codes.to(dtype)
 
     def _lam_of_call(self, codes: Tensor, lam: Any, noise_std: Any) -> Tensor:
         if lam is not None and noise_std is not None:
