@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
-QUICK = api auto auto_parts baselines layers layout lp paper_methods sparse_layers stored threshold transform
+QUICK = api auto auto_parts baselines layers layout limits lp objective paper_methods routes \
+	sparse_layers stored threshold transform
 
 .PHONY: help demo quick test lint docs bench
 

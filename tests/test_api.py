@@ -26,8 +26,7 @@ API = {
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
             "checkpoint=False, weights=None, sigma_min=None, x0=None, tol=None, max_iter=None, "
             "fused=False, progress=False, options=None, transform=None, "
-            "nonneg=False, groups=None, joint=False, row_weights=None, "
-            "max_nonzeros=None, max_residual=None)"
+            "nonneg=False, groups=None, joint=False, row_weights=None)"
         ),
         "ConvergenceWarning": None,
         "Options": (

@@ -22,7 +22,7 @@ from tests.declared import has_kernel
 from tests.device_cases import CASES, check
 from torch_scsa import operators as ops
 from torch_scsa.engine._loop import Runner
-from torch_scsa.methods.auto import _auto
+from torch_scsa.methods.auto import _matrix
 from torch_scsa.problems import make_matrix, make_signals, measure
 
 N, M = 32, 64
@@ -130,7 +130,8 @@ def test_fixed_depth_layers_train_on_meta(layer, kind):
 def test_each_step_function_runs_on_meta(kind, steps, monkeypatch):
     A, b, _ = problem(kind)
     # So small a problem would go to the search, whose moves depend on the support's size.
-    monkeypatch.setattr(_auto, "_suits_messages", lambda problem: problem.full(True, torch.bool))
+    monkeypatch.setattr(_matrix, "ENOUGH", 1)
+    monkeypatch.setattr(_matrix, "_COHERENT", 1)
     ts.solve(A, b, tol=1e-4)
     ts.solve(A, b, method="fit", lam=0.05)
     # The first and the last call of each: "fit" changes its threshold on the way.

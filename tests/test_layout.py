@@ -1,4 +1,4 @@
-"""Imports point one way, and enter a folder of `solvers` only through its `__init__.py`."""
+"""Imports point one way."""
 
 import ast
 import graphlib
@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SOLVERS = ("torch_scsa", "solvers")
+# Each may import only from those before it.
+LAYERS = ("_base", "operators", "objective", "linear", "steps", "engine", "methods", "kernels")
 
 
 def imports(path):
@@ -33,10 +34,13 @@ def test_there_is_no_circle(depth):
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_private_files_of_solvers_stay_in_their_folder():
-    assert not [
-        (module, used)
+@pytest.mark.parametrize("place", range(len(LAYERS)), ids=LAYERS)
+def test_a_folder_imports_only_from_those_before_it(place):
+    used = {
+        u[1]
         for module, all_used in IMPORTS.items()
-        for used in all_used
-        if used[:2] == SOLVERS and used[-1].startswith("_") and module[: len(used) - 1] != used[:-1]
-    ]
+        for u in all_used
+        if module[1:2] == LAYERS[place : place + 1]
+    }
+    assert used
+    assert used <= set(LAYERS[: place + 1])

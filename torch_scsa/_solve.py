@@ -36,8 +36,13 @@ def find_method(name: str, settings: Settings) -> Method:
             "leave it out, or use method='auto'"
         )
     if refused := _METHODS[name].refused(settings):
+        others = " or ".join(repr(m.name) for m in (AUTO, FIT) if refused[0] in m.takes)
+        raise ValueError(f"method={name!r} does not support {refused[0]}; use method={others}")
+    limits = [s for s in ("max_nonzeros", "max_residual") if getattr(settings, s) is not None]
+    if limits and (settings.lam is not None or settings.sigma_min is not None):
         raise ValueError(
-            f"method={name!r} does not support {refused[0]}; use method='auto' or 'fit'"
+            f"{limits[0]} leads to least squares on a support, which has no lam or sigma_min to "
+            "set; leave out one or the other"
         )
     return _METHODS[name]
 
@@ -78,7 +83,8 @@ def solve_by_name(
         return outside_the_graph(solve_by_name, name, A, b, settings, prepare)
     method = find_method(name, settings)
     if method in (FIT, IT):
-        settings = _with_noise_level(A, b, settings, prepare)
+        stated, settings = settings, _with_noise_level(A, b, settings, prepare)
+        method = method._replace(checks_noise=settings is stated)
     return solve_with(method, A, b, settings, prepare)
 
 
@@ -107,11 +113,12 @@ def solve(
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
-    The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)), reached
-    while σ shrinks. w is `row_weights`, and each entry is a group g of its own unless `groups` or
-    `joint` says otherwise. Each sample has its own schedule, stop and status. x is differentiable
-    in b, A, `lam`, `sigma_min`, `weights` and `row_weights`, and under `"fit"` and `"it"` in
-    `noise_std`; a λ or σ that the solver chose counts as a constant.
+    The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)). w is
+    `row_weights`, and each entry is a group g of its own unless `groups` or `joint` says otherwise.
+    The paper's methods reach it while σ shrinks. `"auto"` chooses λ, σ and an algorithm for each
+    sample, which `Solution.route` names. x is differentiable in b, A, `lam`, `sigma_min`, `weights`
+    and `row_weights`, and under `"fit"` and `"it"` in `noise_std`; a λ or σ that the solver chose
+    counts as a constant.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
@@ -119,9 +126,10 @@ def solve(
         method: `"auto"`, or the paper's `"fit"`, `"it"` and `"lp"`. `"auto"` puts the penalty on
             the entries ‖w∘aᵢ‖·xᵢ, and the others use A as given.
         noise_std: The standard deviation of the noise, one number or one per sample. It is
-            estimated if neither it nor `lam` is given.
+            estimated if neither it nor `lam` is given. A residual far above it gives a warning.
         lam: λ, one number or one per sample, in place of the one derived from the noise.
         sigma_min: The σ at which to end, one number or one per sample. `inf` gives the Lasso.
+            Given only `lam`, `"auto"` ends at λ/2.
         weights: Values ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised. A group
             takes the mean of its entries'; or give one for each group, in the order of the labels.
         x0: A starting point, `(m,)` or `(..., m)`.
@@ -134,9 +142,9 @@ def solve(
         options: The paper's other constants, and the memory limit.
         transform: A tight frame W, such as `operators.LocalDCT`, `Wavelet` or `DCT`. x is then an
             image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
-            Wᴴx, but for the coarse band. `"auto"` and `"fit"` both run one iteration, which lowers
-            the threshold to the noise and stops when x has settled. `max_iter` counts its steps,
-            and gradients go back through them. `weights`, `groups` and `joint` are refused.
+            Wᴴx, but for the coarse band. `"auto"` and `"fit"` run the same algorithm, which
+            lowers the threshold to the noise and stops when x has settled. `max_iter` counts its
+            steps, and gradients go back through them. `weights`, `groups` and `joint` are refused.
         nonneg: Keep x ≥ 0. A and b must be real.
         groups: An integer label for each entry of x. A group is zero or not as a whole. Where the
             groups differ much in size, pass the square roots of their sizes as `weights`.
@@ -146,6 +154,11 @@ def solve(
             where it is missing, and b may then be NaN. `noise_std` is that of w∘b. A matrix is
             factored once for each sample that has weights of its own. For an operator that is large
             or has orthogonal rows, `"auto"` takes ‖w∘aᵢ‖ as ‖aᵢ‖ times the root mean square of w.
+        max_nonzeros: The most entries, or groups, that x may have: one number or one per sample.
+            An answer with more gives way to least squares on the best support found of that size.
+        max_residual: Return the sparsest x found with ‖w∘(Ax − b)‖ at most this, one number or one
+            per sample; 0 means exact up to rounding. Failing that, the status is `INFEASIBLE`. Only
+            `"auto"` takes these two, and not with `lam`, `sigma_min` or `transform`.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.
@@ -159,6 +172,8 @@ def solve(
         >>> solution = ts.solve(A, b)
         >>> bool(solution.converged.all()), bool(ts.metrics.snr(solution.x, x).min() > 30)
         (True, True)
+        >>> (ts.solve(A, b, max_nonzeros=5).x != 0).sum(1)
+        tensor([5, 5, 5, 5])
         >>> seen = torch.arange(100) % 4 != torch.arange(4)[:, None]
         >>> gappy = (x.abs() @ A.T).masked_fill(~seen, torch.nan)
         >>> found = ts.solve(A, gappy, nonneg=True, row_weights=seen).x

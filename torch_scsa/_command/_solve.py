@@ -117,12 +117,17 @@ def _run(flags: Namespace) -> int:
     return int(failures is not None)
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"torch-scsa: warning: {message}", file=sys.stderr)
+
+
 def solve_command(arguments: list[str]) -> None:
     """Exit with 0 if every sample converged, with 1 if some did not, and with 2 for bad input."""
     flags = make_parser().parse_args(arguments)
     # torch reports a lack of memory as a RuntimeError, and a traceback would exit with 1.
     with one_line_errors(MemoryError, RuntimeError, ImportError), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.showwarning = _show_warning
         try:
             status = _run(flags)
         except AmbiguousDecimal as error:

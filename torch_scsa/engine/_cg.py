@@ -23,10 +23,8 @@ class _State(NamedTuple):
     done: Tensor
 
 
-def conjugate_gradients(
-    product: Product, A: Map, data: Any, target: Tensor, steps: int | None = None
-) -> Tensor:
-    """Solve H·u = target for a symmetric H of order 1, to the dtype's precision or for `steps`.
+def conjugate_gradients(product: Product, A: Map, data: Any, target: Tensor) -> Tensor:
+    """Solve H·u = target for a symmetric H of order 1, to the dtype's precision.
 
     If H is singular the result is the iterate with the smallest residual, which is finite.
     """
@@ -51,6 +49,6 @@ def conjugate_gradients(
     zero, size = torch.zeros_like(target), inner(target, target)
     count = torch.zeros_like(size, dtype=torch.long)
     start = _State(cg_start(zero, target), zero, size, count, size == 0)
-    end = Runner(steps or min(100 + 4 * target.shape[-1], 5000)).run(step, A, data, start)
+    end = Runner(min(100 + 4 * target.shape[-1], 5000)).run(step, A, data, start)
     # A NaN that comes in must come out: loss scaling looks for it.
     return torch.where(size.isfinite(), end.best * unit, target)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torch_scsa._base.rows import norm, total, write
 from torch_scsa._base.tensors import is_traced
-from torch_scsa.engine._problem import Method, Outcome, Problem
+from torch_scsa.engine._problem import Method, Outcome, Problem, unsolved
 from torch_scsa.engine._report import ProgressLine
-from torch_scsa.engine._solution import Route, Status
+from torch_scsa.engine._solution import Status
 
 # Entries of one `(B, m)` working tensor. A CPU is quickest while these stay in its cache, and an
 # accelerator when it is given as much as memory comfortably holds.
@@ -63,20 +63,6 @@ def _run_chunk(method: Method, chunk: Problem) -> Outcome:
     return part._replace(status=status, residual_norm=residual, route=route, noise_std=noise)
 
 
-def _unsolved(problem: Problem) -> Outcome:
-    """The answer for b = 0, in tensors that share no memory."""
-    return Outcome(
-        x=problem.b.new_zeros(len(problem.b), problem.sensing.m),
-        status=problem.full(Status.CONVERGED, torch.long),
-        n_iter=problem.full(0, torch.long),
-        lam=problem.full(0),
-        sigma=problem.full(math.inf),
-        residual_norm=problem.full(0),
-        route=problem.full(Route.NONE, torch.long),
-        noise_std=problem.full(0),
-    )
-
-
 def run_chunks(
     method: Method, problem: Problem, matrices: Tensor, live: Tensor | None, progress: bool
 ) -> Outcome:
@@ -93,7 +79,7 @@ def run_chunks(
             whole = _run_chunk(method, problem)
             line.advance(count)
             return whole
-        outcome = _unsolved(problem)
+        outcome = unsolved(problem)
         live = torch.arange(count, device=problem.b.device) if live is None else live
         for index in live.split(size) if count else ():
             write(outcome, index, _run_chunk(method, problem.take(index, matrices[index])))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +15,7 @@ from torch_scsa.engine._implicit import attach
 from torch_scsa.engine._input import Given, Input, Settings, check_input
 from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Method, Outcome, Problem
-from torch_scsa.engine._report import warn_unconverged, warn_user
+from torch_scsa.engine._report import warn_of, warn_user
 from torch_scsa.engine._rounding import allow_for_rounding
 from torch_scsa.engine._solution import Route, Solution, Status
 from torch_scsa.engine._units import Units, normalise, screen
@@ -155,8 +154,7 @@ def solve_with(
                 return solution
         problem, solution = _converge(method, data, base, settings)
     if warn:
-        describe = partial(method.tolerance, problem)
-        warn_unconverged(method.name, problem.runner.max_iter, describe, solution, cause)
+        warn_of(method, problem, solution, cause)
     return solution
 
 

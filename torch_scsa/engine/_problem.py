@@ -89,13 +89,6 @@ class Problem:
         positive = weights.where(weights > 0, torch.nan)
         return positive.nanmedian(-1, keepdim=True).values.nan_to_num(1)
 
-    def chosen(self, lam: Tensor) -> Tensor:
-        """The λ to use, given one that was chosen for weights of 1.
-
-        Weights of groups often carry their √size, which such a λ allows for already.
-        """
-        return lam if self.groups.labels is None else lam / self.typical_weight()
-
     def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
         """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -169,6 +162,7 @@ class Method(NamedTuple):
         calibrated: Whether it takes A as a `DataStep`. That keeps its graph, and gradients go back
             through the method's iterations.
         lowers_lam: Whether a sample reaches a given λ only by converging.
+        checks_noise: Whether to warn of a residual far above the stated `noise_std`.
     """
 
     name: str
@@ -185,7 +179,22 @@ class Method(NamedTuple):
     shortcut: Callable[[Sensing, Input, Settings], Solution | None] = _no_kernels
     calibrated: bool = False
     lowers_lam: bool = False
+    checks_noise: bool = False
 
     def refused(self, settings: Settings) -> list[str]:
         """The settings in use that it cannot honour."""
         return [name for name in settings.in_use() if name not in self.takes]
+
+
+def unsolved(problem: Problem) -> Outcome:
+    """The answer for b = 0, in tensors that share no memory."""
+    return Outcome(
+        x=problem.b.new_zeros(len(problem.b), problem.sensing.m),
+        status=problem.full(Status.CONVERGED, torch.long),
+        n_iter=problem.full(0, torch.long),
+        lam=problem.full(0),
+        sigma=problem.full(math.inf),
+        residual_norm=problem.full(0),
+        route=problem.full(Route.NONE, torch.long),
+        noise_std=problem.full(0),
+    )

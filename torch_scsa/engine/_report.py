@@ -1,16 +1,19 @@
-"""What a solve tells the user besides its answer: progress, and one warning."""
+"""What a solve tells the user besides its answer: progress, and warnings."""
 
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
 
 import torch
+from torch import Tensor
 
+from torch_scsa.engine._problem import Method, Problem
 from torch_scsa.engine._solution import ConvergenceWarning, Solution, Status
 
+# A residual this many times the stated noise is beyond both chance and a threshold's bias.
+_FAR = 3
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
 
 
@@ -57,26 +60,47 @@ def warn_user(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=_callers_level())
 
 
-def warn_unconverged(
-    name: str, max_iter: int, describe: Callable[[float], str], solution: Solution, cause: str = ""
-) -> None:
-    """Give one warning for all the samples that did not converge.
-
-    `describe` states the stopping test, given the λ of a sample that missed it.
-    """
-    if not solution.status.any():
-        return
+def _unconverged(method: Method, problem: Problem, solution: Solution) -> str:
     lam = float(solution.lam[solution.status == Status.MAX_ITER].nanmedian())
-    tolerance = describe(lam)
+    infeasible = "have no x with Ax = b: use a method that allows for noise"
+    if problem.max_residual is not None:
+        remedy = "raise it" + ", or max_nonzeros" * (problem.max_nonzeros is not None)
+        infeasible = f"did not get within max_residual and hold the closest fit found: {remedy}"
     reasons = {
-        Status.MAX_ITER: f"reached max_iter={max_iter} before meeting the "
-        f"tolerance ({tolerance}) and hold their last iterate: raise max_iter",
+        Status.MAX_ITER: f"reached max_iter={problem.runner.max_iter} before meeting the "
+        f"tolerance ({method.tolerance(problem, lam)}) and hold their last iterate: raise max_iter",
         Status.NONFINITE_INPUT: "hold NaN or inf in b, and are NaN",
-        Status.INFEASIBLE: "have no x with Ax = b: use a method that allows for noise",
+        Status.INFEASIBLE: infeasible,
         Status.BREAKDOWN: "lost all precision or overflowed: rescale the data or use float64",
     }
     counts = {status: int((solution.status == status).sum()) for status in reasons}
     total = solution.status.numel()
     found = [f"{count} of {total} samples {reasons[s]}" for s, count in counts.items() if count]
-    message = f"{name}: {'; '.join(found)}. See Solution.status.{cause}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+    return f"{method.name}: {'; '.join(found)}. See Solution.status."
+
+
+def _is_above_noise(method: Method, problem: Problem, solution: Solution) -> Tensor | None:
+    """Which converged samples leave far more than the stated noise, unless a setting made them."""
+    chosen = (problem.lam, problem.max_nonzeros, problem.max_residual)
+    if not method.checks_noise or problem.noise_std is None or any(v is not None for v in chosen):
+        return None
+    # Half of the dtype's digits allow for rounding, however A magnifies it.
+    least = problem.noise_std.detach().clamp(min=problem.eps**0.5) * problem.b_unit
+    return (solution.noise_std > _FAR * least.reshape(solution.status.shape)) & solution.converged
+
+
+def warn_of(method: Method, problem: Problem, solution: Solution, cause: str = "") -> None:
+    """One warning for all the samples that did not converge, and one for those above the noise."""
+    above = _is_above_noise(method, problem, solution)
+    if not (solution.status if above is None else solution.status + above).any():
+        return
+    if solution.status.any():
+        message = _unconverged(method, problem, solution) + cause
+        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+    if above is not None and above.any():
+        warn_user(
+            f"{method.name}: in {int(above.sum())} of {above.numel()} samples the residual is far "
+            f"above the stated noise_std, at a median of {solution.noise_std[above].median():.3g}. "
+            "Either there is more noise than stated, or x is not sparse enough to be recovered in "
+            "full. See Solution.noise_std, or pass max_residual to demand a closer fit."
+        )

@@ -45,3 +45,9 @@ def in_rounds(
             break
         state = _on_rows(index, work, problem, state, *extra)
     return state
+
+
+def unfinished(problem: Problem, state: Any, *extra: Any) -> Tensor:
+    """The usual `going`: the samples that are not `done`."""
+    done: Tensor = state.done
+    return ~done

@@ -8,7 +8,7 @@ from torch_scsa.engine._loop import Kernels
 from torch_scsa.engine._solution import Solution
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
-from torch_scsa.methods.auto import _proposals as proposals
+from torch_scsa.methods.auto import _messages as messages
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._penalty import EXPONENTIAL
 from torch_scsa.steps import _search as search
@@ -27,7 +27,7 @@ def _kernels() -> Kernels | None:
     from torch_scsa.kernels._splitting import inspection, splitting_loop
 
     return {
-        proposals.first_pass: first_pass,
+        messages.first_pass: first_pass,
         search.search_move: search_loop,
         splitting.splitting_step: splitting_loop,
         inspect: inspection,

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torch_scsa.engine._input import Input, Settings
-from torch_scsa.engine._solution import Solution, Status
-from torch_scsa.kernels._first_pass import Samples, pass_on_arrays
+from torch_scsa.engine._solution import Route, Solution, Status
+from torch_scsa.kernels._first_pass import pass_on_arrays
 from torch_scsa.kernels._samples import array
+from torch_scsa.kernels._tuning import Samples
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._auto import AUTO, is_usual
 
@@ -39,15 +40,17 @@ def solve_few(sensing: Sensing, data: Input, settings: Settings) -> Solution | N
             noise = zero if noise_std is None else array(noise_std.detach()) / unit
             if not (np.isfinite(unit) & (noise < _LOUDEST)).all():
                 return None
-            samples = Samples(b / unit, z, no_weights, no_weights, noise, rows, zero, zero)
+            samples = Samples(b / unit, z, no_weights, noise, rows, zero, zero)
             end, verdict = pass_on_arrays(sensing, data.objective, limit, told, samples, x, n_iter)
             x = end.x * unit / sensing.scale.numpy()
             measures = (end.lam * unit, end.sigma * unit, end.residual_norm * unit)
+            level = np.sqrt(end.residual_norm**2 / np.maximum(rows - end.df, 1)) * unit
     except FloatingPointError:
         return None
     if not (verdict.final & (end.n_iter <= limit)).all():
         return None
-    fields = (np.full_like(end.n_iter, Status.CONVERGED), end.n_iter, *measures)
+    status, route = (np.full_like(end.n_iter, v) for v in (Status.CONVERGED, Route.MESSAGE_PASSING))
+    fields = (status, end.n_iter, *measures, route, level)
     x = x.reshape(layout.batch + layout.in_shape)
     return Solution(
         torch.from_numpy(x), *(torch.from_numpy(f.reshape(layout.batch)) for f in fields)

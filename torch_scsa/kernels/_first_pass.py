@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa.engine._problem import Problem
-from torch_scsa.kernels._messages import PassingData, Tables, fit_prior, pass_messages
+from torch_scsa.kernels._messages import PassingData, Tables, pass_messages
 from torch_scsa.kernels._products import kept, multiply, pack, packed, room
 from torch_scsa.kernels._samples import (
     array,
@@ -20,74 +20,29 @@ from torch_scsa.kernels._samples import (
     spread,
 )
 from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, by_dtype, helper, largest, slope
+from torch_scsa.kernels._simd import Array, by_dtype, dot, helper, largest, slope
 from torch_scsa.kernels._splitting import Packed, fill, inspect, split
+from torch_scsa.kernels._tuning import Grid, RatingWork, Samples, Thresholds, Tuning, aim, rho_index
 from torch_scsa.linear._sensing import Sensing
-from torch_scsa.methods.auto import _judge as judge
 from torch_scsa.methods.auto import _rules as rules
+from torch_scsa.methods.auto import _score as score
 from torch_scsa.methods.auto import _stationary as stationary
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.objective._objective import Objective
+from torch_scsa.steps import _criterion as criterion
 from torch_scsa.steps import _prior as priors
 from torch_scsa.steps import _splitting as splitting
 from torch_scsa.steps._message_passing import Messages
 from torch_scsa.steps._point import Point, Terms
 
-share_rules(splitting.step_and_move, splitting.enough_length, rules)
-
-
-class Samples(NamedTuple):
-    """The problem, a row for each sample. A setting of 0 stands for none.
-
-    Attributes:
-        z: The start, which is overwritten.
-        weights, relative_weights: As given, and over the typical one. No rows if there are none.
-        rows: How many measurements count.
-        least_lam, last_lam: The caller's λ, and that of the estimate so far.
-    """
-
-    b: Array
-    z: Array
-    weights: Array
-    relative_weights: Array
-    noise_std: Array
-    rows: Array
-    least_lam: Array
-    last_lam: Array
+share_rules(criterion.log_supports)
 
 
 class Verdict(NamedTuple):
-    """For whom more rounds would pay, and who is stationary and needs nothing more."""
+    """For whom more rounds would pay, and who is stationary and leaves only noise."""
 
     more: Array
     final: Array
-
-
-class _Grid(NamedTuple):
-    """Each ρ of the `Resolvents`, with its share and its step; S²; and the coherence of A."""
-
-    rho: Array
-    share: Array
-    step: Array
-    eigenvalues: Array
-    coherence: float
-
-
-class _Thresholds(NamedTuple):
-    """The candidates of `nearest_threshold`.
-
-    Attributes:
-        alpha, ratio: θ/τ and θ/σ of each.
-        u: The nodes of the histogram.
-        distances, slopes: Packed matrices that take a histogram to each candidate's distance from
-            the posterior mean, and to its mean slope.
-    """
-
-    alpha: Array
-    ratio: Array
-    u: Array
-    distances: Array
-    slopes: Array
 
 
 class _Prepared(NamedTuple):
@@ -101,10 +56,10 @@ class _Prepared(NamedTuple):
     A: Packed
     basis: Array
     basis_adjoint: Array | None
-    grid: _Grid
+    grid: Grid
     tables: Tables
     flat: Array
-    thresholds: _Thresholds
+    thresholds: Thresholds
 
     @staticmethod
     def of(sensing: Sensing, objective: Objective) -> "_Prepared":
@@ -119,12 +74,12 @@ class _Prepared(NamedTuple):
             A=Packed.of(linear.matrix),
             basis=packed(basis),
             basis_adjoint=packed(basis, True) if len(basis) > basis.shape[1] else None,
-            grid=_Grid(
+            grid=Grid(
                 rho, share, step, array(A.spectrum.eigenvalues)[0], float(sensing.survey.coherence)
             ),
             tables=Tables.of(A, mixture),
             flat=array(mixture.flat),
-            thresholds=_Thresholds(
+            thresholds=Thresholds(
                 alpha=array(alpha)[:, 0],
                 ratio=array(ratio)[:, 0],
                 u=array(mixture.u)[0],
@@ -134,35 +89,6 @@ class _Prepared(NamedTuple):
         )
 
 
-class _Tuning(NamedTuple):
-    """What `_aim` chooses for each sample: λ and σ, and the constants of its `SplittingData`."""
-
-    gain: Array
-    lam: Array
-    sigma: Array
-    share: Array
-    theta: Array
-    step: Array
-    move: Array
-    length: Array
-
-
-class _RatingWork(NamedTuple):
-    """Work arrays, with a row for each slot.
-
-    Attributes:
-        distances, slopes: Those of each candidate threshold.
-        moments: The histogram, and beside it the same times the posterior mean's shift.
-        sums: For `fit_prior`.
-    """
-
-    slots: Array
-    distances: Array
-    slopes: Array
-    moments: Array
-    sums: Array
-
-
 def _times(x: Array, panels: Array, size: int) -> Array:
     out = np.empty((len(x), len(panels) * panels.shape[2]), x.dtype)
     multiply(x, panels, out, np.arange(len(x)), len(x))
@@ -170,94 +96,27 @@ def _times(x: Array, panels: Array, size: int) -> Array:
 
 
 @helper
-def _rho_index(share: Array, df: float, m: int) -> int:
-    wanted, best = rules.resting_share(df, m, share[0]), 0  # type: ignore[arg-type]
-    for g in range(len(share)):
-        best = g if abs(share[g] - wanted) < abs(share[best] - wanted) else best
-    return best
-
-
-@helper
-def _rate_thresholds(
-    thresholds: _Thresholds,
-    mixture: Any,
-    steps: int,
-    prior: Array,
-    histogram: Array,
-    count: int,
-    nonneg: bool,
-    work: _RatingWork,
-) -> None:
-    """The distances and slopes of `nearest_threshold`, for the first `count` samples."""
-    u, nodes, moments, sums = thresholds.u, len(thresholds.u), work.moments, work.sums
-    fit_prior(mixture, steps, work.slots, count, histogram, prior, moments, sums)
-    for s in range(count):
-        for j in range(nodes):
-            shift = (sums[s, nodes + j] / sums[s, j] - u.dtype.type(1)) * u[j]
-            shift += sums[s, 4 * nodes + j] / sums[s, j] if nonneg else u.dtype.type(0)
-            moments[s, j] = histogram[s, j]
-            moments[s, nodes + j] = moments[s, j] * shift
-    multiply(moments, thresholds.distances, work.distances, work.slots, count)
-    multiply(moments, thresholds.slopes, work.slopes, work.slots, count)
-
-
-@by_dtype
-def _aim(
-    grid: _Grid,
-    thresholds: _Thresholds,
-    mixture: Any,
-    steps: int,
-    samples: Samples,
-    found: Any,
-    nonneg: bool,
-    eps: float,
-    work: _RatingWork,
-    out: _Tuning,
-) -> None:
-    """`aim`, and the constants that `split` derives from its λ and σ. `found` is the `Messages`."""
-    r, tau, eigenvalues, coherence = found.r, found.tau, grid.eigenvalues, grid.coherence
-    alpha, ratio, slots, m = thresholds.alpha, thresholds.ratio, len(work.slots), r.shape[1]
-    for i in range(len(r)):
-        s = i % slots
-        if s == 0:
-            prior, histogram, count = (
-                found.prior[i:],
-                found.histogram[i:],
-                min(slots, len(r) - i),
-            )
-            _rate_thresholds(thresholds, mixture, steps, prior, histogram, count, nonneg, work)
-        distances, slopes = work.distances[s], work.slopes[s]
-        most, best, flattest = rules.steepest_threshold(samples.rows[i, 0], m), -1, 0
-        for t in range(len(alpha)):
-            if slopes[t] <= most and (best < 0 or distances[t] < distances[best]):
-                best = t
-        if best < 0:
-            for t in range(len(alpha)):
-                if (slopes[t], distances[t]) < (slopes[flattest], distances[flattest]):
-                    flattest = t
-            best = flattest
-        g = _rho_index(grid.share, slopes[best] * m, m)
-        rho, share, floor = grid.rho[g], grid.share[g], rules.rounding_floor(largest(r[i]), eps)
-        theta = alpha[best] * max(tau[i, 0], samples.noise_std[i, 0])
-        lowest = max(samples.last_lam[i, 0] / rules.FALL, floor, samples.least_lam[i, 0])
-        lam, sigma = rules.lam_and_sigma(theta, ratio[best], grid.step[g], lowest, 1.0)
-        step, move = splitting.step_and_move(rho, share, rules.FIRST_GOAL * lam)
-        out.lam[i, 0], out.sigma[i, 0], out.share[i, 0] = lam, sigma, share
-        out.theta[i, 0], out.step[i, 0], out.move[i, 0] = lam * step / 2, step, move
-        out.length[i, 0] = splitting.enough_length(move, step, coherence)  # type: ignore[arg-type]
-        for j in range(len(eigenvalues)):
-            out.gain[i, j] = eigenvalues.dtype.type(1) / ((eigenvalues[j] + rho) * share)
+def _leaves_noise(samples: Samples, now: Any, i: int, floor: Any, told: bool) -> Any:
+    """`leaves_noise`, for sample i."""
+    b, correlation, m = samples.b[i], now.correlation[i], now.x.shape[1]
+    rss, df, n = now.residual_norm[i, 0] ** 2, now.df[i, 0], samples.rows[i, 0]
+    if told:
+        return rules.fits_noise(rss, df, n, max(samples.noise_std[i, 0], floor))
+    white = rules.is_white(rss, df, n, dot(correlation, correlation, m) / m)
+    nats = criterion.log_supports(m, df)
+    return white and rules.is_significant(rss, df, n, dot(b, b, len(b)), nats)
 
 
 @by_dtype
 def _assess(
-    grid: _Grid,
+    grid: Grid,
     samples: Samples,
     r: Array,
     tau: Array,
     thetas: Array,
     steps: Array,
     eps: float,
+    told: bool,
     theta: Array,
     now: Any,
     verdict: Verdict,
@@ -270,28 +129,28 @@ def _assess(
         fill(theta, thetas[i], m)
         for j in range(m):
             flatness = real(1) - theta[j] * rate * slope(abs(x[i, j]) * rate)
-            used += real(1) / max(flatness, real(1 / judge.STEEPEST)) if x[i, j] != 0 else real(0)
+            used += real(1) / max(flatness, real(1 / score.STEEPEST)) if x[i, j] != 0 else real(0)
             distance += (x[i, j] - r[i, j]) * (x[i, j] - r[i, j])
         for j in range(m):
             dual[i, j] = (dual[i, j] - x[i, j]) / steps[i, 0]
         df, floor = real(min(used, rules.FULL * n)), rules.rounding_floor(largest(x[i]), eps)
         rss = rules.settled_rss(residual_norm, violation, max(lam, floor))
         rss = rules.plausible(rss, df, n, samples.noise_std[i, 0])
-        level = rules.noise_in_r(
-            residual_norm, grid.step[_rho_index(grid.share, df, m)], df, n, eps
-        )
+        level = rules.noise_in_r(residual_norm, grid.step[rho_index(grid.share, df, m)], df, n, eps)
         agree = rules.agrees(np.sqrt(distance), m, tau[i, 0], lam)
         risk = real(rules.cross_validated(rss, df, n, 0.0) if agree else np.inf)
         least = max(floor, samples.least_lam[i, 0])
         more = agree and rules.broke_through(level, tau[i, 0], lam, least)
         stationary = violation <= rules.tolerated(lam, floor, rules.ACCURACY)
         now.df[i, 0], now.risk[i, 0] = df, risk
-        verdict.more[i, 0], verdict.final[i, 0] = more, stationary and risk < np.inf and not more
+        noise = _leaves_noise(samples, now, i, floor, told)
+        verdict.more[i, 0] = more
+        verdict.final[i, 0] = stationary and noise and risk < np.inf and not more
 
 
 @per_thread
-def _work(slots: int, size: int, dtype: Any) -> _RatingWork:
-    return _RatingWork(np.arange(slots), *room(4, slots, size, dtype))
+def _work(slots: int, size: int, dtype: Any) -> RatingWork:
+    return RatingWork(np.arange(slots), *room(4, slots, size, dtype))
 
 
 def _pass(
@@ -314,15 +173,15 @@ def _pass(
     r, done, prior = z.copy(), np.zeros((batch, 1), bool), prepared.flat.repeat(batch, 0)
     histogram = np.zeros((batch, len(thresholds.u)), dtype)
     variance = np.maximum(noise, eps) ** 2 if told else noise
-    data = PassingData(y, variance, outside, samples.rows, samples.relative_weights)
+    data = PassingData(y, variance, outside, samples.rows, weights)
     found = of_arrays(Messages, z, v, r, tau, prior, histogram, best, stalled, now.n_iter, done)
     pass_messages(tables, data, found, limit, nonneg)
 
     gain, (share, theta, step, move, length) = np.empty_like(y), np.empty((5, batch, 1), dtype)
-    tuning = _Tuning(gain, now.lam, now.sigma, share, theta, step, move, length)
+    tuning = Tuning(gain, now.lam, now.sigma, share, theta, step, move, length)
     size = max(len(thresholds.alpha), 5 * len(thresholds.u))
     work, steps = _work(slots_for(tables.rows.forward, batch), size, dtype), priors.RESTING_STEPS
-    _aim(dtype, grid, thresholds, tables.mixture, steps, samples, found, nonneg, eps, work, tuning)
+    aim(dtype, grid, thresholds, tables.mixture, steps, samples, found, nonneg, eps, work, tuning)
 
     lam, sigma = now.lam, now.sigma
     lam, theta = (lam * weights, theta * weights) if len(weights) else (lam, theta)
@@ -335,7 +194,7 @@ def _pass(
     point = of_arrays(Point, now.x, now.correlation, now.residual_norm, now.violation)
     inspect(prepared.A, of_arrays(Terms, b, lam, sigma, None), point, nonneg)
     now.n_iter[:] += 1
-    _assess(dtype, grid, samples, r, tau, theta, step, eps, np.empty(m, dtype), now, verdict)
+    _assess(dtype, grid, samples, r, tau, theta, step, eps, told, np.empty(m, dtype), now, verdict)
 
 
 def pass_on_arrays(
@@ -372,7 +231,6 @@ def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tenso
         b=b,
         z=np.zeros_like(x) if problem.x0 is None else copied(problem.x0),
         weights=x[:0] if weights is None else array(weights),
-        relative_weights=x[:0] if weights is None else array(weights / problem.typical_weight()),
         noise_std=zero if problem.noise_std is None else array(problem.noise_std),
         rows=array(problem.rows),
         least_lam=zero if problem.lam is None else array(problem.lam),

@@ -14,7 +14,7 @@ from torch_scsa.linear._resolvents import LEAST_LOG_BELIEF, Resolvents
 from torch_scsa.steps import _message_passing as passing
 from torch_scsa.steps import _prior as priors
 
-share_rules(passing.progress, passing.surprise)
+share_rules(passing.progress, passing.variance_prior)
 
 # A product with z may be rough while z's own error is this many times the error of rounding.
 _MARGIN = 10.0
@@ -54,7 +54,7 @@ class Tables(NamedTuple):
             rotated(A),
             packed(A.fit.matrix, True),
             packed(A.gain.matrix),
-            _Deviances(*(array(t)[0] for t in (A.volume, A.oddness, A.log_rho, A.rest))),
+            _Deviances(*(array(t)[0] for t in (A.volume, A.rho_prior, A.log_rho, A.rest))),
             _PackedMixture(packed(likelihood), packed(likelihood, True), packed(mixture.moments)),
         )
 
@@ -133,7 +133,7 @@ def _posterior_of_rho(
         for g in range(size):
             noise[g] = (misfit[g] + outside) / n
             level = math.log(noise[g])
-            prior = grid.prior[g] + passing.surprise(level - grid.log_rho[g] - log_v)
+            prior = grid.prior[g] + passing.variance_prior(level - grid.log_rho[g] - log_v)
             misfit[g] = n * (level + log_n) + grid.volume[g] + prior
     least, whole, rest, mean = real(np.inf), real(0), real(0), real(0)
     for g in range(size):

@@ -2,39 +2,63 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torch_scsa.kernels._products import kept, multiply, packed, room
-from torch_scsa.kernels._samples import array, copied, spread
+from torch_scsa.kernels._samples import array, converted, copied, spread
 from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, compiled, helper
+from torch_scsa.kernels._simd import Array, compiled, dot, helper
 from torch_scsa.steps import _criterion as _criterion
 from torch_scsa.steps import _search as search
+from torch_scsa.steps._criterion import Sample
 
 share_rules(_criterion)
 # Here its functions take numbers.
 criterion: Any = _criterion
 
-# The rows of `small`, which have a number for each column of the support, and those of `wide`.
-_X, _INSIDE, _LOSS = range(3)
-_OUTSIDE, _FREED, _CHANGE = range(3)
+
+class _Matrices(NamedTuple):
+    """A, packed; its columns as rows; and their `keys`."""
+
+    packed: Array
+    columns: Array
+    keys: Array
+
+
+class _Work(NamedTuple):
+    """One sample's factors A_S = Qᵀ·T[:, S], and what follows from them.
+
+    Attributes:
+        columns, held: The support in the order of the factors, and as a mask.
+        slot: The row that a product is for.
+        Q, T: Their last rows hold the residual and its product with A.
+        inverse: That of the triangular factor.
+        x, inside, loss: For each column of the support: its value, the residual's part along its
+            row of Q, and what leaving it out would add to the squared residual.
+        outside, freed, change: For each column of A, as in `project`.
+    """
+
+    columns: Array
+    held: Array
+    slot: Array
+    Q: Array
+    T: Array
+    inverse: Array
+    x: Array
+    inside: Array
+    loss: Array
+    outside: Array
+    freed: Array
+    change: Array
 
 
 @helper
 def _add(y: Array, factor: Any, x: Array, size: int) -> None:
     for j in range(size):
         y[j] += y.dtype.type(factor) * x[j]
-
-
-@helper
-def _dot(x: Array, y: Array, size: int) -> Any:
-    whole = x.dtype.type(0)
-    for j in range(size):
-        whole += x[j] * y[j]
-    return whole
 
 
 @helper
@@ -51,8 +75,8 @@ def _enter(A: Array, column: Array, Q: Array, T: Array, k: int, eps: float, slot
         Q[k, j] = column[j]
     # A second pass removes the rounding errors of the first.
     for i in range(2 * k):
-        _add(Q[k], -_dot(Q[i % k], Q[k], n), Q[i % k], n)
-    length = np.sqrt(_dot(Q[k], Q[k], n))
+        _add(Q[k], -dot(Q[i % k], Q[k], n), Q[i % k], n)
+    length = np.sqrt(dot(Q[k], Q[k], n))
     if not length > 16 * eps:
         return False
     for j in range(n):
@@ -83,18 +107,10 @@ def _leave(Q: Array, T: Array, columns: Array, k: int, place: int) -> None:
 
 
 @helper
-def _fit(
-    transposed: Array,
-    b: Array,
-    Q: Array,
-    T: Array,
-    columns: Array,
-    k: int,
-    inverse: Array,
-    small: Array,
-) -> None:
+def _fit(transposed: Array, b: Array, k: int, work: _Work) -> None:
     """Least squares on the support, refined once. Leaves R⁻¹, x, and the residual in Q[-1]."""
-    n, residual, x = len(b), Q[-1], small[_X]
+    Q, T, columns, inverse = work.Q, work.T, work.columns, work.inverse
+    n, residual, x = len(b), Q[-1], work.x
     for i in range(k - 1, -1, -1):
         for j in range(k):
             inverse[i, j] = j == i
@@ -109,19 +125,17 @@ def _fit(
         for i in range(k):
             _add(residual, -x[i], transposed[columns[i]], n)
         for i in range(k):
-            small[_INSIDE, i] = _dot(Q[i], residual, n)
+            work.inside[i] = dot(Q[i], residual, n)
         for i in range(k):
-            x[i] += _dot(inverse[i], small[_INSIDE], k)
+            x[i] += dot(inverse[i], work.inside, k)
     for i in range(k):
-        _add(residual, -small[_INSIDE, i], Q[i], n)
+        _add(residual, -work.inside[i], Q[i], n)
 
 
 @helper
-def _replacement(
-    T: Array, wide: Array, c: Any, support: Array, cost: Array, price: Any, nonneg: bool
-) -> int:
-    """The best column to put in where `wide[_FREED]` and c were taken out, as in `project`."""
-    g, outside, freed, change, m = T[-1], wide[_OUTSIDE], wide[_FREED], wide[_CHANGE], len(support)
+def _replacement(work: _Work, c: Any, support: Array, cost: Array, price: Any, nonneg: bool) -> int:
+    """The best column to put in where `work.freed` and c were taken out, as in `project`."""
+    g, outside, freed, change, m = work.T[-1], work.outside, work.freed, work.change, len(support)
     for j in range(m):
         value = c * c * outside[j] - g[j] * g[j] - (c + c) * freed[j] * g[j]
         value /= freed[j] * freed[j] + outside[j]
@@ -140,18 +154,15 @@ def _moves(
     keys: Array,
     visited: Array,
     support: Array,
-    columns: Array,
     k: int,
     rss: float,
     rounding: float,
     price: Any,
     nonneg: bool,
-    T: Array,
-    inverse: Array,
-    wide: Array,
-    small: Array,
+    work: _Work,
 ) -> Any:
     """The support's score, and the best move not yet made: its score, place out and column in."""
+    columns, T, inverse = work.columns, work.T, work.inverse
     m, real, spent = len(support), T.dtype.type, 0.0
     for i in range(k):
         spent += cost[columns[i]]
@@ -160,23 +171,23 @@ def _moves(
     for i in range(k + 1):
         c, key, rest = real(0), visited[0], spent
         for j in range(m):
-            wide[_FREED, j] = 0
+            work.freed[j] = 0
         if i < k:
-            length = np.sqrt(_dot(inverse[i], inverse[i], k))
-            c, key, rest = small[_X, i] / length, key - keys[columns[i]], spent - cost[columns[i]]
-            small[_LOSS, i] = c * c / cost[columns[i]]
+            length = np.sqrt(dot(inverse[i], inverse[i], k))
+            c, key, rest = work.x[i] / length, key - keys[columns[i]], spent - cost[columns[i]]
+            work.loss[i] = c * c / cost[columns[i]]
             if cost[columns[i]] == 0:
                 continue
             for j in range(i, k):
-                _add(wide[_FREED], inverse[i, j] / length, T[j], m)
+                _add(work.freed, inverse[i, j] / length, T[j], m)
         elif not criterion.may_add(best, now):
             break
-        for j in (_replacement(T, wide, c, support, cost, price, nonneg), m):
+        for j in (_replacement(work, c, support, cost, price, nonneg), m):
             fresh, enters = True, j < m
             for old in range(len(visited)):
                 fresh &= visited[old] != key + keys[j]
             if fresh:
-                left = max(rss + (wide[_CHANGE, j] if enters else c * c), rounding)
+                left = max(rss + (work.change[j] if enters else c * c), rounding)
                 size, paid = float(k + int(enters) - int(i < k)), rest + (cost[j] if enters else 0)
                 value = criterion.score(left, size, paid, sample, 1, 1)
                 if value < best:
@@ -185,16 +196,14 @@ def _moves(
 
 
 @helper
-def _shed(
-    support: Array, columns: Array, k: int, small: Array, price: Any, first: bool, nonneg: bool
-) -> Any:
+def _shed(support: Array, k: int, work: _Work, price: Any, halve: bool, nonneg: bool) -> Any:
     """Drop the weaker half of a start's needless columns, and the worst negative; say which."""
-    loss, weak, worst = small[_LOSS], 0, -1
+    columns, loss, weak, worst = work.columns, work.loss, 0, -1
     for i in range(k):
         weak += loss[i] < price
-        if nonneg and small[_X, i] <= 0 and (worst < 0 or loss[i] > loss[worst]):
+        if nonneg and work.x[i] <= 0 and (worst < 0 or loss[i] > loss[worst]):
             worst = i
-    halves = first and weak // 2 > 1
+    halves = halve and weak // 2 > 1
     for i in range(k):
         weaker = 0
         for j in range(k if halves else 0):
@@ -203,116 +212,118 @@ def _shed(
     return halves, worst >= 0
 
 
+@helper
+def _follow(A: _Matrices, support: Array, k: int, eps: float, work: _Work) -> Any:
+    """Bring the factors to the support, which loses the columns that the others span.
+
+    Returns the new size, the key of the support as it came, and whether it lost any.
+    """
+    columns, held, key, dependent = work.columns, work.held, 0, False
+    for place in range(k - 1, -1, -1):
+        if not support[columns[place]]:
+            held[columns[place]] = False
+            _leave(work.Q, work.T, columns, k, place)
+            k -= 1
+    for j in range(len(support)):
+        key += A.keys[j] * support[j]
+        if support[j] and not held[j]:
+            support[j] = held[j] = _enter(A.packed, A.columns[j], work.Q, work.T, k, eps, work.slot)
+            columns[k], k, dependent = j, k + held[j], dependent or not held[j]
+    return k, key, dependent
+
+
+@helper
+def _measure(A: _Matrices, b: Array, lengths: Array, k: int, eps: float, work: _Work) -> float:
+    """Fit the support, and find what each column has outside it. Returns the squared residual."""
+    T, outside, m = work.T, work.outside, len(lengths)
+    _fit(A.columns, b, k, work)
+    _times(A.packed, work.Q, T, len(T) - 1, work.slot)
+    for j in range(m):
+        outside[j] = lengths[j]
+    for place in range(k):
+        for j in range(m):
+            outside[j] -= T[place, j] * T[place, j]
+    for j in range(m):
+        outside[j] = max(outside[j], b.dtype.type(4 * eps))
+    return float(dot(work.Q[-1], work.Q[-1], len(b)))
+
+
+class _Data(NamedTuple):
+    """The arrays of `SearchData`, with each `Sample` as a row."""
+
+    b: Array
+    lengths: Array
+    cost: Array
+    samples: Array
+
+
 @compiled
 def _run(
-    matrices: Any,
-    data: Any,
-    state: Any,
-    limit: int,
-    nonneg: bool,
-    eps: float,
-    integers: Array,
-    held: Array,
-    Q: Array,
-    T: Array,
-    inverse: Array,
-    wide: Array,
-    small: Array,
+    A: _Matrices, data: _Data, state: Any, limit: int, nonneg: bool, eps: float, work: _Work
 ) -> None:
-    (A, transposed, keys), (b, lengths, costs, samples) = matrices, data
-    supports, visited, best, best_score, stalled, n_iter, done = state
-    columns, slot, (m, n), real = integers[0], integers[1, :1], transposed.shape, b.dtype.type
-    for i in range(len(b)):
-        support, s, k = supports[i], samples[i], 0
-        sample = (s[0], s[1], s[2], s[3], s[4], s[5])
+    m, real = len(A.columns), data.b.dtype.type
+    for i in range(len(data.b)):
+        rows, columns, free, width, variance, energy, most, enough = data.samples[i]
+        sample = Sample(rows, columns, free, width, variance, energy, most, enough)
+        support, visited, k = state.support[i], state.visited[i], 0
         for j in range(m):
-            held[j] = False
-        while n_iter[i, 0] < limit and not done[i, 0]:
-            # Bring the factors to the support, which loses the columns that the others span.
-            for place in range(k - 1, -1, -1):
-                if not support[columns[place]]:
-                    held[columns[place]] = False
-                    _leave(Q, T, columns, k, place)
-                    k -= 1
-            key, dependent = 0, False
-            for j in range(m):
-                key += keys[j] * support[j]
-                if support[j] and not held[j]:
-                    support[j] = held[j] = _enter(A, transposed[j], Q, T, k, eps, slot)
-                    columns[k], k, dependent = j, k + held[j], dependent or not held[j]
-            for old in range(visited.shape[1] - 1, -1, -1):
-                visited[i, old] = visited[i, old - 1] if old else key
-
-            _fit(transposed, b[i], Q, T, columns, k, inverse, small)
-            _times(A, Q, T, len(Q) - 1, slot)
-            for j in range(m):
-                wide[_OUTSIDE, j] = lengths[i, j]
-            for place in range(k):
-                for j in range(m):
-                    wide[_OUTSIDE, j] -= T[place, j] * T[place, j]
-            for j in range(m):
-                wide[_OUTSIDE, j] = max(wide[_OUTSIDE, j], real(4 * eps))
-            rss = float(_dot(Q[-1], Q[-1], n))
-            rounding = (eps / 2 * (math.sqrt(s[4]) + math.sqrt(_dot(small[_X], small[_X], k)))) ** 2
-            price = real(criterion.price(max(rss, rounding), s[0], m, s[3], 1))
+            work.held[j] = False
+        while state.n_iter[i, 0] < limit and not state.done[i, 0]:
+            k, key, dependent = _follow(A, support, k, eps, work)
+            for old in range(len(visited) - 1, -1, -1):
+                visited[old] = visited[old - 1] if old else key
+            rss = _measure(A, data.b[i], data.lengths[i], k, eps, work)
+            rounding = (eps / 2 * (math.sqrt(energy) + math.sqrt(dot(work.x, work.x, k)))) ** 2
+            price = real(criterion.price(max(rss, rounding), sample, 1))
             now, following, out, into = _moves(
                 sample,
-                costs[i],
-                keys,
-                visited[i],
+                data.cost[i],
+                A.keys,
+                visited,
                 support,
-                columns,
                 k,
                 rss,
                 rounding,
                 price,
                 nonneg,
-                T,
-                inverse,
-                wide,
-                small,
+                work,
             )
-
-            first = best_score[i, 0] == np.inf
-            halved, negative = _shed(support, columns, k, small, price, first, nonneg)
-            pruning, gaining = (
-                halved or dependent or negative,
-                halved or dependent or (negative and first),
-            )
-            better, stalled[i, 0], done[i, 0] = criterion.progress(
-                now, following, best_score[i, 0], stalled[i, 0], rss <= rounding, pruning, gaining
+            best = state.best_score[i, 0]
+            first = best == np.inf
+            halved, negative = _shed(support, k, work, price, first and enough < 0, nonneg)
+            pruning = halved or dependent or negative
+            gaining = halved or dependent or (negative and first)
+            better, state.stalled[i, 0], state.done[i, 0] = criterion.progress(
+                now, following, best, state.stalled[i, 0], rss <= rounding, pruning, gaining
             )
             for j in range(m if better or first else 0):
-                best[i, j] = held[j]
-            best_score[i, 0] = now if better else best_score[i, 0]
+                state.best[i, j] = work.held[j]
+            state.best_score[i, 0] = now if better else best
             if out < k and not pruning:
-                support[columns[out]] = False
+                support[work.columns[out]] = False
             if into < m and not pruning:
                 support[into] = True
-            n_iter[i, 0] += 1
+            state.n_iter[i, 0] += 1
 
 
-def _search(matrices: Any, limit: int, nonneg: bool, data: Any, state: Any) -> None:
-    (m, n), dtype = matrices[1].shape, matrices[1].dtype
+def _search(A: _Matrices, most: int, limit: int, nonneg: bool, data: _Data, state: Any) -> None:
+    (m, n), dtype = A.columns.shape, A.columns.dtype
     # There is a row for one column too many, and one for the residual.
-    rows = int(max(data[3][:, 5].max(), state[0].sum(1).max())) + 2
-    shapes = ((rows, n), (rows, m), (rows, rows), (3, m), (3, rows))
-    work = (
-        np.zeros((2, rows), np.intp),
-        np.zeros(m, bool),
-        *(room(1, count, size, dtype)[0] for count, size in shapes),
-    )
-    _run(matrices, data, state, limit, nonneg, float(np.finfo(dtype).eps), *work)
+    rows = max(most, int(state.support.sum(1).max())) + 2
+    Q, T, inverse = (room(1, rows, size, dtype)[0] for size in (n, m, rows))
+    narrow, wide = (room(1, 3, size, dtype)[0] for size in (rows, m))
+    columns, held, slot = np.zeros(rows, np.intp), np.zeros(m, bool), np.zeros(1, np.intp)
+    work = _Work(columns, held, slot, Q, T, inverse, *narrow, *wide)
+    _run(A, data, state, limit, nonneg, float(np.finfo(dtype).eps), work)
 
 
 def search_loop(A: Any, data: Any, state: Any, limit: int, every: int) -> Any:
     """All steps of `search_move`, on tensors."""
-    transposed = kept(A.matrix, "columns", lambda: copied(A.matrix.mT))
-    matrices, end = (
-        (packed(A.matrix), transposed, array(search.keys(len(transposed), A.matrix.device))),
-        tuple(map(copied, state)),
-    )
-    sample = array(data.sample).astype(float)
-    constants = (array(data.b), array(data.lengths), array(data.cost), sample)
-    spread(partial(_search, matrices, limit, data.nonneg), constants, end)
-    return type(state)(*map(torch.from_numpy, end))
+    columns = kept(A.matrix, "columns", lambda: copied(A.matrix.mT))
+    keys = array(search.keys(len(columns), A.matrix.device))
+    samples = array(torch.cat(data.sample, -1)).astype(float)
+    constants = _Data(array(data.b), array(data.lengths), array(data.cost), samples)
+    matrices, end = _Matrices(packed(A.matrix), columns, keys), converted(copied, state)
+    most = int(data.sample.most.max())
+    spread(partial(_search, matrices, most, limit, data.nonneg), constants, end)
+    return converted(torch.from_numpy, end)

@@ -152,3 +152,12 @@ def largest(x: Any) -> Any:
     for j in range(len(x)):
         top = max(top, bits(abs(x[j])))
     return from_bits(top, x[0])
+
+
+@helper
+def dot(x: Array, y: Array, size: int) -> Any:
+    """The inner product of the first `size` entries."""
+    whole = x.dtype.type(0)
+    for j in range(size):
+        whole += x[j] * y[j]
+    return whole

@@ -87,5 +87,6 @@ class Joint(Sensing):
         )
 
     def _survey(self) -> Survey:
-        void, coherence = self.single.survey
-        return Survey(_side_by_side(void, self.single.n, self.map), self._most(coherence))
+        void, coherence, interference, mixes = self.single.survey
+        void = _side_by_side(void, self.single.n, self.map)
+        return Survey(void, self._most(coherence), self._most(interference), ~self._most(~mixes))

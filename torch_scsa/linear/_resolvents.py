@@ -25,8 +25,8 @@ class Resolvents(NamedTuple):
         fit: ρ/(S² + ρ), likewise.
         volume: Σ log(1 + S²/ρ), `(K, G)`.
         log_rho: log ρ.
-        oddness: |log(ρ over the mean S²)|/2, `(K, G)`. As a deviance, it keeps the many values of ρ
-            that all mean "no noise" from outvoting the rest.
+        rho_prior: |log(ρ over the mean S²)|/2, `(K, G)`. As a deviance, it keeps the many values
+            of ρ that all mean "no noise" from outweighing the rest.
     """
 
     spectrum: Spectrum
@@ -38,7 +38,7 @@ class Resolvents(NamedTuple):
     fit: MatrixMap
     volume: Tensor
     log_rho: Tensor
-    oddness: Tensor
+    rho_prior: Tensor
 
     @staticmethod
     def of(spectrum: Spectrum, n: int, m: int, grid: tuple[int, int, int]) -> "Resolvents":
@@ -80,7 +80,7 @@ class Resolvents(NamedTuple):
             return self
         tables = (self.share[index], self.rest[index], self.step[index], self.gain.take(index))
         spectrum = self.spectrum.take(index)
-        more = (self.fit.take(index), self.volume[index], self.log_rho, self.oddness[index])
+        more = (self.fit.take(index), self.volume[index], self.log_rho, self.rho_prior[index])
         return Resolvents(spectrum, self.rho, *tables, *more)
 
     def matching(self, share: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import norm, total
 from torch_scsa.linear._maps import Map, MatrixMap
 from torch_scsa.operators._norms import probes
 
@@ -19,10 +20,16 @@ class Survey(NamedTuple):
     Attributes:
         void: Which rows are zero, `(K, n)`.
         coherence: The largest correlation that was seen between two columns, `(K, 1)`.
+        interference: A column's summed squared correlations with the others, over the m/n of a
+            random matrix, `(K, 1)`. It is 0 for orthogonal columns.
+        mixes: Whether each column correlates with most others alike, as in a random matrix, and
+            not with a few, as in one of separate blocks or bands, `(K, 1)`.
     """
 
     void: Tensor
     coherence: Tensor
+    interference: Tensor
+    mixes: Tensor
 
 
 def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Survey:
@@ -40,4 +47,9 @@ def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> 
         gram = torch.stack([A.adjoint(A.apply(e.to(dtype))).abs() for e in units], 1)
     gram = gram.abs() if gram.is_complex() else gram.abs_()
     diagonal = chosen[:, None].expand(len(gram), -1, -1)
-    return Survey(void, gram.scatter_(-1, diagonal, 0).flatten(1).amax(-1, keepdim=True))
+    squares = gram.scatter_(-1, diagonal, 0).flatten(1).square_()
+    # Gaussian correlations have a kurtosis of 3, and those of two separate blocks twice that.
+    mixes = norm(squares) ** 2 * squares.shape[-1] < 4.5 * total(squares) ** 2
+    return Survey(
+        void, squares.amax(-1, keepdim=True).sqrt(), total(squares) * (n / m / count), mixes
+    )

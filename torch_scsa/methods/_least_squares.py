@@ -3,14 +3,19 @@
 # Older compilers cannot trace the annotations of a nested function.
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import inner, norm, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._cg import CGState, cg_start, cg_step, unless
 from torch_scsa.linear._maps import Map
+
+# In this many steps conjugate gradients gain seven digits at a condition number of 25.
+_BRIEF = 200
 
 
 class _Data(NamedTuple):
@@ -55,3 +60,12 @@ def least_squares_on(problem: Problem, support: Tensor, x: Tensor, n_iter: Tenso
     data, x = _Data(support, total(support), norm(problem.b), problem.eps), x * support
     start = LeastSquares(cg_start(x, problem.b - A.apply(x)), n_iter, n_iter < 0)
     return problem.runner.run(_step, A, data, start)
+
+
+def briefly_least_squares(problem: Problem, support: Tensor, x: Tensor) -> LeastSquares:
+    """The same in a limited number of steps, which `n_iter` counts from 0."""
+    brief = replace(
+        problem,
+        runner=problem.runner.eager()._replace(max_iter=min(_BRIEF, problem.runner.max_iter)),
+    )
+    return least_squares_on(brief, support, x, problem.full(0, torch.long))

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import largest
-from torch_scsa.engine._input import OPTIONAL
 from torch_scsa.engine._problem import Method, Outcome, Problem, group_lam_per_noise, status_of
 from torch_scsa.engine._solution import Route, Status
 from torch_scsa.methods._continuation import Progress, continuation
 from torch_scsa.objective._prox import ContinuousProx, SoftProx
 from torch_scsa.steps._proximal import FistaData, FistaState, fista_step, safe_step
 
+_TAKES = ("lam", "weights", "nonneg", "joint", "groups", "row_weights")
 # Older compilers would compile the step again for each new object.
 _concave, _convex = lru_cache(2)(ContinuousProx), lru_cache(2)(SoftProx)
 
@@ -90,7 +90,7 @@ def _tolerance(problem: Problem, lam: float, factor: float) -> str:
 def _method(route: Route, accelerate: bool, max_iter: int) -> Method:
     tolerance = partial(_tolerance, factor=10 if accelerate else 1)
     run = partial(_run, accelerate=accelerate)
-    return Method(route.name.lower(), run, max_iter, tolerance, route, OPTIONAL, follows_noise=True)
+    return Method(route.name.lower(), run, max_iter, tolerance, route, _TAKES, follows_noise=True)
 
 
 FIT = _method(Route.FIT, True, 50_000)

@@ -19,10 +19,11 @@ class SCSA(Layer):
 
     This is the layer for a converged answer with a status. It reads its stopping tests on the host.
 
-    A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0` and `row_weights`, as in
-    `layer(b, lam=predicted)`, with the gradients that `solve` gives. Each call checks the values,
-    so a parameter that training takes out of range raises an error. To keep one in range, register
-    `nn.Softplus()` on it with `torch.nn.utils.parametrize`.
+    A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0`, `row_weights`,
+    `max_nonzeros` and `max_residual`, as in `layer(b, lam=predicted)`, with the gradients that
+    `solve` gives. Each call checks the values, so a parameter that training takes out of range
+    raises an error. To keep one in range, register `nn.Softplus()` on it with
+    `torch.nn.utils.parametrize`.
 
     Example:
         >>> A, b, _ = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)

@@ -123,12 +123,10 @@ class SCSAFIT(Unrolled):
         groups: Any = None,
         joint: bool = False,
         row_weights: Any = None,
-        max_nonzeros: Any = None,
-        max_residual: Any = None,
     ) -> None:
         settings = Settings(
             *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
-            *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
+            *(transform, nonneg, groups, joint, row_weights),
         )
         super().__init__(A, "fit", settings)
         learn = (learn,) if isinstance(learn, str) else tuple(learn)

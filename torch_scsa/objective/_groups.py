@@ -36,6 +36,17 @@ class Groups:
         sums = values.new_zeros(*values.shape[:-1], self.count).scatter_add(-1, index, values)
         return sums.gather(-1, index)
 
+    def compact(self, values: Tensor) -> Tensor:
+        """A quantity of each group, listed once: `(..., m)` to `(..., count)`."""
+        if self.labels is None:
+            return values
+        empty = values.new_zeros(*values.shape[:-1], self.count)
+        return empty.scatter(-1, self.labels.expand(values.shape), values)
+
+    def expanded(self, values: Tensor) -> Tensor:
+        """The inverse of `compact`."""
+        return values if self.labels is None else values[..., self.labels]
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean over each entry's group."""
         return values if self.labels is None else self.sum(values) / self.members(values.dtype)

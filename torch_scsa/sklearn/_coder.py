@@ -9,11 +9,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from torch_scsa._base.tensors import as_tensor, full_precision
+from torch_scsa._base.tensors import as_tensor
 from torch_scsa._solve import solve
+from torch_scsa.engine._driver import solve_with
+from torch_scsa.engine._input import Settings
+from torch_scsa.methods.auto._limits import LIMITS
 from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._inputs import check_features, check_labels, check_numbers
-from torch_scsa.sklearn._resize import resize
 
 
 class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -29,8 +31,8 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             rows given to `fit` are the atoms, as in sparse-representation classification.
         transform_algorithm: `solve`'s `method`: `"auto"`, `"fit"`, `"it"` or `"lp"`.
         transform_n_nonzero_coefs: The number of non-zeros in a code, unless fewer fit exactly.
-            `solve`'s code loses its weakest atoms or gains the most helpful, and is then refitted
-            by least squares.
+            `solve`'s code is brought to that size as `max_nonzeros` would bring it, and its values
+            are then those of least squares.
         transform_alpha: The slope of the penalty at 0, beside ½‖x − code·dictionary‖², as in
             `SparseCoder`'s Lasso. It is half of `solve`'s `lam`, so under `"auto"` each atom's
             slope is this times the atom's norm.
@@ -120,8 +122,14 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             groups=None if self.groups is None else check_labels(self.groups),
         ).x
         if (count := self.transform_n_nonzero_coefs) is not None:
-            with full_precision(codes.device):
-                codes = resize(codes, rows, atoms, int(count), bool(self.positive_code))
+            # No residual is small enough, so each code takes all the atoms that it may.
+            limits = Settings(
+                x0=codes.nan_to_num(0, 0, 0),
+                nonneg=bool(self.positive_code),
+                max_nonzeros=int(count),
+                max_residual=0,
+            )
+            codes = solve_with(LIMITS, atoms.T, rows, limits, warn=False).x
         if self.split_sign:
             codes = torch.cat([codes.relu(), (-codes).relu()], 1)
         return codes.numpy()

@@ -1,6 +1,7 @@
 """What the search scores a support by, and when it ends. A kernel runs these on numbers."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,30 @@ from torch import Tensor
 PATIENCE = 6
 # Values that stand further above the noise than this, in energy, come in all sizes down to it.
 _RANGE = 1e4
+
+
+class Sample(NamedTuple):
+    """What a score needs to know of a sample, each `(B, 1)`.
+
+    Attributes:
+        rows: The rows of one signal.
+        columns, free: How many columns have a weight, and how many have none.
+        width: The mean number of columns in a group.
+        variance: The stated variance of the noise, or 0.
+        energy: ‖b‖².
+        most: The largest number of columns in a support.
+        enough: If it is not negative, the search is for the fewest columns that leave this much of
+            `energy`, and failing that for the least residual.
+    """
+
+    rows: Tensor
+    columns: Tensor
+    free: Tensor
+    width: Tensor
+    variance: Tensor
+    energy: Tensor
+    most: Tensor
+    enough: Tensor
 
 
 def log_supports(m: Tensor | int, k: Tensor) -> Tensor:
@@ -24,37 +49,47 @@ def chance_gain(nats: Tensor, values: Tensor | int) -> Tensor:
     return gain
 
 
-def price(rss: Tensor, n: Tensor, m: int, variance: Tensor, signals: int) -> Tensor:
-    """About what the best of m columns of pure chance would take off the residual."""
-    level = torch.maximum(rss / (n * signals), variance)
-    return level * chance_gain(math.log(2 * m) + 0 * n, signals)
+def price(rss: Tensor, sample: Sample, signals: int) -> Tensor:
+    """About what the best column would take off the residual by chance."""
+    level = torch.maximum(rss / (sample.rows * signals), sample.variance)
+    return level * chance_gain(torch.log(2 * (sample.columns + sample.free)), signals)
 
 
-def score(
-    rss: Tensor, size: Tensor, cost: Tensor, sample: tuple[Tensor, ...], signals: int, parts: int
+def deviance(
+    rss: Tensor, size: Tensor, cost: Tensor, sample: Sample, signals: int, parts: int
 ) -> Tensor:
-    """The extended Bayesian information criterion of a support; inf if it is too large.
+    """−2·log of a support's prior times its marginal likelihood.
+
+    The values have Zellner's g-prior, with g and the noise at their likeliest: the gMDL of Hansen
+    and Yu. The residual is divided by the rows that are left, so the noise cannot collapse as the
+    support fills them. Each further group halves the prior of that size of support.
 
     Args:
         size, cost: The number of its columns, and the sum of their squared weights.
-        sample: The rows of one signal, the columns that have a weight and those that have none, the
-            stated noise variance, ‖b‖², and the largest size.
         parts: 2 for complex data, else 1.
     """
-    n, m, free, stated, energy, most = sample
-    k = torch.clamp_min(size - free, 0)
+    n, k = sample.rows, torch.clamp_min(size - sample.free, 0)
     # A stated noise level is only a floor, since entries too small to find act as noise too.
-    variance = torch.maximum(rss / (n * signals), stated)
-    fit = parts * (n * signals * torch.log(variance) + rss / variance)
-    # A value costs the digits by which it stands above the noise. Without them, the more precise
-    # the data, the more columns of pure noise would get in.
-    digits = torch.clamp_max(energy / (k * signals * variance), _RANGE)
-    nats = torch.maximum(signals * torch.log(digits), torch.log(torch.maximum(n, m)))
-    # The last term is for small n, where a few more columns fit anything.
-    crowding = signals * size**2 / torch.clamp_min(n - size, 1)
-    penalty = parts * k * nats + 2 * log_supports(m, k) + crowding
-    value = fit + penalty * cost / torch.clamp_min(k, 1)
-    return torch.where((size <= most) & (value < math.inf), value, math.inf)
+    variance = torch.maximum(rss / (torch.clamp_min(n - size, 1) * signals), sample.variance)
+    fit = parts * (signals * (n * torch.log(variance) + size) + rss / variance)
+    g = (sample.energy - rss) / (torch.clamp_min(size, 1) * signals * variance)
+    values = parts * k * signals * torch.log(torch.clamp_max(torch.clamp_min(g, 1), _RANGE))
+    groups = k / sample.width
+    prior = 2 * (log_supports(sample.columns / sample.width, groups) + math.log(2) * groups)
+    # With few rows, a few more columns fit anything. Hurvich and Tsai correct the AIC likewise.
+    prior = prior + size**2 / torch.clamp_min(n - size, 1)
+    return fit + (values + prior) * cost / torch.clamp_min(k, 1)
+
+
+def score(
+    rss: Tensor, size: Tensor, cost: Tensor, sample: Sample, signals: int, parts: int
+) -> Tensor:
+    """The `deviance`, or the rank of a support under a limit; inf if it is too large."""
+    # Supports that leave more than enough score above 0, and the others below it by their size.
+    excess = sample.rows * torch.log(rss / sample.enough)
+    rank = torch.where(excess > 0, excess, 2 * (size - sample.most - 1) + rss / sample.enough)
+    value = torch.where(sample.enough < 0, deviance(rss, size, cost, sample, signals, parts), rank)
+    return torch.where((size <= sample.most) & (value < math.inf), value, math.inf)
 
 
 def may_add(exchange: Tensor, now: Tensor) -> Tensor:

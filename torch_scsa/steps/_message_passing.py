@@ -11,23 +11,22 @@ from torch import Tensor
 
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import norm, total
-from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.objective._objective import Objective
-from torch_scsa.steps._prior import Mixture, Places, mixture
+from torch_scsa.steps._prior import Mixture, Places
 
-# A little of the old z stops the oscillation that a finite size brings.
+# Mixing in a little of the old z damps the oscillation that a finite A brings.
 DAMPING = 0.05
 # An operator has structure, such as a full centre of k-space, in which a few neighbours overshoot
 # while τ falls fast. It gets more damping for so many iterations; later it would only stall.
-_EARLY_DAMPING, _EARLY = 0.3, 4
+_EARLY_DAMPING, EARLY = 0.3, 4
 # Iterations between two looks at who is done.
 EVERY = 2
 # Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
 WARM_STEPS = 4
-# τ has to fall by this factor to count as progress, and has diverged if it grows by the next.
-PROGRESS, _DIVERGED = 0.95, 10
+# τ has to fall by this factor to count as progress.
+PROGRESS = 0.95
 # Near the limit of recovery, τ creeps for this many iterations before it breaks through.
 _PATIENCE = 36
 # No τ is below s. Once s² is this share of τ², splitting gains the little that is left.
@@ -66,26 +65,26 @@ def _whitened(r: Tensor, error: Tensor, signals: int, n: Tensor) -> Tensor:
     r, error = r.unflatten(1, (signals, -1)), error.unflatten(1, (signals, -1))
     error = error / norm(error.flatten(1))[..., None].clamp(min=torch.finfo(n.dtype).tiny)
     # A sample covariance is too small in some directions, unless it is drawn towards a sphere.
-    doubt = (signals**2 / n).clamp(max=1)[..., None]
+    shrinkage = (signals**2 / n).clamp(max=1)[..., None]
     sphere = torch.eye(signals, dtype=n.dtype, device=n.device)
-    covariance = error @ error.mH * (signals * (1 - doubt)) + sphere * doubt
+    covariance = error @ error.mH * (signals * (1 - shrinkage)) + sphere * shrinkage
     factor, _ = linalg(torch.linalg.cholesky_ex, covariance)
     white: Tensor = linalg(torch.linalg.solve_triangular, factor, r, upper=False)
     return white.flatten(1)
 
 
-class _Model(NamedTuple):
+class PassingModel(NamedTuple):
     A: Resolvents
     mixture: Mixture
 
     def is_shared(self) -> bool:
         return self.A.is_shared()
 
-    def take(self, index: Tensor) -> "_Model":
-        return _Model(self.A.take(index), self.mixture)
+    def take(self, index: Tensor) -> "PassingModel":
+        return PassingModel(self.A.take(index), self.mixture)
 
 
-class _Data(NamedTuple):
+class PassingData(NamedTuple):
     y: Tensor
     variance: Tensor | None
     outside: Tensor
@@ -93,7 +92,7 @@ class _Data(NamedTuple):
     n: Tensor
     objective: Objective
     signals: int
-    calm_until: Tensor | None
+    damped_until: Tensor | None
 
 
 class Messages(NamedTuple):
@@ -111,7 +110,7 @@ class Messages(NamedTuple):
     done: Tensor
 
 
-def surprise(log_ratio: Tensor) -> Tensor:
+def variance_prior(log_ratio: Tensor) -> Tensor:
     """The deviance of a v that is e^log_ratio times the denoiser's own estimate.
 
     Where all singular values are equal, e cannot tell error from noise, but the denoiser can.
@@ -128,19 +127,19 @@ def progress(
     stalled = torch.where(better, 0, stalled + 1)
     # The nearer τ is to the floor, the less there is to wait for.
     going = stalled * torch.clamp_min(floor**2, _NEAR_FLOOR**2 / _PATIENCE) < _NEAR_FLOOR**2
-    going = going & (tau > 16 * eps) & (growth <= _DIVERGED)
+    going = going & (tau > 16 * eps)
     if told:
         going = going & (floor <= _NEAR_FLOOR)
     return torch.where(better, tau, best), stalled, ~going
 
 
-def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
+def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Messages:
     """One iteration, averaged over ρ by how well each explains the residual."""
     (A, tables), eps = model, torch.finfo(state.tau.dtype).eps
     e = data.y - A.spectrum.rows.apply(state.z)
     deviance, variance = A.deviance(e, data.outside, data.n, data.variance)
     if data.variance is None:
-        deviance = deviance + A.oddness + surprise((variance / state.v).log() - A.log_rho)
+        deviance = deviance + A.rho_prior + variance_prior((variance / state.v).log() - A.log_rho)
     belief = A.belief(deviance)
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
@@ -154,8 +153,10 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
         seen = places.histogram()
     a = total(seen * posterior.slope).clamp(eps, STEEPEST)
     damping: Tensor | float = DAMPING
-    if data.calm_until is not None:
-        damping = torch.full_like(a, DAMPING).where(state.n_iter >= data.calm_until, _EARLY_DAMPING)
+    if data.damped_until is not None:
+        damping = torch.full_like(a, DAMPING).where(
+            state.n_iter >= data.damped_until, _EARLY_DAMPING
+        )
     z = reflect(state.z, r, places.denoise(r, tau, posterior), a, damping)
 
     told = data.variance is not None
@@ -163,27 +164,3 @@ def passing_step(model: _Model, data: _Data, state: Messages) -> Messages:
     best, stalled, done = progress(tau, state.best, state.stalled, noise, told, eps)
     v = state.v if told else tau.square() * a / (1 - a)
     return Messages(z, v, r, tau, prior, histogram, best, stalled, state.n_iter + 1, done)
-
-
-def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
-    """Iterate from `x0` or zero until τ stops falling."""
-    noise, weights, y = problem.noise_std, problem.weights, A.spectrum.rotate(problem.b)
-    if weights is not None:
-        # Their common size is a matter for λ. Here they only say which entries are likelier.
-        weights = weights / problem.typical_weight()
-    variance = None if noise is None else noise.clamp(min=problem.eps).square()
-    outside, signals = A.spectrum.outside(problem.b, y), problem.sensing.signals
-    # With more signals than rows, their errors say too little about their covariance.
-    signals = signals if signals**2 < problem.sensing.n else 1
-    calm_until = None if problem.sensing.is_matrix else n_iter + _EARLY
-    data = _Data(
-        y, variance, outside, weights, problem.rows, problem.objective, signals, calm_until
-    )
-    tables = mixture(y.dtype, y.device, problem.objective)
-    z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
-    # Until there is a denoiser to ask, b is taken as half signal and half noise.
-    v = norm(problem.b).square() / (2 * problem.sensing.m)
-    state = Messages(
-        z, v, z, unknown, tables.flat + zero, tables.u * zero, unknown, zero, n_iter, zero > 0
-    )
-    return problem.runner.run(passing_step, _Model(A, tables), data, state, EVERY)

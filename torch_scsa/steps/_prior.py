@@ -29,8 +29,8 @@ BONUS, ONSET = 0.3, 9
 SEED = 1e-3
 # The least weight, which keeps denormals out of the products.
 LEAST = 1e-7
-# Steps that bring a flat prior to rest, and one that message passing has kept moving.
-_COLD_STEPS, RESTING_STEPS = 32, 16
+# Steps that bring a prior to rest after message passing. A flat one takes twice as many.
+RESTING_STEPS = 16
 # θ/τ and θ/σ of the thresholds to choose from. At θ/σ = 1 the slope would be infinite.
 _ALPHAS = tuple(0.2 * 1.08**k for k in range(45))
 _RATIOS = (0.0, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 0.95)
@@ -222,7 +222,7 @@ def nearest_threshold(
     tables = mixture(r.dtype, r.device, objective)
     if learned is None:
         histogram = Places.of(r, tau, objective).histogram()
-        prior = tables.fit(histogram, tables.flat, _COLD_STEPS)
+        prior = tables.fit(histogram, tables.flat, 2 * RESTING_STEPS)
     else:
         histogram = learned.histogram
         prior = tables.fit(histogram, learned.prior, RESTING_STEPS)

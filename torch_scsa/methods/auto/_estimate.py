@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import norm
 from torch_scsa.engine._problem import Problem
 from torch_scsa.steps._point import Point, Terms
 
@@ -36,3 +38,10 @@ class Estimate(NamedTuple):
     def at(self, point: Point, **fields: Tensor) -> "Estimate":
         """The estimate moved to another point."""
         return self._replace(**point._asdict(), **fields)
+
+
+def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
+    """A place for an estimate, with a risk that any other beats."""
+    x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
+    none, unknown = problem.full(0), problem.full(torch.inf)
+    return Estimate(x, x, norm(problem.b), unknown, none, unknown, none, unknown, x, n_iter)

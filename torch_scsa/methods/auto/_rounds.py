@@ -1,20 +1,21 @@
 """Rounds that each go to a stationary point."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import select
 from torch_scsa.engine._problem import Problem
-from torch_scsa.engine._rounds import on_subset
+from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.linear._supplied import has_columns
 from torch_scsa.methods.auto._estimate import Estimate
-from torch_scsa.methods.auto._judge import better
 from torch_scsa.methods.auto._rules import ACCURACY, FALL, ROUGH
+from torch_scsa.methods.auto._score import better
 from torch_scsa.methods.auto._stationary import (
     ROUND,
     descend,
     descend_on_columns,
-    newton,
     split,
     working_set_size,
 )
@@ -41,29 +42,30 @@ _WORKING = 0.25
 _LONGEST = 1 / 3
 
 
-def _rescue(problem: Problem, end: Estimate, goal: Tensor, *fields: Tensor) -> Estimate:
-    """Go on from where splitting fell short, or descend from its start if it went uphill."""
-    start, end = Estimate(*fields), newton(problem, end)
+def _rescue(problem: Problem, end: Estimate, goal: Tensor, start: Estimate) -> Estimate:
+    """Where splitting went uphill, descend from its start instead."""
     before, after = (end.terms(problem).cost(e.x, e.residual_norm) for e in (start, end))
     # On a convex problem, uphill is only a detour.
-    uphill = ~(after <= before) & ~(end.violation <= goal) & (end.sigma.isfinite() | after.isnan())
+    uphill = ~(after <= before) & (end.sigma.isfinite() | after.isnan())
     end = select(uphill, start._replace(n_iter=end.n_iter), end)
-    return on_subset(uphill, descend, problem, end, goal, ROUND)
+    return on_subset(uphill, descend, problem, end, goal, end.n_iter + ROUND)
 
 
 def _round_of_descent(problem: Problem, now: Estimate, goal: Tensor) -> Estimate:
     """On working sets while they are small, if A gives its columns; otherwise on all of A."""
+    deadline = now.n_iter + _DESCENT
     if not has_columns(problem.sensing.map) or problem.groups.labels is not None:
-        return descend(problem, now, goal, _DESCENT)
-    gap = problem.objective.violation(*now[:2], problem.weighted(now.lam), now.sigma)
-    now, deadline = now._replace(violation=gap), now.n_iter + _DESCENT
-    while True:
-        left = deadline - now.n_iter
-        open_ = (now.violation > goal) & (left > 0) & (now.n_iter <= problem.runner.max_iter)
-        few = open_ & (working_set_size(now.x) <= _WORKING * problem.sensing.m)
-        if not few.any():
-            return on_subset(open_, descend, problem, now, goal, left)
-        now = on_subset(few, descend_on_columns, problem, now, goal, left)
+        return descend(problem, now, goal, deadline)
+
+    def unmet(now: Estimate, goal: Tensor, deadline: Tensor) -> Tensor:
+        return (now.violation > goal) & (now.n_iter < deadline)
+
+    def few(problem: Problem, now: Estimate, *ends: Tensor) -> Tensor:
+        return unmet(now, *ends) & (working_set_size(now.x) <= _WORKING * problem.sensing.m)
+
+    now = now.at(now.terms(problem).point(now.x, now.correlation, now.residual_norm))
+    now = in_rounds(few, descend_on_columns, problem, now, goal, deadline, most=_DESCENT)
+    return on_subset(unmet(now, goal, deadline), descend, problem, now, goal, deadline)
 
 
 def advance(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Estimate:
@@ -80,43 +82,49 @@ def advance(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Esti
     # An error in x can show ‖A‖² times larger in the violation.
     fine = goal / problem.sensing.squared_norm
     end = split(problem, now, now.x - held / rho, rho, problem.full(0.5), fine)
-    return assessed(problem, on_subset(~(end.violation <= goal), _rescue, problem, end, goal, *now))
+    return assessed(problem, on_subset(~(end.violation <= goal), _rescue, problem, end, goal, now))
+
+
+class _Refining(NamedTuple):
+    now: Estimate
+    best: Estimate
+    stalled: Tensor
+    n_iter: Tensor
+    done: Tensor
+
+
+def _relearn(problem: Problem, state: _Refining) -> _Refining:
+    now = advance(problem, aim(problem, state.now, *debiased(problem, state.now)))
+    stalled = torch.where(now.risk < PROGRESS * state.best.risk, 0, state.stalled + 1)
+    best = better(now, state.best)
+    # On a coherent A, r is far from white, and the rounds can run away.
+    going = (stalled < _RETRIES) & (now.risk <= 2 * best.risk)
+    return _Refining(
+        now, best, stalled, now.n_iter, ~(going & (now.lam > least_lam(problem, now.x)))
+    )
 
 
 def refine(problem: Problem, now: Estimate) -> Estimate:
     """Learn λ and σ from the estimate and solve there, in turn, and keep the best."""
-    best, stalled, active = now, problem.full(0), problem.full(True, torch.bool)
-    for _ in range(ROUNDS):
-        wanted = aim(problem, now, *debiased(problem, now))
-        now = on_subset(active, advance, problem, select(active, wanted, now))
-        stalled = torch.where(now.risk < PROGRESS * best.risk, 0, stalled + 1)
-        best = select(active, better(now, best), best)
-        # On a coherent A, r is far from white, and the rounds can run away.
-        active = active & (stalled < _RETRIES) & (now.risk <= 2 * best.risk)
-        active = active & (now.lam > least_lam(problem, now.x))
-        if not (active & (now.n_iter <= problem.runner.max_iter)).any():
-            break
-    return best
+    start = _Refining(now, now, problem.full(0), now.n_iter, problem.full(False, torch.bool))
+    return in_rounds(unfinished, _relearn, problem, start, most=ROUNDS).best
 
 
 def settle(problem: Problem, now: Estimate) -> Estimate:
     """A few more rounds at the same λ and σ, for the estimates that are not yet stationary."""
-    for _ in range(_RETRIES):
-        if (done := is_stationary(problem, now)).all():
-            break
-        now = on_subset(~done, advance, problem, now)
-    return now
+    return in_rounds(lambda p, e: ~is_stationary(p, e), advance, problem, now, most=_RETRIES)
 
 
 def lower(problem: Problem, now: Estimate, residual_norm: Tensor) -> Estimate:
     """Bring λ down in rounds, until it is near the least or the residual is this small."""
-    for _ in range(ROUNDS):
-        far = (now.lam > FALL * least_lam(problem, now.x)) & (now.residual_norm >= residual_norm)
-        if not (far & (now.n_iter <= problem.runner.max_iter)).any():
-            break
-        wanted = now._replace(lam=torch.where(far, now.lam / FALL, now.lam))
-        now = on_subset(far, advance, problem, wanted, ROUGH)
-    return now
+
+    def far(problem: Problem, now: Estimate, enough: Tensor) -> Tensor:
+        return (now.lam > FALL * least_lam(problem, now.x)) & (now.residual_norm >= enough)
+
+    def fall(problem: Problem, now: Estimate, _: Tensor) -> Estimate:
+        return advance(problem, now._replace(lam=now.lam / FALL), ROUGH)
+
+    return in_rounds(far, fall, problem, now, residual_norm, most=ROUNDS)
 
 
 def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
@@ -135,7 +143,9 @@ def finish(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor]:
 
     def to_the_end(problem: Problem, now: Estimate) -> Estimate:
         # A hair under the target, which moves with the largest entry of x.
-        return descend(problem, now, 0.95 * target(problem, now.x, now.lam), limit + 1, tol)
+        return descend(
+            problem, now, 0.95 * target(problem, now.x, now.lam), now.n_iter + limit + 1, tol
+        )
 
     def complete(problem: Problem, now: Estimate) -> Estimate:
         # Rounds would only interrupt the momentum of a descent on all of A.

@@ -1,4 +1,4 @@
-"""The rules by which `auto` sets λ and σ and judges an estimate.
+"""The rules by which `auto` sets λ and σ, scores an estimate and checks it.
 
 They are plain arithmetic, which runs on tensors `(B, 1)` and, inside a kernel, on numbers.
 """
@@ -18,13 +18,17 @@ FULL = 0.9
 # λ falls by at most this factor in a round, so that each round starts near its answer.
 FALL = 5.0
 # Cross-validation is itself uncertain, by about 1/√n, and now and then picks a fit far too rich.
-# A fit that uses up all the measurements, or is all in doubt, has to win by this many times that.
+# A fit that uses up all the measurements, or is all uncertain, has to win by this many times that.
 _CAUTION = 4.0
 # A threshold moves the entries of r by about τ. By this many τ, message passing was mistaken.
 _DISAGREEMENT = 1.5
 # If splitting lowers τ by this factor, it has broken through where message passing had stalled.
 # A factor of up to √2 is only what message passing left for it to do.
 _BREAKTHROUGH = 0.6
+# A difference of this many standard deviations is clear.
+DEVIATIONS = 3
+# A threshold's bias adds to the residual. Its square may be this many times that of the noise.
+_SLACK = 2.0
 
 
 def rounding_floor(peak: Tensor, eps: float) -> Tensor:
@@ -62,7 +66,7 @@ def noise_in_r(residual_norm: Tensor, step: Tensor, df: Tensor, rows: Tensor, ep
 
 
 def caution(share: Tensor, rows: Tensor) -> Tensor:
-    """The factor by which a fit has to win, if this share of it is in doubt."""
+    """The factor by which a fit has to win, if this share of it is uncertain."""
     return torch.exp(_CAUTION * share / torch.sqrt(rows))
 
 
@@ -75,7 +79,7 @@ def plausible(rss: Tensor, df: Tensor, rows: Tensor, noise_std: Tensor) -> Tenso
 def cross_validated(rss: Tensor, df: Tensor, rows: Tensor, wrong: Tensor | float) -> Tensor:
     """Generalised cross-validation, ‖b − Ax‖²/(n·(1 − df/n)²); inf where it says nothing.
 
-    `wrong` is the share of ‖x‖² that is known to be in doubt, though Ax would not show it.
+    `wrong` is the share of ‖x‖² that is known to be uncertain, though Ax would not show it.
     """
     used = df / rows
     value = rss / rows / (1 - used) ** 2 * caution(used + wrong, rows)
@@ -95,3 +99,28 @@ def agrees(distance: Tensor, m: int, tau: Tensor, lam: Tensor) -> Tensor:
 def broke_through(tau: Tensor, before: Tensor, lam: Tensor, least: Tensor) -> Tensor:
     """Whether τ has fallen so far that a lower λ would pay."""
     return (tau < _BREAKTHROUGH * before) & (lam > 2 * least)
+
+
+def chance_factor(spare: Tensor) -> Tensor:
+    """The factor by which a χ² with these degrees of freedom may exceed its mean."""
+    return 1 + DEVIATIONS * torch.sqrt(2 / spare)
+
+
+def fits_noise(rss: Tensor, df: Tensor, rows: Tensor, noise_std: Tensor) -> Tensor:
+    """Whether the residual is about that of the stated noise, with rows left to show it."""
+    spare = rows - df
+    return (rss <= _SLACK * noise_std**2 * spare * chance_factor(spare)) & (df < FULL * rows)
+
+
+def is_white(rss: Tensor, df: Tensor, rows: Tensor, correlation: Tensor) -> Tensor:
+    """Whether the mean square `correlation` of the columns with the residual is that of noise.
+
+    Signal that was missed lies where A is strong, and noise lies everywhere alike.
+    """
+    return correlation * rows <= rss * chance_factor(rows - df)
+
+
+def is_significant(rss: Tensor, df: Tensor, rows: Tensor, energy: Tensor, nats: Tensor) -> Tensor:
+    """Whether a fit gains more likelihood over white noise than the `nats` of its support."""
+    spare = rows - df
+    return spare * torch.log(energy * spare / (rss * rows)) > 2 * nats

@@ -5,8 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import select, total
-from torch_scsa.engine._implicit import invert_hessian
+from torch_scsa._base.rows import total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._supplied import some_columns
@@ -27,7 +26,6 @@ from torch_scsa.steps._splitting import (
 ROUND = 30
 # Iterations of splitting between two looks at who is done.
 EVERY = 3
-_NEWTON_STEPS = 3
 # A working set has room for its support to double, and for this many columns more.
 _ROOM = 256
 
@@ -72,24 +70,6 @@ def split(
     return now.at(point, dual=(end.r - end.x) / step, n_iter=end.n_iter + 1)
 
 
-def newton(problem: Problem, now: Estimate) -> Estimate:
-    """A Newton step on the support, if it lowers the violation.
-
-    A few large eigenvalues, as an offset gives, magnify errors of x that splitting hardly sees.
-    Conjugate gradients remove those first.
-    """
-    A, terms, objective = problem.sensing.map, now.terms(problem), problem.objective
-    excess = objective.descent(now.x, now.correlation, terms.lam, terms.sigma)
-    x = now.x + invert_hessian(A, terms, now.x, excess, _NEWTON_STEPS)
-    # A group that would turn round stops at 0.
-    turned = problem.groups.sum((x * now.x.conj()).real) < 0
-    x = objective.constraint.project(x.masked_fill(turned & (terms.lam > 0), 0))
-    end = now.at(inspect(A, terms, x))
-    return select(end.violation < now.violation, end, now)._replace(
-        n_iter=now.n_iter + _NEWTON_STEPS + 1
-    )
-
-
 def _descend(
     problem: Problem,
     A: Map,
@@ -97,7 +77,7 @@ def _descend(
     terms: Terms,
     start: Estimate,
     goal: Tensor,
-    steps: int | Tensor,
+    deadline: Tensor,
     tol: float | None = None,
 ) -> Estimate:
     safe, runner = safe_step(squared_norm).expand_as(goal), problem.runner
@@ -109,21 +89,21 @@ def _descend(
         # Beside splitting these steps are rare, and compiling at a random moment would cost more.
         longest, prox, runner = None, Prox(terms.objective), runner.eager()
     change = None if tol is None else problem.full(tol)
-    data = MonotoneData(terms, prox, safe, longest, goal, change, start.n_iter + steps)
+    data = MonotoneData(terms, prox, safe, longest, goal, change, deadline)
     point = terms.point(start.x, start.correlation, start.residual_norm)
     end = runner.run(monotone_step, A, data, monotone_start(data, point, start.n_iter), every=4)
     return start.at(end.point, dual=end.point.correlation, n_iter=end.n_iter + ~end.done)
 
 
 def descend(
-    problem: Problem, start: Estimate, goal: Tensor, steps: int | Tensor, tol: float | None = None
+    problem: Problem, start: Estimate, goal: Tensor, deadline: Tensor, tol: float | None = None
 ) -> Estimate:
-    """Up to `steps` proximal steps, until the violation is `goal` and the relative change `tol`.
+    """Proximal steps until the violation is `goal` and the relative change `tol`, or the deadline.
 
     An `n_iter` of one more than the budget marks running out.
     """
     A, terms = problem.sensing, start.terms(problem)
-    return _descend(problem, A.map, A.squared_norm, terms, start, goal, steps, tol)
+    return _descend(problem, A.map, A.squared_norm, terms, start, goal, deadline, tol)
 
 
 def working_set_size(x: Tensor) -> Tensor:
@@ -131,7 +111,9 @@ def working_set_size(x: Tensor) -> Tensor:
     return (2 * total(x != 0) + _ROOM).clamp(max=x.shape[-1])
 
 
-def descend_on_columns(problem: Problem, start: Estimate, goal: Tensor, steps: Tensor) -> Estimate:
+def descend_on_columns(
+    problem: Problem, start: Estimate, goal: Tensor, deadline: Tensor
+) -> Estimate:
     """`descend` on the support and the columns nearest to entering it; then look at them all."""
     terms, size = start.terms(problem), working_set_size(start.x)
     excess = problem.objective.entry_size(start.correlation) - terms.lam / 2
@@ -145,6 +127,6 @@ def descend_on_columns(problem: Problem, start: Estimate, goal: Tensor, steps: T
     # Its sizes change all the time, and each would be compiled anew.
     eager = replace(problem, runner=problem.runner.eager())
     # Half of the goal is left for the columns outside the set.
-    end = _descend(eager, A, A.bound(), own, few, goal / 2, steps)
+    end = _descend(eager, A, A.bound(), own, few, goal / 2, deadline)
     point = inspect(problem.sensing.map, terms, torch.zeros_like(start.x).scatter_(1, index, end.x))
     return start.at(point, dual=point.correlation, n_iter=end.n_iter + 1)

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest
+from torch_scsa._base.rows import largest, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._resolvents import Resolvents, at
 from torch_scsa.methods.auto._estimate import Estimate
-from torch_scsa.methods.auto._judge import degrees_of_freedom, risk
 from torch_scsa.methods.auto._rules import (
     ACCURACY,
     FALL,
@@ -22,6 +21,8 @@ from torch_scsa.methods.auto._rules import (
     steepest_threshold,
     tolerated,
 )
+from torch_scsa.methods.auto._score import degrees_of_freedom, risk
+from torch_scsa.steps._point import evaluate
 from torch_scsa.steps._prior import Learned, nearest_threshold
 
 
@@ -54,7 +55,9 @@ def rho_index(A: Resolvents, df: Tensor, m: int) -> Tensor:
 def step_for(problem: Problem, df: Tensor) -> Tensor:
     """t such that x + t·Aᴴ(b − Ax) is the signal plus noise, at a stationary x."""
     if (A := problem.sensing.resolvents) is None:
-        return 1 / (1 - (df / problem.rows).clamp(max=FULL))
+        # This is exact for a random matrix, for orthogonal rows and for orthogonal columns.
+        used = (df / problem.rows).clamp(max=FULL)
+        return 1 + problem.sensing.survey.interference.clamp(max=1) * used / (1 - used)
     return at(A.step, rho_index(A, df, problem.sensing.m))
 
 
@@ -74,9 +77,7 @@ def aim(
     most = steepest_threshold(problem.rows, m)
     alpha, ratio, slope = nearest_threshold(r, tau, most, problem.objective, learned)
     df, least = slope * m, torch.maximum(now.lam / FALL, least_lam(problem, r))
-    # A λ that is scaled down for the weights must not take σ with it.
-    theta, ratio = problem.chosen(alpha * tau), problem.chosen(ratio)
-    lam, sigma = lam_and_sigma(theta, ratio, step_for(problem, df), least, penalty.curvature)
+    lam, sigma = lam_and_sigma(alpha * tau, ratio, step_for(problem, df), least, penalty.curvature)
     return now._replace(lam=lam, sigma=sigma, df=df)
 
 
@@ -86,3 +87,21 @@ def assessed(problem: Problem, now: Estimate, most: float = math.inf) -> Estimat
     lam = torch.maximum(now.lam, lam_floor(problem, now.x))
     rss = settled_rss(now.residual_norm, now.violation, lam)
     return now._replace(df=df, risk=risk(problem, rss, df))
+
+
+def unshrunk(problem: Problem, x: Tensor, n_iter: Tensor) -> Estimate:
+    """Least squares on a support, with a λ and σ at which it is stationary."""
+    correlation, residual_norm = evaluate(problem.sensing.map, problem.b, x)
+    size, df = problem.groups.size(x), total(x.abs().sign())
+    pull = problem.objective.constraint.feasible(x, correlation)
+    room = torch.where(size > 0, ACCURACY / 2, problem.weighted(problem.full(1 - ACCURACY)))
+    lam = largest((2 * problem.groups.size(pull) / room).nan_to_num(0, 0))
+    lam = lam.maximum(least_lam(problem, x))
+    # Forty times beyond σ, the penalty has no slope left.
+    sigma = size.where(size > 0, torch.inf).amin(-1, keepdim=True).clamp(problem.eps**3) / 40
+    if problem.lam is not None:
+        # At so small a σ every λ would leave x as it is. A given λ has to act as a threshold.
+        sigma = lam * step_for(problem, df) * (problem.penalty.curvature / 2)
+    gap = problem.objective.violation(x, correlation, problem.weighted(lam), sigma)
+    value = risk(problem, residual_norm.square(), df)
+    return Estimate(x, correlation, residual_norm, gap, lam, sigma, df, value, correlation, n_iter)

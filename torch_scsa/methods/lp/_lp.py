@@ -37,5 +37,5 @@ LP = Method(
     MAX_PIVOTS,
     _describe,
     Route.LP,
-    ("weights", "max_nonzeros", "max_residual"),
+    ("weights",),
 )

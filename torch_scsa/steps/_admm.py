@@ -11,25 +11,26 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import largest, norm
-from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
-from torch_scsa.methods.auto._estimate import Estimate
-from torch_scsa.methods.auto._tuning import assessed, target
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._prox import SoftProx
 from torch_scsa.steps._point import Terms, evaluate, inspect
 
 # Undamped, the two reflections can circle a fixed point for ever.
 _DAMPING = 0.08
-# Iterations between changes of ρ, and between tests, each of which costs as much as an iteration.
-_RETUNE, _TEST = 4, 8
+# Iterations between changes of ρ.
+_RETUNE = 4
+# A test costs as much as an iteration.
+TEST = 8
 # The most that ρ changes at once.
 _CHANGE = 4.0
-# A changing ρ comes with no promise. After this many iterations, descent takes over.
+# With a changing ρ it need not converge, so after this many iterations descent takes over.
 _PATIENCE = 1000
 
 
-class _Data(NamedTuple):
+class AdmmData(NamedTuple):
+    """Uᴴb, S², the objective, and the violation at which to stop."""
+
     y: Tensor
     eigenvalues: Tensor
     lam: Tensor
@@ -38,7 +39,9 @@ class _Data(NamedTuple):
     objective: Objective
 
 
-class _State(NamedTuple):
+class AdmmState(NamedTuple):
+    """`tick` counts the steps of this run."""
+
     z: Tensor
     rho: Tensor
     # These two are from the last change of ρ.
@@ -49,18 +52,18 @@ class _State(NamedTuple):
     done: Tensor
 
 
-def _is_plain(data: _Data) -> bool:
+def _is_plain(data: AdmmData) -> bool:
     return data.objective.is_plain() and not data.y.is_complex()
 
 
-def _removed(r: Tensor, theta: Tensor, data: _Data) -> Tensor:
+def _removed(r: Tensor, theta: Tensor, data: AdmmData) -> Tensor:
     """What the threshold takes from r."""
     if _is_plain(data):
         return r.clamp_min(-theta).clamp_max_(theta)
     return r - SoftProx(data.objective)(r, theta, data.sigma)
 
 
-def _violation(rows: Map, x: Tensor, data: _Data) -> Tensor:
+def _violation(rows: Map, x: Tensor, data: AdmmData) -> Tensor:
     if not _is_plain(data):
         return inspect(rows, Terms(data.y, data.lam, data.sigma, data.objective), x).violation
     # Without the penalty's exponential. Pushed far out, an entry in use loses the full λ/2.
@@ -69,7 +72,8 @@ def _violation(rows: Map, x: Tensor, data: _Data) -> Tensor:
     return 2 * largest(held.sub_(correlation))
 
 
-def _lasso_step(rows: Map, data: _Data, state: _State) -> _State:
+def admm_step(rows: Map, data: AdmmData, state: AdmmState) -> AdmmState:
+    """One iteration, in as few passes over memory as a large convolution needs."""
     z, rho, x, dual, tick, n_iter, done = state
     correction = rows.adjoint((data.y - rows.apply(z)) * (2 / (data.eigenvalues + rho)))
     r, tick = z + correction, tick + 1
@@ -83,25 +87,6 @@ def _lasso_step(rows: Map, data: _Data, state: _State) -> _State:
         wanted = torch.maximum(moves, (moves * sizes).sqrt())
         change = (wanted / rho).sqrt().nan_to_num(1).clamp(1 / _CHANGE, _CHANGE)
         z, rho = torch.addcmul(x, z.sub_(x), change.reciprocal()), rho * change
-    if tick % _TEST == 0:
+    if tick % TEST == 0:
         done = ~(_violation(rows, x, data) > data.goal) | (tick >= _PATIENCE)
-    return _State(z, rho, x, dual, tick, n_iter + 1, done)
-
-
-def split_lasso(problem: Problem, now: Estimate) -> Estimate:
-    """Go from `x0` or zero to the minimum at the caller's λ."""
-    A, lam, sigma = problem.sensing.resolvents, problem.lam, problem.sigma_min
-    assert A is not None
-    assert lam is not None
-    assert sigma is not None
-    spectrum, x = A.spectrum, problem.start()
-    y, values = spectrum.rotate(problem.b), spectrum.eigenvalues.expand(len(x), -1)
-    terms = problem.weighted(lam), sigma
-    data = _Data(y, values, *terms, target(problem, x, lam), problem.objective)
-    # ρ starts at the curvature of one column.
-    rho, done = problem.full(1), problem.full(False, torch.bool)
-    state = _State(x, rho, x, torch.zeros_like(x), 0, now.n_iter, done)
-    end = problem.runner.run(_lasso_step, spectrum.rows, data, state, every=_TEST)
-    measures = inspect(problem.sensing.map, Terms(problem.b, *terms, problem.objective), end.x)
-    now = Estimate(*measures, lam, sigma, now.df, now.risk, end.dual, end.n_iter + 1)
-    return assessed(problem, now)
+    return AdmmState(z, rho, x, dual, tick, n_iter + 1, done)

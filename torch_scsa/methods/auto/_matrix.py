@@ -1,0 +1,81 @@
+"""What kind of A a sample has, which decides the proposals that apply to it."""
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import norm, total
+from torch_scsa.engine._problem import Problem
+from torch_scsa.linear._sensing import Sensing
+
+# Message passing confuses columns that are more correlated than this.
+_COHERENT = 0.75
+# It also rests on averages over rows and columns, and needs this many of each.
+ENOUGH = 48
+# Forming more entries than this takes longer than the whole path. Only a coherent A repays it.
+_FORMED = 2048**2
+
+
+def _suits(A: Sensing, rows: Tensor) -> Tensor:
+    return (A.survey.coherence <= _COHERENT) & (rows.clamp(max=A.m) / A.signals >= ENOUGH)
+
+
+def is_incoherent(problem: Problem) -> Tensor:
+    """Whether A is incoherent and large enough for the theory of message passing."""
+    return _suits(problem.sensing, problem.rows)
+
+
+def is_factored(problem: Problem) -> bool:
+    """Whether (AAᴴ + ρ)⁻¹ is at hand."""
+    return problem.sensing.resolvents is not None
+
+
+def is_searchable(problem: Problem) -> Tensor:
+    """Whether A is a matrix, or an operator that is worth forming as one."""
+    A = problem.sensing
+    large = not A.is_matrix and A.n * A.m >= _FORMED * A.signals**2
+    worth = ~is_incoherent(problem) | (is_factored(problem) and not large)
+    return worth & (bool(worth.any()) and A.dense is not None)
+
+
+def _measured(problem: Problem) -> Tensor:
+    """Each sample's number of rows, without those that only say 0 = 0."""
+    return problem.sensing.n - total(problem.sensing.survey.void & (problem.b == 0))
+
+
+def is_wide(problem: Problem) -> Tensor:
+    """Whether there are fewer measurements than unknowns."""
+    return _measured(problem) < problem.sensing.m
+
+
+def is_separable(problem: Problem) -> Tensor:
+    """Whether some rows can be used up while the others are not, as in a wide A of blocks."""
+    return is_wide(problem) & ~problem.sensing.survey.mixes
+
+
+def is_like_random(A: Sensing) -> bool:
+    """Whether all samples share one wide, factored A that behaves like a random matrix."""
+
+    def measure() -> bool:
+        factors = A.resolvents if A.shared and A.n < A.m else None
+        independent = factors is not None and factors.spectrum.full_rank
+        return independent and bool(_suits(A, A.scale.new_full((), A.n)) & A.survey.mixes)
+
+    return A.remembered("is_like_random", measure)
+
+
+def independent_rows(problem: Problem) -> Tensor:
+    """Each sample's number of measurements. A row copied with its noise is none."""
+    if (A := problem.sensing.resolvents) is not None and A.spectrum.full_rank:
+        return problem.full(problem.sensing.n)
+    rows = _measured(problem).to(problem.rows)
+    if A is None or (live := A.spectrum.eigenvalues > 0).all():
+        return rows
+    y = A.spectrum.rotate(problem.b)
+    unexplained = A.spectrum.outside(problem.b, y) + norm(y * ~live).square()
+    copied = (unexplained.sqrt() <= 100 * problem.eps * norm(problem.b)) & (total(~live) > 0)
+    rank = total(live).clamp(min=1)
+    # Unless A is wide, an exact b and a redundant column look the same, but a copy repeats its
+    # entry of b.
+    distinct = total(problem.b.abs().sort().values.diff(prepend=problem.full(0)) > 0)
+    rank = torch.where(is_wide(problem), rank, rank.maximum(distinct))
+    return torch.where(copied, rank, rows)

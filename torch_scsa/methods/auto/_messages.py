@@ -1,0 +1,83 @@
+"""The proposal of message passing: learn the noise and the signal, then split from there."""
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import norm
+from torch_scsa.engine._problem import Problem
+from torch_scsa.engine._rounds import on_subset
+from torch_scsa.linear._resolvents import Resolvents, at
+from torch_scsa.methods.auto._check import leaves_noise
+from torch_scsa.methods.auto._estimate import Estimate
+from torch_scsa.methods.auto._rounds import refine
+from torch_scsa.methods.auto._rules import FIRST_GOAL, FULL, agrees, broke_through
+from torch_scsa.methods.auto._stationary import split
+from torch_scsa.methods.auto._tuning import (
+    aim,
+    assessed,
+    debiased,
+    is_stationary,
+    least_lam,
+    rho_index,
+)
+from torch_scsa.objective._prox import ContinuousProx
+from torch_scsa.steps._message_passing import (
+    EARLY,
+    EVERY,
+    Messages,
+    PassingData,
+    PassingModel,
+    passing_step,
+)
+from torch_scsa.steps._prior import Learned, mixture
+
+
+def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
+    """Iterate from `x0` or zero until τ stops falling."""
+    noise, weights, y = problem.noise_std, problem.weights, A.spectrum.rotate(problem.b)
+    variance = None if noise is None else noise.clamp(min=problem.eps).square()
+    outside, signals = A.spectrum.outside(problem.b, y), problem.sensing.signals
+    # With more signals than rows, their errors say too little about their covariance.
+    signals = signals if signals**2 < problem.sensing.n else 1
+    damped_until = None if problem.sensing.is_matrix else n_iter + EARLY
+    data = PassingData(
+        y, variance, outside, weights, problem.rows, problem.objective, signals, damped_until
+    )
+    tables = mixture(y.dtype, y.device, problem.objective)
+    z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
+    # Until there is a denoiser to ask, b is taken as half signal and half noise.
+    v = norm(problem.b).square() / (2 * problem.sensing.m)
+    state = Messages(
+        z, v, z, unknown, tables.flat + zero, tables.u * zero, unknown, zero, n_iter, zero > 0
+    )
+    return problem.runner.run(passing_step, PassingModel(A, tables), data, state, EVERY)
+
+
+def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:
+    """Pass messages, and split from there. The risk is inf unless the two agree.
+
+    Also says for whom more rounds would pay, and who is stationary and leaves only noise.
+    """
+    A, m = problem.sensing.resolvents, problem.sensing.m
+    assert A is not None
+    found = pass_messages(problem, A, now.n_iter)
+    learned = Learned(found.prior, found.histogram)
+    now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau, learned)
+    index, goal = rho_index(A, now.df, m), FIRST_GOAL * now.lam
+    rho, share = at(A.rho, index), at(A.share, index)
+    continuous = ContinuousProx(problem.objective) if problem.weights is None else None
+    coherence = problem.sensing.survey.coherence if problem.sensing.is_matrix else None
+    now = split(problem, now, found.z, rho, share, goal, continuous, coherence)
+    now = assessed(problem, now, FULL)
+    agree = agrees(norm(now.x - found.r), m, found.tau, now.lam)
+    level = debiased(problem, now)[1]
+    more = agree & broke_through(level, found.tau, now.lam, least_lam(problem, now.x))
+    now = now._replace(risk=now.risk.where(agree, torch.inf))
+    final = is_stationary(problem, now) & (now.risk < torch.inf) & leaves_noise(problem, now)
+    return now, more, final & ~more
+
+
+def by_messages(problem: Problem, now: Estimate) -> Estimate:
+    """The estimate of message passing, with a risk of inf unless splitting bears it out."""
+    now, more, _ = problem.runner.quickest(first_pass)(problem, now)
+    return on_subset(more, refine, problem, now)
