@@ -61,6 +61,8 @@ def incoherent(rng):
     yield measured(rng, A, 200, 60, "power law")
     yield measured(rng, A, 55, 40, "positive", nonneg=True)
     yield measured(rng, gaussian(rng, 100, 200, "condition 1000"), 12, 50)
+    yield measured(rng, gaussian(rng, 100, 200, "0 or 1"), 25, 30, batch=48)
+    yield measured(rng, gaussian(rng, 60, 1000), 6, 15, batch=48, told=True)
     yield measured(
         rng, ops.DCT(200)(torch.eye(200).double()).numpy()[rng.permutation(200)[:100]], 15, 30
     )
@@ -71,6 +73,7 @@ def coherent(rng):
     for kind, k, snr in zip(kinds, (16, 6, 60, 12, 8), (20, 30, 20, 40, 10), strict=True):
         yield measured(rng, gaussian(rng, 60, 120, kind), k, snr, batch=48, told=k == 12)
     yield measured(rng, gaussian(rng, 90, 180, "neighbours 0.98"), 20, 60, "three decades", 48)
+    yield measured(rng, gaussian(rng, 60, 180, "condition 1000"), 14, math.inf, "three decades", 24)
     yield measured(rng, gaussian(rng, 120, 60, "offset 3"), 45, 30, batch=48)
     yield measured(rng, gaussian(rng, 40, 100, "Gaussian bumps"), 4, 30, "positive", nonneg=True)
 
@@ -84,6 +87,7 @@ def small(rng):
 
 def crowded(rng):
     yield measured(rng, gaussian(rng, 100, 200), 38, 35, "±1")
+    yield measured(rng, gaussian(rng, 100, 200), 38, 35, "±1", 48, told=True)
     for n, k in ((15, 8), (50, 55)):
         A = scipy.linalg.block_diag(*(gaussian(rng, n, 2 * n) for _ in range(4)))
         yield measured(rng, A, k, 40, "±1", 96 if n == 15 else 24, told=True)
@@ -99,22 +103,22 @@ def unfactored(rng):
 
 
 def scanned(rng):
+    def case(A, x, noise_std):
+        noise = noise_std * torch.tensor(rng.standard_normal((len(x), *A.out_shape))).float()
+        return Case(A, A(x) + noise, x + 0j, {"options": ts.Options(memory_limit=2**24)})
+
+    def spikes(count, chance):
+        shape = (count, 64, 64)
+        return torch.tensor(rng.standard_normal(shape) * (rng.random(shape) < chance)).float()
+
     frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2))
-    W = ops.Wavelet((64, 64), "db2")
+    W, image = ops.Wavelet((64, 64), "db2"), photograph(64)
     A = ops.Fourier(torch.tensor(rng.random((64, 64)) < (0.12 / (frequency + 0.03)) ** 1.5)) @ W
-    sparse = torch.tensor(rng.standard_normal((2, 4096)) * (rng.random((2, 4096)) < 0.02)).float()
-    x = torch.cat(
-        [W.adjoint(torch.stack([photograph(64), photograph(64).T])), sparse.view(2, *W.in_shape)]
-    )
-    settings = {"options": ts.Options(memory_limit=2**24)}
-    yield Case(
-        A, A(x) + 0.003 * torch.tensor(rng.standard_normal(A.out_shape)).float(), x + 0j, settings
-    )
+    x = W.adjoint(torch.stack([image, image.T]))
+    yield case(A, x, 0.003)
+    yield case(A, x * (x.abs() > 0.5), 0.003)
     A = ops.Fourier(torch.tensor((frequency < 0.12) | (rng.random((64, 64)) < 0.21)))
-    x = torch.tensor(rng.standard_normal((16, 64, 64)) * (rng.random((16, 64, 64)) < 0.015)).float()
-    yield Case(
-        A, A(x) + 0.01 * torch.tensor(rng.standard_normal(A.out_shape)).float(), x + 0j, settings
-    )
+    yield case(A, spikes(16, 0.015), 0.01)
 
 
 def lasso(rng):
@@ -168,7 +172,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "methods.auto._rules._CAUTION": (small, 0.0, 16.0),
     "methods.auto._rules._DISAGREEMENT": (incoherent, 0.7, math.inf),
     "methods.auto._rules._BREAKTHROUGH": (incoherent, 0.0, 0.95),
-    "methods.auto._rules._SLACK": (incoherent, 0.5, 1000.0),
+    "methods.auto._rules._SLACK": (crowded, 0.1, 1000.0),
     "methods.auto._score.STEEPEST": (incoherent, 1.0, math.inf),
     "methods.auto._stationary.ROUND": (coherent, 8, 120),
 }
@@ -189,12 +193,12 @@ def replaced(name: str, value: Any) -> Iterator[None]:
 
 
 def quality(family: Family, seed: int) -> tuple[list[torch.Tensor], float]:
-    """The SNR of each signal, kept within −10 to 60 dB, and the iterations of them all."""
+    """The SNR of each signal, kept within −10 to 100 dB, and the iterations of them all."""
     snr, iterations = [], 0.0
     for A, b, x, settings in family(np.random.default_rng(seed)):
         solution = ts.solve(A, b, **settings)
         each = ts.metrics.snr(solution.x.flatten(1), torch.as_tensor(x).flatten(1))
-        snr.append(each.nan_to_num(-10).clamp(-10, sweep.EXACT_DB))
+        snr.append(each.nan_to_num(-10).clamp(-10, 100))
         iterations += float(solution.n_iter.float().mean())
     return snr, iterations
 
