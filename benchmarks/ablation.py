@@ -81,6 +81,7 @@ def coherent(rng):
 def small(rng):
     for n, m, k, snr in ((8, 20, 2, 20), (20, 20, 20, 60), (30, 100, 6, 15), (40, 10, 10, 20)):
         yield measured(rng, gaussian(rng, n, m), k, snr)
+    yield measured(rng, gaussian(rng, 40, 60), 22, 30, batch=48, told=True)
     yield measured(rng, gaussian(rng, 100, 30, "ones, offset 100"), 30, 10)
     yield measured(rng, gaussian(rng, 10, 20), 20, math.inf, "power law", told=True)
 
@@ -143,7 +144,6 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "steps._message_passing.STEEPEST": (incoherent, 0.6, 0.9999),
     "steps._prior.BONUS": (incoherent, 0.0, 1.0),
     "steps._prior.ONSET": (incoherent, 1, 40),
-    "steps._prior.SEED": (incoherent, 0.0, 0.02),
     "steps._prior.RESTING_STEPS": (incoherent, 1, 64),
     "steps._splitting.DAMPING": (coherent, 0.0, 0.5),
     "steps._criterion.PATIENCE": (coherent, 1, 20),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import put, select, take
+from torch_scsa._base.rows import largest, put, select, take
 from torch_scsa.engine._input import OPTIONAL
 from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
 from torch_scsa.engine._rounds import on_subset
@@ -14,6 +14,7 @@ from torch_scsa.engine._solution import Route
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._check import thresholded
 from torch_scsa.methods.auto._contest import consider, hold, opening
+from torch_scsa.methods.auto._dense import BARRING
 from torch_scsa.methods.auto._estimate import Estimate, nothing
 from torch_scsa.methods.auto._limits import within_limits
 from torch_scsa.methods.auto._matrix import (
@@ -33,49 +34,80 @@ from torch_scsa.objective._prox import CONVEX
 
 
 class _Answer(NamedTuple):
+    """An estimate with its `Route`, and whether it passed the check, at the weights over `scale`."""
+
     estimate: Estimate
     route: Tensor
+    passed: Tensor
+    scale: Tensor
     n_iter: Tensor
 
 
 def is_usual(A: Sensing, *targets: object) -> bool:
     """Whether a point that the first pass finds and checks is the answer.
 
-    `targets` are the caller's `lam`, `sigma_min` and `tol`.
+    `targets` are the caller's `lam`, `sigma_min`, `tol` and `weights`.
     """
     return all(value is None for value in targets) and is_like_random(A)
 
 
 def _is_convex(problem: Problem) -> Tensor:
-    assert problem.sigma_min is not None
+    if problem.lam is None or problem.sigma_min is None:
+        return problem.full(False, torch.bool)
     return problem.sigma_min >= CONVEX
 
 
-def _chosen(problem: Problem, _: _Answer) -> _Answer:
-    end = hold(problem, opening(problem), PROPOSALS)
-    return _Answer(end.best, end.route, end.n_iter)
+def _scaled(problem: Problem, scale: Tensor) -> Problem:
+    """The same objective, with a factor moved from the weights into λ."""
+    if problem.weights is None:
+        return problem
+    lam = None if problem.lam is None else problem.lam * scale
+    return replace(problem, weights=problem.weights / scale, lam=lam)
+
+
+def _choose(problem: Problem, answer: _Answer, scale: Tensor) -> _Answer:
+    """Go through the table at this scale of the weights, and keep the better answer."""
+    problem = _scaled(problem, scale)
+    end = hold(problem, opening(problem, answer.n_iter), PROPOSALS)
+    new = _Answer(end.best, end.route, end.done, scale, end.n_iter)
+    kept = select(answer.estimate.risk < end.best.risk, answer, new)
+    return kept._replace(estimate=kept.estimate._replace(n_iter=end.n_iter), n_iter=end.n_iter)
 
 
 def _convex(problem: Problem, answer: _Answer) -> _Answer:
     """The Lasso at a given λ has one minimum, so there is nothing to choose but a good start."""
-    now = answer.estimate
+    problem, now = _scaled(problem, answer.scale), answer.estimate
     if problem.sensing.supplies_inverse:
         now = split_lasso(problem, now)
-        return _Answer(now, answer.route.new_full(now.n_iter.shape, Route.PATH), now.n_iter)
+        return answer._replace(estimate=now, route=answer.route + Route.PATH, n_iter=now.n_iter)
     now = on_subset(is_incoherent(problem) & is_factored(problem), by_messages, problem, now)
     start, unknown = unshrunk(problem, problem.start(), now.n_iter), problem.full(torch.inf)
     cold = now.risk.isinf()
     now = select(cold, start._replace(sigma=unknown, violation=unknown), now)
-    return _Answer(now, torch.where(cold, Route.PATH, Route.MESSAGE_PASSING), now.n_iter)
+    route = torch.where(cold, Route.PATH, Route.MESSAGE_PASSING)
+    return answer._replace(estimate=now, route=route, n_iter=now.n_iter)
 
 
 def _answer(problem: Problem) -> _Answer:
-    zero = problem.full(0, torch.long)
-    answer = _Answer(nothing(problem, zero), zero, zero)
-    if problem.lam is None:
-        return _chosen(problem, answer)
-    convex = _is_convex(problem)
-    return on_subset(~convex, _chosen, problem, on_subset(convex, _convex, problem, answer))
+    """Every rule is made for weights near 1, so they are divided by their median."""
+    zero, median, convex = (
+        problem.full(0, torch.long),
+        problem.typical_weight(),
+        _is_convex(problem),
+    )
+    answer = on_subset(
+        convex, _convex, problem, _Answer(nothing(problem, zero), zero, zero > 0, median, zero)
+    )
+    answer = on_subset(~convex, _choose, problem, answer, median)
+    if (weights := problem.weights) is None or problem.lam is not None:
+        return answer
+    # Uneven weights may favour some columns or bar the others, and the median can be either kind.
+    for extreme in (largest(weights), weights.where(weights > 0, median).amin(-1, keepdim=True)):
+        ratio = torch.maximum(extreme / median, median / extreme).nan_to_num(1, 1)
+        # Columns that are nearly free at the median's scale pass the check without being sparse.
+        retry = (ratio > 2) & ~answer.passed | (median > BARRING**2 * extreme)
+        answer = on_subset(retry, _choose, problem, answer, extreme)
+    return answer
 
 
 def _outcome(problem: Problem, now: Estimate, route: Tensor, converged: Tensor) -> Outcome:
@@ -86,7 +118,7 @@ def _outcome(problem: Problem, now: Estimate, route: Tensor, converged: Tensor) 
 
 def _after_first_pass(problem: Problem, now: Estimate, more: Tensor) -> Outcome:
     offer = thresholded(problem, on_subset(more, refine, problem, now))
-    contest = consider(problem, opening(problem), Route.MESSAGE_PASSING, offer)
+    contest = consider(problem, opening(problem, now.n_iter), Route.MESSAGE_PASSING, offer)
     # No row that competes with a checked answer applies to so wide and large an A.
     end = on_subset(~contest.done, hold, problem, contest, PROPOSALS[1:])
     now, converged = finish(problem, end.best)
@@ -95,7 +127,7 @@ def _after_first_pass(problem: Problem, now: Estimate, more: Tensor) -> Outcome:
 
 def _usual(problem: Problem) -> Outcome:
     """The table's answer, in far fewer operations for the samples that its first row finishes."""
-    zero = problem.full(0, torch.long)
+    problem, zero = replace(problem, rows=independent_rows(problem)), problem.full(0, torch.long)
     now, more, final = problem.runner.quickest(first_pass)(problem, nothing(problem, zero))
     outcome = _outcome(problem, now, zero + Route.MESSAGE_PASSING, final)
     if len(index := (~final).nonzero()[:, 0]):
@@ -104,39 +136,29 @@ def _usual(problem: Problem) -> Outcome:
     return outcome
 
 
-def _unlimited(problem: Problem) -> Outcome:
-    if is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol):
-        return _usual(problem)
-    now, route, _ = _answer(problem)
-    now, converged = finish(problem, now)
-    return _outcome(problem, now, route, converged)
-
-
-def _with_typical_weights(problem: Problem) -> Outcome:
-    """Every rule is made for weights near 1, so their common size goes into λ."""
-    assert problem.weights is not None
-    typical, lam = problem.typical_weight(), problem.lam
-    scaled = replace(problem, weights=problem.weights / typical)
-    if lam is None:
-        outcome = _unlimited(scaled)
-        return outcome._replace(lam=outcome.lam / typical)
-    now, route, _ = _answer(replace(scaled, lam=lam * typical))
+def _general(problem: Problem) -> Outcome:
+    # Counting the rows costs some products, which a Lasso that is split at once has no use for.
+    if not (_is_convex(problem).all() and problem.sensing.supplies_inverse):
+        problem = replace(problem, rows=independent_rows(problem))
+    now, route, _, scale, _ = _answer(problem)
+    if problem.lam is None:
+        now, converged = finish(_scaled(problem, scale), now)
+        return _outcome(problem, now._replace(lam=now.lam / scale), route, converged)
+    if problem.sigma_min is None:
+        # A given λ sets how many entries there are, and need not shrink them. This is the smallest
+        # σ at which a unit column's threshold is continuous, at that λ or the noise's if larger.
+        problem = replace(
+            problem, sigma_min=(now.lam / 2 * problem.penalty.curvature).clamp(min=problem.eps)
+        )
     # The tolerance is a share of the caller's λ.
-    now, converged = finish(problem, now._replace(lam=now.lam / typical))
+    now, converged = finish(problem, now._replace(lam=now.lam / scale))
     return _outcome(problem, now, route, converged)
 
 
 def _run(problem: Problem) -> Outcome:
     problem = replace(problem, sensing=problem.sensing.formed)
-    if problem.lam is not None and problem.sigma_min is None:
-        # A given λ sets how many entries there are, and need not shrink them. This is the smallest
-        # σ at which the threshold of a unit column is continuous, so that λ keeps a gradient.
-        theta = (problem.lam * problem.typical_weight() / 2).clamp(min=problem.eps)
-        problem = replace(problem, sigma_min=theta * problem.penalty.curvature)
-    # Counting the rows costs some products, which a Lasso that is split at once has no use for.
-    if problem.lam is None or not (problem.sensing.supplies_inverse and _is_convex(problem).all()):
-        problem = replace(problem, rows=independent_rows(problem))
-    outcome = _unlimited(problem) if problem.weights is None else _with_typical_weights(problem)
+    usual = is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol, problem.weights)
+    outcome = _usual(problem) if usual else _general(problem)
     unlimited = problem.max_nonzeros is None and problem.max_residual is None
     return outcome if unlimited else within_limits(problem, outcome)
 

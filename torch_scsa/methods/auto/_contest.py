@@ -21,13 +21,16 @@ class Contest(NamedTuple):
     Attributes:
         best, route: The estimate of least risk so far, and its `Route`.
         found: The likeliest support that a search has found, or else the start.
-        crowded: Whether any offer was.
+        latest, latest_route: The x of the last offer, whether or not it won, and its `Route`.
+        crowded: Whether any offer was crowded.
         done: Whether `best` has passed the last check.
     """
 
     best: Estimate
     route: Tensor
     found: Found
+    latest: Tensor
+    latest_route: Tensor
     crowded: Tensor
     n_iter: Tensor
     done: Tensor
@@ -43,13 +46,13 @@ class Proposal(NamedTuple):
     always: bool = False
 
 
-def opening(problem: Problem) -> Contest:
+def opening(problem: Problem, n_iter: Tensor) -> Contest:
     """The contest before any proposal."""
     zero, x = problem.full(0, torch.long), problem.start()
     unknown, no = problem.full(torch.inf), zero > 0
     none = torch.zeros_like(x.real)
     found = Found(x, unknown, none, none, unknown, no, no, zero)
-    return Contest(nothing(problem, zero), zero, found, no, zero, no)
+    return Contest(nothing(problem, n_iter), zero, found, x, zero, no, n_iter, no)
 
 
 def consider(problem: Problem, contest: Contest, route: Route, offer: Offer) -> Contest:
@@ -62,6 +65,8 @@ def consider(problem: Problem, contest: Contest, route: Route, offer: Offer) -> 
         best=select(wins, now, best)._replace(n_iter=now.n_iter),
         route=contest.route.masked_fill(wins, route),
         found=offer.found or contest.found,
+        latest=now.x,
+        latest_route=torch.full_like(contest.route, route),
         crowded=contest.crowded | offer.crowded,
         n_iter=now.n_iter,
         done=contest.done | wins & passes(problem, offer),

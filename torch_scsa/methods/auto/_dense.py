@@ -16,7 +16,7 @@ from torch_scsa.operators._norms import hashed
 from torch_scsa.steps._criterion import log_supports
 
 # A weight above this is meant to keep its column out.
-_BARRING = 10
+BARRING = 10
 
 
 def _noise_of_gaussian(problem: Problem, A: Resolvents, rival: Estimate) -> Tensor:
@@ -45,7 +45,7 @@ def _rated(problem: Problem, now: Estimate, variance: Tensor, error: Tensor) -> 
     spare = (n - now.df).clamp(min=1)
     value = risk(problem, variance * spare, n - spare, (error / norm(x).square()).clamp(max=1))
     # It takes in every column, which suits neither weights that bar some nor a low rank.
-    plain = largest(problem.weighted(problem.full(1))) <= _BARRING
+    plain = largest(problem.weighted(problem.full(1))) <= BARRING
     allowed = (problem.objective.constraint.project(x) == x).all(-1, keepdim=True)
     return now._replace(risk=value.where(plain & allowed & (2 * now.df >= x.shape[-1]), torch.inf))
 

@@ -14,6 +14,7 @@ from torch_scsa.methods._paper import FIT
 from torch_scsa.methods.auto._check import leaves_noise
 from torch_scsa.methods.auto._contest import Contest
 from torch_scsa.methods.auto._estimate import Estimate
+from torch_scsa.methods.auto._matrix import is_incoherent, is_wide
 from torch_scsa.methods.auto._rules import DEVIATIONS
 from torch_scsa.methods.auto._score import noise_variance
 from torch_scsa.methods.auto._tuning import rho_index, unshrunk
@@ -52,12 +53,23 @@ def _is_noisy(problem: Problem, best: Estimate) -> Tensor:
     return deviance[:, :1] > deviance.amin(-1, keepdim=True) + DEVIATIONS**2
 
 
+def _is_unsettled(problem: Problem, contest: Contest) -> Tensor:
+    """Whether the best estimate leaves more than noise, or uses too many rows to be the only fit.
+
+    Half of the rows are too many, except where the theory of message passing vouches for more.
+    """
+    full = (2 * contest.best.df > problem.rows) & is_wide(problem) & ~is_incoherent(problem)
+    return full | ~leaves_noise(problem, contest.best)
+
+
 def may_need_fit(problem: Problem, contest: Contest) -> Tensor:
     """Whether the best estimate may have stalled where the paper's method would not."""
     A, best = problem.sensing, contest.best
-    room = noise_variance(problem, best).sqrt() > 2 * _noise_level(problem, best)
-    room = room & ~((contest.route == Route.MESSAGE_PASSING) & _is_noisy(problem, best))
-    stalled = contest.crowded | best.risk.isinf() | room & ~leaves_noise(problem, best)
+    # On an incoherent A, it cannot improve an answer that is already at the noise.
+    quiet = noise_variance(problem, best).sqrt() <= 2 * _noise_level(problem, best)
+    noisy = (contest.route == Route.MESSAGE_PASSING) & _is_noisy(problem, best)
+    at_noise = (quiet | noisy) & is_incoherent(problem)
+    stalled = contest.crowded | best.risk.isinf() | _is_unsettled(problem, contest) & ~at_noise
     # Plain gradient steps get nowhere if one direction holds half of A's energy.
     return stalled & (2 * A.squared_norm < A.m / A.signals)
 

@@ -103,16 +103,24 @@ def _pursue(problem: Problem, fit: _Fit, limits: _Limits, start: Tensor) -> _Fit
 
 
 def _width(problem: Problem) -> float:
-    """The columns in a group, or inf if the groups differ or A cannot be searched."""
+    """The columns in a group, or inf where the search does not apply.
+
+    It needs a matrix and groups of one size, and ranks groups without regard to their signs.
+    """
     sizes = problem.groups.kinds[0]
     searchable = len(sizes) == 1 and problem.sensing.dense is not None
+    searchable = searchable and not (problem.objective.is_nonneg() and sizes[0] > 1)
     return sizes[0] / problem.sensing.signals if searchable else math.inf
+
+
+def _reach(problem: Problem) -> int:
+    """The most columns that the search can hold."""
+    return min(problem.sensing.n // problem.sensing.signals, LARGEST)
 
 
 def _search(problem: Problem, fit: _Fit, limits: _Limits) -> _Fit:
     """Backward and forward selection end in different places, so both are tried."""
-    rows = problem.full(problem.sensing.n // problem.sensing.signals)
-    most = (limits.most * _width(problem)).minimum(rows).clamp(max=LARGEST)
+    most = (limits.most * _width(problem)).clamp(max=_reach(problem))
     first = search(problem, fit.x, most, fit.n_iter, limits.enough)
     second = search(problem, 0 * fit.x, most, first.n_iter, limits.enough)
     return _measured(
@@ -124,15 +132,17 @@ def _fit_within(problem: Problem, fit: _Fit, limits: _Limits) -> _Fit:
     start, width = fit.x, _width(problem)
 
     def is_small(x: Tensor) -> Tensor:
-        return _count(problem, x).clamp(min=1) * width <= LARGEST
+        return _count(problem, x).clamp(min=1) * width <= _reach(problem)
 
     # This keeps to the count even if no iterations are left.
-    fit = _measured(problem, start * _largest(problem, start, limits.most), fit.n_iter)
+    fit = cut = _measured(problem, start * _largest(problem, start, limits.most), fit.n_iter)
     fit = on_subset(~is_small(fit.x), _pursue, problem, fit, limits, start)
     searched = is_small(fit.x)
     fit = on_subset(searched, _search, problem, fit, limits)
-    beyond = searched & (fit.rss > limits.enough) & (limits.most * width > LARGEST)
-    return on_subset(beyond, _pursue, problem, fit, limits, fit.x)
+    beyond = searched & (fit.rss > limits.enough) & (limits.most * width > _reach(problem))
+    fit = on_subset(beyond, _pursue, problem, fit, limits, fit.x)
+    # Neither way is exhaustive, so the start may still be the closest fit.
+    return select(fit.rss > cut.rss.maximum(limits.enough), cut._replace(n_iter=fit.n_iter), fit)
 
 
 def within_limits(problem: Problem, outcome: Outcome) -> Outcome:

@@ -11,7 +11,14 @@ from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._rounds import on_subset
 from torch_scsa.engine._solution import Route
 from torch_scsa.methods._search import LARGEST, search
-from torch_scsa.methods.auto._check import Offer, is_coloured, passes, thresholded, unchecked
+from torch_scsa.methods.auto._check import (
+    Offer,
+    beats_noise,
+    is_coloured,
+    passes,
+    thresholded,
+    unchecked,
+)
 from torch_scsa.methods.auto._contest import Contest, Proposal
 from torch_scsa.methods.auto._dense import least_squares
 from torch_scsa.methods.auto._estimate import Estimate, nothing
@@ -46,6 +53,16 @@ def _messages(problem: Problem, contest: Contest) -> Offer:
     return thresholded(problem, by_messages(problem, nothing(problem, contest.n_iter)))
 
 
+def _as_rival(problem: Problem, now: Estimate) -> Estimate:
+    """A stationary point that is fit to be set against a searched support."""
+    return with_spread(problem, settle(problem, now))
+
+
+def _messages_anyway(problem: Problem, contest: Contest) -> Offer:
+    now = by_messages(problem, nothing(problem, contest.n_iter))
+    return unchecked(problem, on_subset(now.risk < contest.best.risk, _as_rival, problem, now))
+
+
 def _search_from(problem: Problem, contest: Contest, start: Tensor, most: int) -> Offer:
     """Least squares on the likelier of the last support and the one that is found from `start`."""
     signals, rival = problem.sensing.signals, contest.best
@@ -53,6 +70,8 @@ def _search_from(problem: Problem, contest: Contest, start: Tensor, most: int) -
     # Unless A is tall, two supports of more than n/2 columns can explain the same b. Each further
     # signal on the support tells more of them apart.
     unique = torch.minimum((n + signals - 1) / 2, n - 1).maximum(n / 2).ceil()
+    # Groups leave so few supports to choose from that one spare row will do.
+    unique = n - 1 if 0 < problem.groups.count < m else unique
     new = search(problem, start, torch.where(n > m, m, unique).clamp(max=most), contest.n_iter)
     found = select(contest.found.score <= new.score, contest.found, new)
     crowded = found.crowded & is_separable(problem)
@@ -61,7 +80,9 @@ def _search_from(problem: Problem, contest: Contest, start: Tensor, most: int) -
     uncertain = selection(problem, found, noise_variance(problem, now), hidden=True).uncertain
     # That takes the residual for noise, which it is not if the search stopped short of the signal.
     uncertain = uncertain.masked_fill((now.df >= most * signals) | is_coloured(problem, now), 1)
-    now = selected(problem, found, now, select(rival.risk.isinf(), now, rival))
+    # A rival that explains nothing is no measure of the noise.
+    own = rival.risk.isinf() | beats_noise(problem, now) & ~beats_noise(problem, rival)
+    now = selected(problem, found, now, select(own, now, rival))
     return Offer(now, uncertain, crowded, found)
 
 
@@ -86,29 +107,21 @@ def _path(problem: Problem, contest: Contest) -> Offer:
     natural = ~searchable & is_natural(problem, now)
     now = on_subset(natural, one_step_further, problem, now)
     now = on_subset(~natural, refine, problem, now)
-    now = on_subset(searchable, lambda p, e: with_spread(p, settle(p, e)), problem, now)
+    now = on_subset(searchable, _as_rival, problem, now)
     offer = thresholded(problem, now)
     # Where a search can follow, it may still find a sparser x.
     return offer._replace(uncertain=offer.uncertain.masked_fill(searchable, 1))
 
 
-def _fit_and_refine(problem: Problem, contest: Contest) -> Offer:
+def _fit(problem: Problem, contest: Contest) -> Offer:
     now = refine(problem, fit(problem, contest))
+    now = on_subset(~is_incoherent(problem) & is_searchable(problem), _as_rival, problem, now)
     # With most rows used up, risks are erratic. So it has to predict new rows better than its rival
     # fits the old ones, except in a crowded A, where a wrong x predicts nearly as well.
     rival = contest.best
     counts = (now.risk < noise_variance(problem, rival)) & (now.df < FULL * problem.rows)
     counts = counts | contest.crowded | rival.risk.isinf()
     return thresholded(problem, now._replace(risk=now.risk.where(counts, torch.inf)))
-
-
-def _fit_and_search(problem: Problem, contest: Contest) -> Offer:
-    now = fit(problem, contest)
-    return _search_from(problem, contest._replace(n_iter=now.n_iter), now.x, LARGEST)
-
-
-def _can_refine(problem: Problem) -> Tensor:
-    return is_incoherent(problem) | ~is_searchable(problem)
 
 
 def _allowed(problem: Problem) -> Tensor:
@@ -144,22 +157,25 @@ PROPOSALS = (
     ),
     Proposal("path", Route.PATH, _is_unanswered, _path),
     Proposal(
+        "message passing on any wide A",
+        Route.MESSAGE_PASSING,
+        lambda problem, _: ~is_incoherent(problem) & is_factored(problem) & is_wide(problem),
+        _messages_anyway,
+    ),
+    Proposal(
         "second search",
         Route.SEARCH,
         lambda problem, now: (_is_unanswered(problem, now) | now.crowded) & is_searchable(problem),
         _second_search,
     ),
+    Proposal("fit", Route.FIT, may_need_fit, _fit),
     Proposal(
-        "fit, then thresholds",
-        Route.FIT,
-        lambda problem, now: may_need_fit(problem, now) & _can_refine(problem),
-        _fit_and_refine,
-    ),
-    Proposal(
-        "fit, then search",
+        "search from the fit",
         Route.SEARCH,
-        lambda problem, now: may_need_fit(problem, now) & ~_can_refine(problem),
-        _fit_and_search,
+        lambda problem, now: (
+            (now.latest_route == Route.FIT) & ~is_incoherent(problem) & is_searchable(problem)
+        ),
+        lambda problem, now: _search_from(problem, now, now.latest, LARGEST),
     ),
     Proposal("stated noise", Route.PATH, _misses_stated_noise, _stated_noise, always=True),
     Proposal(
