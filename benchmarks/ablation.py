@@ -144,6 +144,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "steps._message_passing.STEEPEST": (incoherent, 0.6, 0.9999),
     "steps._prior.BONUS": (incoherent, 0.0, 1.0),
     "steps._prior.ONSET": (incoherent, 1, 40),
+    "steps._prior.SEED": (incoherent, 0.0, 0.02),
     "steps._prior.RESTING_STEPS": (incoherent, 1, 64),
     "steps._splitting.DAMPING": (coherent, 0.0, 0.5),
     "steps._criterion.PATIENCE": (coherent, 1, 20),

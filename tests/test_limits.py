@@ -165,3 +165,17 @@ def test_a_layer_holds_them_and_a_call_replaces_them():
 def test_what_cannot_be_honoured_is_refused_by_name(settings, cause):
     with pytest.raises(ValueError, match=cause):
         ts.solve(torch.eye(8), torch.ones(2, 8), **settings)
+
+
+def test_positive_groups_meet_a_bound_that_the_signal_meets():
+    A, x = make_matrix(40, 80, seed=47), torch.zeros(20, 80)
+    x[:, ::10] = torch.rand(20, 8, generator=torch.Generator().manual_seed(47)) + 0.1
+    b = measure(A, x, noise_std=0.01)
+    bound, groups = 1.05 * (b - x @ A.T).norm(dim=1), torch.arange(80) // 4
+    assert ts.solve(A, b, groups=groups, nonneg=True, max_residual=bound).converged.all()
+
+
+def test_groups_may_have_more_columns_than_there_are_rows():
+    A, b, _ = make_problem(50, 100, 100, batch=4, seed=48)
+    solution = ts.solve(A, b, groups=torch.arange(100) // 20, max_residual=0.01)
+    assert count(solution).tolist() == [60] * 4

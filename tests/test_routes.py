@@ -190,8 +190,9 @@ def test_a_given_lam_fits_a_coherent_dictionary_about_as_well_as_the_papers_meth
     D = torch.nn.functional.normalize(D + torch.randn(64, 512, generator=generator) / 2, dim=0)
     b = (torch.rand(24, 512, generator=generator).argsort(1) + 1.0) ** -1 @ D.T
     ours, paper = (ts.solve(D, b, lam=lam, nonneg=True, method=name) for name in ("auto", "fit"))
-    assert (ours.x > 0).sum() < 1.05 * (paper.x > 0).sum()
-    assert ours.residual_norm.norm() < 1.15 * paper.residual_norm.norm()
+    # The squared error of these signals falls as one over the count, so the product compares them.
+    products = ((s.x > 0).sum() * s.residual_norm.square().sum() for s in (ours, paper))
+    assert next(products) < 1.15 * next(products)
 
 
 def test_a_constant_beside_features_with_an_offset_does_not_take_up_the_noise():
@@ -260,3 +261,23 @@ def test_the_shortcut_for_random_matrices_gives_the_tables_answer(monkeypatch):
     torch.testing.assert_close(vars(ts.solve(A, b)), vars(quick))
     assert len(routes(quick)) > 1
     assert PROPOSALS[0].route == ts.Route.MESSAGE_PASSING
+
+
+@told_or_not
+@pytest.mark.parametrize(("n", "m", "s"), [(24, 64, 16), (47, 120, 28), (48, 120, 28)])
+def test_groups_may_use_more_than_half_of_a_few_rows(n, m, s, told):
+    A, x = make_matrix(n, m, seed=37), torch.zeros(12, m)
+    x[:, :s] = make_signals(12, s, s, "rademacher", seed=37)
+    b, groups = measure(A, x, noise_std=0.02), torch.arange(m) // 4
+    solution = ts.solve(A, b, groups=groups, noise_std=0.02 if told else None)
+    assert median_snr(solution.x, x) > median_snr(ts.baselines.oracle(A, b, x != 0).x, x) - 3
+
+
+@pytest.mark.parametrize(
+    ("chosen", "weight", "least"),
+    [(slice(0, 80), 10, 20), (slice(1, None, 5), 1e6, 35), (slice(0, None, 5), 1e-6, 35)],
+)
+def test_uneven_weights_favour_some_columns_or_bar_them(chosen, weight, least):
+    A, x, weights = make_matrix(100, 200, seed=38), torch.zeros(8, 200), torch.ones(200)
+    x[:, ::10], weights[chosen] = make_signals(8, 20, 20, seed=38), weight
+    assert median_snr(ts.solve(A, measure(A, x, noise_std=0.01), weights=weights).x, x) > least

@@ -129,7 +129,7 @@ def solve(
             estimated if neither it nor `lam` is given. A residual far above it gives a warning.
         lam: λ, one number or one per sample, in place of the one derived from the noise.
         sigma_min: The σ at which to end, one number or one per sample. `inf` gives the Lasso.
-            Given only `lam`, `"auto"` ends at λ/2.
+            Given only `lam`, `"auto"` ends at λ/4 to λ/2, or higher if λ is far below the noise.
         weights: Values ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised. A group
             takes the mean of its entries'; or give one for each group, in the order of the labels.
         x0: A starting point, `(m,)` or `(..., m)`.

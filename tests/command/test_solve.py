@@ -228,3 +228,11 @@ def test_the_module_runs_without_any_extra(run):
     command = [sys.executable, "-m", "torch_scsa", "solve", "A.npy", "b.npy", "-o", "x.txt"]
     subprocess.run(command, env=env, check=True, timeout=300)
     np.testing.assert_allclose(np.loadtxt("x.txt"), X, atol=0.02)
+
+
+def test_a_residual_far_above_the_stated_noise_gets_one_line(run):
+    np.save("A.npy", np.vstack([A, A, A])[:, :10] + np.eye(60, 10))
+    np.save("b.npy", np.random.default_rng(0).standard_normal((4, 60)))
+    lines = run(f"{SOLVE} --noise-std 0.001").err.splitlines()
+    (line,) = (line for line in lines if "far above the stated noise_std" in line)
+    assert line.startswith("torch-scsa: warning: ")

@@ -33,7 +33,8 @@ class Status(enum.IntEnum):
 class Route(enum.IntEnum):
     """Which algorithm gave a sample's x: the values of `Solution.route`.
 
-    `"auto"` chooses among those from `MESSAGE_PASSING` to `FIT`, for each sample apart.
+    `"auto"` chooses among those from `MESSAGE_PASSING` to `FIT`, for each sample apart. If `lam`
+    or `sigma_min` is given, that answer is only the start from which x goes to those values.
 
     Example:
         >>> A, b, _ = ts.problems.make_problem(100, 200, 10, noise_std=0.01)
@@ -81,8 +82,9 @@ class Solution:
         residual_norm: ‖Ax − b‖, under the `row_weights` if there are any.
         route: A `Route` value: which algorithm gave x.
         noise_std: The noise level that the solver inferred from the residual, whether or not one
-            was stated. Signal that was too small to find counts as noise. This and `route` are
-            None in a `Solution` that was built or stored without them.
+            was stated. Signal that was too small to find counts as noise, and a fit that uses
+            up every row gives about 0. This and `route` are None in a `Solution` that was
+            built or stored without them.
 
     Example:
         >>> import torch, torch_scsa as ts

@@ -259,6 +259,9 @@ def fit_prior(
     """`Mixture.fit`, and the sums of the moments under the new weights."""
     likelihood, transposed = mixture.likelihood, mixture.transposed
     real, components, nodes = prior.dtype.type, likelihood.shape[1], transposed.shape[1]
+    for place in range(count):
+        for c in range(components):
+            prior[slots[place], c] += real(priors.SEED)
     for _step in range(steps):
         multiply(prior, likelihood, density, slots, count)
         for place in range(count):

@@ -25,7 +25,9 @@ _VARIANCES = (0.0, *(4.0**k for k in range(11)))
 # Narrow Gaussians also fit the chance excess of pure noise. Each step therefore multiplies the
 # weight w of the point mass by 1 + BONUS·w^ONSET, which acts only on a signal that is sparse.
 BONUS, ONSET = 0.3, 9
-# The least weight, from which a component can return when τ changes. It also keeps denormals out of the products.
+# The weight that every component starts with at least, so that it can return when τ changes.
+SEED = 1e-3
+# The least weight, which keeps denormals out of the products.
 LEAST = 1e-7
 # Steps that bring a prior to rest after message passing. A flat one takes twice as many.
 RESTING_STEPS = 16
@@ -66,6 +68,7 @@ class Mixture(NamedTuple):
 
     def fit(self, histogram: Tensor, prior: Tensor, steps: int) -> Tensor:
         """Steps of expectation–maximisation on the weights, `(B, K)`."""
+        prior = prior + SEED
         for _ in range(steps):
             counts = linear(histogram / (prior @ self.likelihood), self.likelihood)
             prior = torch.addcmul(self.least, prior, counts)

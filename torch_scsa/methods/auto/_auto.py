@@ -27,14 +27,14 @@ from torch_scsa.methods.auto._messages import by_messages, first_pass
 from torch_scsa.methods.auto._path import split_lasso
 from torch_scsa.methods.auto._proposals import PROPOSALS
 from torch_scsa.methods.auto._rounds import finish, refine
-from torch_scsa.methods.auto._rules import ACCURACY
+from torch_scsa.methods.auto._rules import ACCURACY, FALL
 from torch_scsa.methods.auto._score import noise_variance
 from torch_scsa.methods.auto._tuning import unshrunk
 from torch_scsa.objective._prox import CONVEX
 
 
 class _Answer(NamedTuple):
-    """An estimate with its `Route`, and whether it passed the check, at the weights over `scale`."""
+    """An estimate for the weights over `scale`, its `Route`, and whether it passed the check."""
 
     estimate: Estimate
     route: Tensor
@@ -101,13 +101,18 @@ def _answer(problem: Problem) -> _Answer:
     answer = on_subset(~convex, _choose, problem, answer, median)
     if (weights := problem.weights) is None or problem.lam is not None:
         return answer
-    # Uneven weights may favour some columns or bar the others, and the median can be either kind.
-    for extreme in (largest(weights), weights.where(weights > 0, median).amin(-1, keepdim=True)):
-        ratio = torch.maximum(extreme / median, median / extreme).nan_to_num(1, 1)
-        # Columns that are nearly free at the median's scale pass the check without being sparse.
-        retry = (ratio > 2) & ~answer.passed | (median > BARRING**2 * extreme)
-        answer = on_subset(retry, _choose, problem, answer, extreme)
-    return answer
+    # Uneven weights may favour some columns or penalise the others, and the median can be either
+    # kind. A weight `far` above it bars its column, and cannot be the unit.
+    top, low, far = (
+        largest(weights),
+        weights.where(weights > 0, median).amin(-1, keepdim=True),
+        BARRING**2,
+    )
+    retry = ~answer.passed & (top > 2 * median) & (top < 2 * far * median)
+    answer = on_subset(retry, _choose, problem, answer, top)
+    # Columns that are nearly free pass the check without being sparse.
+    retry = ~answer.passed & (median > 2 * low) | (median > far * low)
+    return on_subset(retry, _choose, problem, answer, low)
 
 
 def _outcome(problem: Problem, now: Estimate, route: Tensor, converged: Tensor) -> Outcome:
@@ -136,6 +141,20 @@ def _usual(problem: Problem) -> Outcome:
     return outcome
 
 
+def _sigma_for(problem: Problem, lam: Tensor, chosen: Estimate, route: Tensor) -> Tensor:
+    """The σ at which to end if only λ is given.
+
+    That λ sets how many entries there are, and need not shrink them. σ = λ/4 leaves them nearly
+    unshrunk, and λ still has a gradient. Where message passing shows the entries to be noisy, the
+    threshold stays continuous, at λ/2. A λ far below the noise lets in many small entries, which
+    need shrinking, so there a sparse answer keeps the σ of its own λ.
+    """
+    sigma = torch.where((route == Route.MESSAGE_PASSING) & is_incoherent(problem), lam / 2, lam / 4)
+    below_noise = (chosen.lam > FALL * lam) & (chosen.sigma < 2 * chosen.lam)
+    sigma = torch.where(below_noise, chosen.lam / 2, sigma) * problem.penalty.curvature
+    return sigma.clamp(min=problem.eps)
+
+
 def _general(problem: Problem) -> Outcome:
     # Counting the rows costs some products, which a Lasso that is split at once has no use for.
     if not (_is_convex(problem).all() and problem.sensing.supplies_inverse):
@@ -145,11 +164,7 @@ def _general(problem: Problem) -> Outcome:
         now, converged = finish(_scaled(problem, scale), now)
         return _outcome(problem, now._replace(lam=now.lam / scale), route, converged)
     if problem.sigma_min is None:
-        # A given λ sets how many entries there are, and need not shrink them. This is the smallest
-        # σ at which a unit column's threshold is continuous, at that λ or the noise's if larger.
-        problem = replace(
-            problem, sigma_min=(now.lam / 2 * problem.penalty.curvature).clamp(min=problem.eps)
-        )
+        problem = replace(problem, sigma_min=_sigma_for(problem, problem.lam * scale, now, route))
     # The tolerance is a share of the caller's λ.
     now, converged = finish(problem, now._replace(lam=now.lam / scale))
     return _outcome(problem, now, route, converged)

@@ -77,7 +77,8 @@ def selection(problem: Problem, found: Found, variance: Tensor, hidden: bool = F
 
     # A rival with as many values gains only by being picked, and not by fitting noise with them.
     needless = by_chance(found.losses, chance)
-    uncertain = needless.maximum(by_chance(found.margins, 2 * nats))
+    # It also has to suit every joint signal, which chance does the more rarely the more there are.
+    uncertain = needless.maximum(by_chance(found.margins, 2 * nats / problem.sensing.signals**0.5))
     # An intercept must not dwarf the rest, so no free entry counts, and none above the second.
     energies = squared(found.x) * (problem.weighted(problem.full(1)) > 0)
     second = pad(energies, (0, 1)).topk(2).values[:, 1:]
@@ -96,6 +97,9 @@ def selected(problem: Problem, found: Found, now: Estimate, rival: Estimate) -> 
     what chance alone would gain at the rival's noise level.
     """
     uncertain, optimism = selection(problem, found, noise_variance(problem, rival))
+    # As far as another proposal has the same x, it would be just as wrong.
+    apart = (norm(now.x - rival.x) / norm(now.x)).square().nan_to_num(1)
+    uncertain = uncertain.where(apart == 0, uncertain.minimum(apart))
     value = risk(problem, now.residual_norm.square(), now.df, uncertain)
     value = value * (optimism / (problem.rows - now.df)).exp()
     return now._replace(risk=value.masked_fill(found.exact, 0))
