@@ -74,6 +74,8 @@ def coherent(rng):
         yield measured(rng, gaussian(rng, 60, 120, kind), k, snr, batch=48, told=k == 12)
     yield measured(rng, gaussian(rng, 90, 180, "neighbours 0.98"), 20, 60, "three decades", 48)
     yield measured(rng, gaussian(rng, 60, 180, "condition 1000"), 14, math.inf, "three decades", 24)
+    A, b, *rest = measured(rng, gaussian(rng, 160, 320, "ones, offset 100"), 28, 60, "±1", 12)
+    yield Case(A.astype("float32"), b.astype("float32"), *rest)
     yield measured(rng, gaussian(rng, 120, 60, "offset 3"), 45, 30, batch=48)
     yield measured(rng, gaussian(rng, 40, 100, "Gaussian bumps"), 4, 30, "positive", nonneg=True)
 
@@ -176,6 +178,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "methods.auto._rules._SLACK": (crowded, 0.1, 1000.0),
     "methods.auto._score.STEEPEST": (incoherent, 1.0, math.inf),
     "methods.auto._stationary.ROUND": (coherent, 8, 120),
+    "methods.auto._stationary._NEWTON_STEPS": (coherent, 1, 12),
 }
 
 

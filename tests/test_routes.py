@@ -281,3 +281,17 @@ def test_uneven_weights_favour_some_columns_or_bar_them(chosen, weight, least):
     A, x, weights = make_matrix(100, 200, seed=38), torch.zeros(8, 200), torch.ones(200)
     x[:, ::10], weights[chosen] = make_signals(8, 20, 20, seed=38), weight
     assert median_snr(ts.solve(A, measure(A, x, noise_std=0.01), weights=weights).x, x) > least
+
+
+def test_many_entries_under_a_large_offset_in_single_precision():
+    A = 100 + torch.randn(200, 400, generator=torch.Generator().manual_seed(39))
+    x = make_signals(8, 400, 33, "rademacher", seed=39)
+    assert median_snr(ts.solve(A, measure(A, x, noise_std=0.005)).x, x) > 50
+
+
+@pytest.mark.filterwarnings("ignore:.*far above the stated")
+def test_a_stated_noise_on_a_few_smooth_columns_does_not_blow_x_up():
+    A = (-((torch.linspace(0, 30, 30)[:, None] - torch.linspace(0, 30, 100)) ** 2) / 2).exp()
+    x = torch.randn(16, 100, generator=torch.Generator().manual_seed(40))
+    found = ts.solve(A, measure(A, x, noise_std=0.002), noise_std=0.002).x
+    assert ts.metrics.snr(found, x).min() > -10

@@ -7,6 +7,7 @@ Results are stored as they come, so the same command resumes an interrupted run.
 """
 
 import argparse
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -79,4 +80,6 @@ def main(argv: list[str] | None = None) -> None:
 if __name__ == "__main__":
     # The times are CPU times, to which idle threads would add.
     torch.set_num_threads(1)
+    # The experiments go past the limit of recovery on purpose.
+    warnings.filterwarnings("ignore", ".*far above the stated noise_std")
     main()

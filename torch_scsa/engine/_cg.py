@@ -23,8 +23,10 @@ class _State(NamedTuple):
     done: Tensor
 
 
-def conjugate_gradients(product: Product, A: Map, data: Any, target: Tensor) -> Tensor:
-    """Solve H·u = target for a symmetric H of order 1, to the dtype's precision.
+def conjugate_gradients(
+    product: Product, A: Map, data: Any, target: Tensor, steps: int | None = None
+) -> Tensor:
+    """Solve H·u = target for a symmetric H of order 1, to the dtype's precision or for `steps`.
 
     If H is singular the result is the iterate with the smallest residual, which is finite.
     """
@@ -49,6 +51,6 @@ def conjugate_gradients(product: Product, A: Map, data: Any, target: Tensor) -> 
     zero, size = torch.zeros_like(target), inner(target, target)
     count = torch.zeros_like(size, dtype=torch.long)
     start = _State(cg_start(zero, target), zero, size, count, size == 0)
-    end = Runner(min(100 + 4 * target.shape[-1], 5000)).run(step, A, data, start)
+    end = Runner(steps or min(100 + 4 * target.shape[-1], 5000)).run(step, A, data, start)
     # A NaN that comes in must come out: loss scaling looks for it.
     return torch.where(size.isfinite(), end.best * unit, target)

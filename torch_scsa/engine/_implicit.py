@@ -76,7 +76,7 @@ class _FirstOrderOnly(torch.autograd.Function):
         )
 
 
-def _invert_hessian(A: Map, terms: Terms, x: Tensor, v: Tensor) -> Tensor:
+def invert_hessian(A: Map, terms: Terms, x: Tensor, v: Tensor, steps: int | None = None) -> Tensor:
     """H⁻¹v, for half the objective's Hessian on the support of x."""
     b, lam, sigma, objective = terms
     groups, penalty = objective.groups, objective.penalty
@@ -88,7 +88,7 @@ def _invert_hessian(A: Map, terms: Terms, x: Tensor, v: Tensor) -> Tensor:
     across = torch.where(size > 0, across, 0)
     of_loss = objective.loss.curvature(A.apply(x), b)
     data = _Curvature(x, support, of_loss, groups.direction(x), along, across, objective)
-    return conjugate_gradients(_hessian, A, data, data.restricted(v))
+    return conjugate_gradients(_hessian, A, data, data.restricted(v), steps)
 
 
 def attach(x: Tensor, A: Map, constant_A: Map, terms: Terms) -> Tensor:
@@ -100,5 +100,5 @@ def attach(x: Tensor, A: Map, constant_A: Map, terms: Terms) -> Tensor:
     correlation = A.adjoint(objective.loss.residual(A.apply(x), b))
     gradient = objective.penalty_gradient(x, lam / 2, sigma) - correlation
     constant = Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective)
-    root: Tensor = _Root.apply(gradient, x, partial(_invert_hessian, constant_A, constant, x))  # type: ignore[no-untyped-call]
+    root: Tensor = _Root.apply(gradient, x, partial(invert_hessian, constant_A, constant, x))  # type: ignore[no-untyped-call]
     return root

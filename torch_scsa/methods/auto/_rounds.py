@@ -16,6 +16,7 @@ from torch_scsa.methods.auto._stationary import (
     ROUND,
     descend,
     descend_on_columns,
+    newton,
     split,
     working_set_size,
 )
@@ -43,10 +44,11 @@ _LONGEST = 1 / 3
 
 
 def _rescue(problem: Problem, end: Estimate, goal: Tensor, start: Estimate) -> Estimate:
-    """Where splitting went uphill, descend from its start instead."""
+    """Go on from where splitting fell short, or descend from its start if it went uphill."""
+    end = newton(problem, end)
     before, after = (end.terms(problem).cost(e.x, e.residual_norm) for e in (start, end))
     # On a convex problem, uphill is only a detour.
-    uphill = ~(after <= before) & (end.sigma.isfinite() | after.isnan())
+    uphill = ~(after <= before) & ~(end.violation <= goal) & (end.sigma.isfinite() | after.isnan())
     end = select(uphill, start._replace(n_iter=end.n_iter), end)
     return on_subset(uphill, descend, problem, end, goal, end.n_iter + ROUND)
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import total
+from torch_scsa._base.rows import select, total
+from torch_scsa.engine._implicit import invert_hessian
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._supplied import some_columns
@@ -26,6 +27,8 @@ from torch_scsa.steps._splitting import (
 ROUND = 30
 # Iterations of splitting between two looks at who is done.
 EVERY = 3
+# Steps of conjugate gradients in `newton`: one for each outlying eigenvalue that it is to remove.
+_NEWTON_STEPS = 3
 # A working set has room for its support to double, and for this many columns more.
 _ROOM = 256
 
@@ -68,6 +71,23 @@ def split(
     end = runner.run(splitting_step, A, data, state, EVERY)
     point = problem.runner.call(inspect, problem.sensing.map, terms, end.x)
     return now.at(point, dual=(end.r - end.x) / step, n_iter=end.n_iter + 1)
+
+
+def newton(problem: Problem, now: Estimate) -> Estimate:
+    """A Newton step on the support, if it lowers the violation.
+
+    A few large eigenvalues, as an offset gives, magnify errors of x that splitting hardly sees.
+    Conjugate gradients remove those first.
+    """
+    A, terms, objective = problem.sensing.map, now.terms(problem), problem.objective
+    descent = objective.descent(now.x, now.correlation, terms.lam, terms.sigma)
+    x = now.x + invert_hessian(A, terms, now.x, descent, _NEWTON_STEPS)
+    # A group that would turn round stops at 0.
+    turned = problem.groups.sum((x * now.x.conj()).real) < 0
+    x = objective.constraint.project(x.masked_fill(turned & (terms.lam > 0), 0))
+    end = now.at(inspect(A, terms, x))
+    best = select(end.violation < now.violation, end, now)
+    return best._replace(n_iter=now.n_iter + _NEWTON_STEPS + 1)
 
 
 def _descend(
