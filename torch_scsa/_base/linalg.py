@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 # These have every factorisation, in every dtype. Apple's GPUs lack `eigh` and `svd`, and which of
@@ -22,3 +23,11 @@ def linalg(function: Callable[..., Any], *matrices: Tensor, **settings: Any) -> 
     if isinstance(result, Tensor):
         return result.to(device)
     return tuple(part.to(device) for part in result)
+
+
+def inverse_of(gram: Tensor, ridge: Tensor) -> Tensor:
+    """(gram + diag(ridge))⁻¹ for real Gram matrices, with no read on the host."""
+    factor = linalg(torch.linalg.cholesky_ex, gram + torch.diag_embed(ridge))[0]
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
+    root: Tensor = linalg(torch.linalg.solve_triangular, factor, identity, upper=False)
+    return root.mT @ root

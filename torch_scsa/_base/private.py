@@ -39,6 +39,12 @@ def where_positive(values: Tensor, test: Tensor) -> Tensor:
     return masked
 
 
+def ddp_group() -> Any:
+    """The process group of the `DistributedDataParallel` whose forward pass this is, or None."""
+    wrapper = torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()
+    return None if wrapper is None else wrapper.process_group
+
+
 def mark_batch_dynamic(tensor: Tensor) -> None:
     """Ask the compiler not to specialise on the length of the first axis."""
     torch._dynamo.maybe_mark_dynamic(tensor, 0)

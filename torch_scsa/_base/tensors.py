@@ -89,3 +89,8 @@ def is_compiling() -> bool:
 def is_traced() -> bool:
     """Whether `torch.compile`, `torch.export` or a `torch.func` transform is watching."""
     return is_compiling() or in_func_transform()
+
+
+def is_on_host(tensor: Tensor) -> bool:
+    """Whether its values can be read for free, so that shapes may depend on them."""
+    return not is_traced() and tensor.is_cpu and type(tensor) is Tensor

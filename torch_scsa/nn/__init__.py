@@ -1,5 +1,6 @@
 """The layers. Those that are built around a given A are exported by `torch_scsa` itself too."""
 
+from torch_scsa.nn._autoencoder import SparseAutoencoder
 from torch_scsa.nn._convnet import SCSAConvNet
 from torch_scsa.nn._scsa import SCSA
 from torch_scsa.nn._scsafit import SCSAFIT
@@ -7,4 +8,12 @@ from torch_scsa.nn._scsanet import SCSANet
 from torch_scsa.nn._sparse_conv import SparseConv2d
 from torch_scsa.nn._sparse_linear import SparseLinear
 
-__all__ = ["SCSA", "SCSAFIT", "SCSAConvNet", "SCSANet", "SparseConv2d", "SparseLinear"]
+__all__ = [
+    "SCSA",
+    "SCSAFIT",
+    "SCSAConvNet",
+    "SCSANet",
+    "SparseAutoencoder",
+    "SparseConv2d",
+    "SparseLinear",
+]

@@ -54,6 +54,24 @@ def _setting(value: Any, name: str, shape: Shape, like: Tensor, sample_ndim: int
     return tensor.to(like).reshape(own)
 
 
+def check_features(
+    value: Any, name: str, channels: int | None, spatial: int, weight: Tensor | None = None
+) -> Tensor:
+    """A real input of a layer with this weight, in the dtype of the result."""
+    x = as_tensor(value, name)
+    if x.is_complex():
+        raise ValueError(f"{name} is {x.dtype}; pass real values, with the parts as channels")
+    if x.layout != torch.strided:
+        raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
+    if weight is None:
+        return x
+    if x.ndim <= spatial or x.shape[-1 - spatial] != channels:
+        wanted = f"(..., {channels}{', H, W' if spatial else ''})"
+        raise ValueError(f"{name} has shape {tuple(x.shape)}; this layer takes {wanted}")
+    dtype = result_dtype(x.dtype, weight.dtype)
+    return x.to(dtype) if isinstance(value, Tensor) else x.to(weight.device, dtype)
+
+
 class _Iterates(NamedTuple):
     codes: Tensor
     previous: Tensor
@@ -158,17 +176,7 @@ class Coder(nn.Module):
         return lam * (step / 2 / _CONCAVITY + _bounded_exp(self.log_width)).reshape(-1, *trailing)
 
     def _checked(self, value: Any, name: str, channels: int) -> Tensor:
-        """`value` in the dtype of the result."""
-        x = as_tensor(value, name)
-        if x.is_complex():
-            raise ValueError(f"{name} is {x.dtype}; pass real values, with the parts as channels")
-        if x.layout != torch.strided:
-            raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
-        if x.ndim <= self._spatial or x.shape[-1 - self._spatial] != channels:
-            wanted = f"(..., {channels}{', H, W' if self._spatial else ''})"
-            raise ValueError(f"{name} has shape {tuple(x.shape)}; this layer takes {wanted}")
-        dtype = result_dtype(x.dtype, self.weight.dtype)
-        return x.to(dtype) if isinstance(value, Tensor) else x.to(self.weight.device, dtype)
+        return check_features(value, name, channels, self._spatial, self.weight)
 
     def _decode(self, codes: Tensor, shape: Shape) -> Tensor:
         x = self._synthesise(codes, self._atoms(codes.dtype), shape)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torch_scsa._base.private import where_positive
 from torch_scsa._base.tensors import (
     as_tensor,
     is_compiling,
+    is_on_host,
     real_dtype,
     result_dtype,
     working_dtype,
@@ -105,6 +107,23 @@ def threshold(
     # A solver's inner loop cannot spare the overhead of an autograd Function.
     real = _real if continuous and not torch.is_grad_enabled() else _differentiable
     return groups.shrink(v, lam, lambda u: real(u, lam, sigma, penalty, continuous, nonneg))
+
+
+def sparse_threshold(
+    v: Tensor, lam: Tensor, sigma: Tensor, nonneg: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The continuous threshold of finite real values, few of them above lam. Not for autograd.
+
+    On a CPU, with one lam and one σ for all, it computes only those few, and also returns their
+    flat indices.
+    """
+    size = v if nonneg else v.abs()
+    if not is_on_host(v) or lam.numel() != 1:
+        return _real(v, lam, sigma, EXPONENTIAL, True, nonneg) * (size > lam), None
+    # NumPy finds them three times as fast as torch.
+    places = torch.from_numpy(np.flatnonzero(size.numpy() > lam.item()))
+    values = _real(v.take(places), lam.view(()), sigma.view(()), EXPONENTIAL, True, nonneg)
+    return torch.zeros_like(v).put_(places, values), places
 
 
 def _parameter(value: Any, name: str, v: Tensor) -> Tensor:

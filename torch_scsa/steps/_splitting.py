@@ -4,12 +4,17 @@ Its fixed points are stationary for any ρ and any share a. With the a of messag
 quick, but only on an incoherent A. With a = ½ it converges on every convex problem.
 """
 
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import largest, norm
+from torch_scsa.linear._maps import Map
 from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.objective._prox import Prox
 from torch_scsa.steps._message_passing import reflect
@@ -51,16 +56,36 @@ class SplittingState(NamedTuple):
     done: Tensor
 
 
+def reflections(
+    rows: Map,
+    z: Tensor,
+    resolved: Tensor,
+    prox: Callable[[Tensor], Tensor],
+    share: Tensor,
+    damping: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Reflect z in the data term and then in the penalty. Returns the next z, r, and x = prox(r).
+
+    `resolved` is (AAᴴ + ρ)⁻¹(b − Az)/share, in the basis of `rows`.
+    """
+    r = z + rows.adjoint(resolved)
+    x = prox(r)
+    return reflect(z, r, x, share, damping), r, x
+
+
 def splitting_step(A: Resolvents, data: SplittingData, state: SplittingState) -> SplittingState:
     """One iteration of message passing with the SCSA threshold, and all but z held fixed.
 
     A sample that stops keeps its old z. Later steps then give it the same r and x again, so its
     result does not depend on when the loop drops it.
     """
+
+    def prox(r: Tensor) -> Tensor:
+        return data.prox(r, data.theta, data.sigma, state.x)
+
     rows = A.spectrum.rows
-    r = state.z + rows.adjoint((data.y - rows.apply(state.z)) * data.gain)
-    x = data.prox(r, data.theta, data.sigma, state.x)
-    z = reflect(state.z, r, x, data.share, DAMPING)
+    resolved = (data.y - rows.apply(state.z)) * data.gain
+    z, r, x = reflections(rows, state.z, resolved, prox, data.share, DAMPING)
     n_iter = state.n_iter + ~state.done
     change = z - state.z
     going = (largest(change) > data.move) & (n_iter < data.deadline)
