@@ -7,8 +7,12 @@ import torch
 
 import torch_scsa
 
-if importlib.util.find_spec("deepinv") is None:
-    collect_ignore = ["tests/deepinv", "torch_scsa/deepinv.py"]
+collect_ignore = [
+    path
+    for package, name in (("deepinv", "deepinv"), ("sae_lens", "saelens"))
+    if importlib.util.find_spec(package) is None
+    for path in (f"tests/{name}", f"torch_scsa/{name}.py")
+]
 
 
 @pytest.fixture(autouse=True)

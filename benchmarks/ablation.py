@@ -86,6 +86,7 @@ def small(rng):
     yield measured(rng, gaussian(rng, 40, 60), 22, 30, batch=48, told=True)
     yield measured(rng, gaussian(rng, 100, 30, "ones, offset 100"), 30, 10)
     yield measured(rng, gaussian(rng, 10, 20), 20, math.inf, "power law", told=True)
+    yield measured(rng, gaussian(rng, 30, 100, "Gaussian bumps"), 6, math.inf, "positive", 48)
 
 
 def crowded(rng):

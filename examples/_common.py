@@ -21,7 +21,7 @@ def make_parser(description: str | None, quick: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the figure")
+    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for results")
     parser.add_argument("--quick", action="store_true", help=quick)
     return parser
 

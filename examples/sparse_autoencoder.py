@@ -1,144 +1,85 @@
-"""A sparse autoencoder from `SparseLinear`, beside ReLU and top-k ones at equal sparsity.
+"""Sparse features of a language model: collect activations, train, splice in, and read the atoms.
 
-python -m examples.sparse_autoencoder
+python -m examples.sparse_autoencoder [--text FILE]
+
+It needs the extra `language`, downloads the model (350 MB), and takes about five minutes on a CPU.
 """
 
-import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 
+import numpy as np
 import torch
-from matplotlib.figure import Figure
-from torch import Tensor, nn
-from torch.nn.functional import normalize
+from torch import Tensor
 
 import torch_scsa as ts
-from examples import _photographs
-from examples._common import make_parser, save, show
+from examples._common import make_parser
+from examples._language import LanguageModel
 
-SIDE, ATOMS, ACTIVE, ITERS = 10, 256, 10, 8
-# How quickly the weight of a penalty follows the sparsity that it causes.
-FEEDBACK = 0.05
+ATOMS, ACTIVE, SHOWN = 2048, 32, 10
 
 
-class Plain(nn.Module):
-    """One linear map and a ReLU."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.encoder = nn.Linear(SIDE**2, ATOMS)
-        self.weight = nn.Parameter(normalize(torch.randn(ATOMS, SIDE**2)))
-        self.bias = nn.Parameter(torch.zeros(SIDE**2))
-        with torch.no_grad():
-            self.encoder.weight.copy_(self.weight / 4)
-
-    @property
-    def atoms(self) -> Tensor:
-        return normalize(self.weight)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.encoder(x - self.bias).relu()
-
-    def decode(self, codes: Tensor) -> Tensor:
-        return codes @ self.atoms + self.bias
-
-
-class TopK(Plain):
-    """The same, keeping only the largest codes."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        codes = super().forward(x)
-        values, places = codes.topk(ACTIVE)
-        return torch.zeros_like(codes).scatter(1, places, values)
-
-
-def sparse_linear(sigma: float | None) -> nn.Module:
-    return ts.nn.SparseLinear(
-        SIDE**2, ATOMS, bias=True, iters=ITERS, nonneg=True, lam=4, sigma=sigma
-    )
-
-
-def l1(codes: Tensor) -> Tensor:
-    return codes.sum()
-
-
-def count(codes: Tensor) -> Tensor:
-    """A smooth count of the non-zeros. Unlike ℓ₁, it does not shrink the large ones."""
-    return (1 - torch.exp(-2 * codes)).sum()
-
-
-# Each with its penalty and learning rate. ReLU is run with its usual penalty, and with the count.
-MODELS = {
-    "ReLU, ℓ₁": (Plain, l1, 0.03),
-    "ReLU": (Plain, count, 0.03),
-    "Top-k": (TopK, lambda codes: 0, 0.01),
-    "Soft threshold": (lambda: sparse_linear(math.inf), count, 0.02),
-    "SparseLinear": (lambda: sparse_linear(None), count, 0.02),
-}
-
-
-def patches(names: tuple[str, ...]) -> Tensor:
-    grids = (image.unfold(0, SIDE, 2).unfold(1, SIDE, 2) for image in _photographs.load(names))
-    rows = torch.cat([grid.reshape(-1, SIDE**2) for grid in grids])
-    return rows - rows.mean(1, keepdim=True)
-
-
-def whitened() -> tuple[Tensor, Tensor]:
-    """Training and test patches of equal contrast."""
-    train, test = patches(_photographs.TRAIN), patches(_photographs.TEST)
-    variances, axes = torch.linalg.eigh(train.T.cov())
-    # The finest detail is mostly noise, and is not raised to the level of the rest.
-    spread = (variances + variances.median()).sqrt()
-    train, test = (SIDE * normalize(x @ (axes / spread) @ axes.T) for x in (train, test))
-    return train, test
-
-
-def active(codes: Tensor) -> float:
-    return float(codes.count_nonzero()) / len(codes)
-
-
-def train(model: nn.Module, x: Tensor, penalty: Callable, rate: float, steps: int) -> None:
-    """The weight of the penalty is steered to give `ACTIVE` codes on average."""
-    optimizer = torch.optim.Adam(model.parameters(), rate)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    weight = 3.0
-    for _ in range(steps):
+def train(x: Tensor, steps: int) -> ts.nn.SparseAutoencoder:
+    layer = ts.nn.SparseAutoencoder(x.shape[1], ATOMS, k=ACTIVE)
+    optimizer = torch.optim.Adam(layer.parameters(), lr=0.003)
+    for step in range(1, steps + 1):
         batch = x[torch.randint(len(x), (256,))]
-        codes = model(batch)
-        loss = (model.decode(codes) - batch).square().sum() + weight * penalty(codes)
+        loss = (layer(batch) - batch).square().mean()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-        schedule.step()
-        weight *= math.exp(FEEDBACK * math.tanh(active(codes) / ACTIVE - 1))
+        if step % 100 == 0:
+            print(f"  step {step}: {loss.item() / batch.var(0).mean():.1%} unexplained", flush=True)
+    return layer.eval().requires_grad_(False)
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, tuple[float, float]]:
-    args = make_parser(__doc__, "train for 100 steps, not 1500").parse_args(argv)
-    x, test = whitened()
-    figure = Figure(figsize=(13, 3.1), layout="constrained")
-    figure.suptitle(f"64 of {ATOMS} atoms, and the share of the test variance that all explain")
-    results = {}
-    print(f"{'':16}{'explained':>10}{'active':>8}{'in training':>13}{'unused':>8}{'seconds':>9}")
-    for panel, (name, (make, *recipe)) in zip(figure.subplots(1, 5), MODELS.items(), strict=True):
-        torch.manual_seed(0)
-        model, start = make(), time.process_time()
-        train(model, x, *recipe, 100 if args.quick else 1500)
-        seconds = time.process_time() - start
-        with torch.no_grad():
-            codes = model(test)
-            explained = 1 - float((model.decode(codes) - test).square().sum() / test.square().sum())
-            trained = active(model(x[::10]))
-            atoms = model.atoms[codes.count_nonzero(0).argsort(descending=True)[:128:2]].reshape(
-                -1, SIDE, SIDE
-            )
-        unused = int((codes.count_nonzero(0) == 0).sum())
-        print(
-            f"{name:16}{explained:10.1%}{active(codes):8.1f}{trained:13.1f}{unused:8}{seconds:9.0f}"
-        )
-        show(panel, _photographs.mosaic(atoms, 8), f"{name}: {explained:.1%}", 1)
-        results[name] = explained, active(codes)
-    save(figure, args.out, "sparse_autoencoder")
+def show_atoms(lm: LanguageModel, passages: Tensor, codes: Tensor) -> None:
+    """Atoms from common to rare, each with the different words before and at its strongest uses."""
+    uses = codes.count_nonzero(0)
+    order = uses.argsort(descending=True)[: int((uses >= 8).sum())]
+    for atom in order[torch.linspace(0, len(order) - 1, SHOWN + 1).long()[1:]].tolist():
+        found = {}
+        for row in codes[:, atom].topk(8).indices.tolist():
+            passage, place = divmod(row, passages.shape[1] - 1)
+            before, token = (lm.tokenizer.decode(passages[passage, place + k]) for k in (0, 1))
+            found[f"{before}[{token}]".strip()] = None
+        print(f"  atom {atom:4}, in {uses[atom] / len(codes):5.1%}: ", "  ".join(list(found)[:5]))
+
+
+def main(argv: Sequence[str] | None = None) -> dict[str, float]:
+    parser = make_parser(__doc__, "take 8,000 tokens and 60 steps, not 100,000 and 500")
+    parser.add_argument("--text", type=Path, help="the default is Python's language reference")
+    parser.add_argument("--model", default="distilbert/distilgpt2", help="a name or a folder")
+    parser.add_argument("--block", type=int, default=3, help="the block whose output is coded")
+    args = parser.parse_args(argv)
+    torch.manual_seed(0)
+
+    lm = LanguageModel(args.model, args.block)
+    passages = lm.passages(args.text, 8_000 if args.quick else 100_000)
+    held_out, rest = passages.tensor_split([len(passages) // 10])
+    print(f"Collecting the activations of {passages.numel():,} tokens", flush=True)
+    x, test = lm.activations(rest), lm.activations(held_out)
+    args.out.mkdir(parents=True, exist_ok=True)
+    np.save(args.out / "activations.npy", x.numpy())
+
+    print(f"Training {ATOMS} atoms, {ACTIVE} active", flush=True)
+    layer = train(x, 60 if args.quick else 500)
+    torch.save(layer.state_dict(), args.out / "sparse_autoencoder.pt")
+    codes = layer.encode(test)
+    error = (layer.decode(codes) - test).square().mean()
+    results = {
+        "Unexplained variance": float(error / test.var(0).mean()),
+        "Active atoms a token": float(codes.count_nonzero() / len(codes)),
+        "The model's loss": lm.loss(held_out),
+        "With the reconstruction": lm.loss(held_out, layer),
+        "With the mean activation": lm.loss(held_out, lambda _: x.mean(0)),
+    }
+    print("On held-out text")
+    for name, value in results.items():
+        print(f"  {name:<26}{value:7.3f}")
+    print("Some atoms, and the [tokens] that fire them most")
+    show_atoms(lm, held_out, codes)
+    print(f"Saved activations.npy and sparse_autoencoder.pt in {args.out}")
     return results
 
 

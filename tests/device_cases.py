@@ -101,6 +101,15 @@ def coding(make, shape, device):
     return differentiated(lambda x: layer.decode(layer(x, lam=0.1, row_weights=1 + x.abs())), x)
 
 
+def autoencoding(device):
+    x = torch.tensor(MATRIX.T, device=device)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        layer = ts.nn.SparseAutoencoder(N, 80, k=4, iters=2, device="cpu").to(device)
+    trained = [differentiated(layer, batch.clone()) for batch in x.split(32)]
+    return torch.cat([*trained, differentiated(layer.eval(), x)])
+
+
 def thresholding(device):
     def both(v):
         return ts.scsa_threshold(v, 0.2, 0.1) + ts.lambertw(v.abs())
@@ -169,6 +178,7 @@ CASES = {
     "SCSAConvNet": partial(through, "coils", partial(ts.SCSAConvNet, stages=1)),
     "SparseLinear": partial(coding, partial(ts.nn.SparseLinear, M, 80, nonneg=True), (N, M)),
     "SparseConv2d": partial(coding, partial(ts.nn.SparseConv2d, 3, 8, 4, 2, 1), (4, 3, 16, 16)),
+    "SparseAutoencoder": autoencoding,
     "threshold": thresholding,
     "metrics": scoring,
 }

@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import torch_scsa as ts
 from benchmarks import lista, unrolled
-from examples import conv_denoiser, learn_sensing_matrix, sparse_autoencoder, train_unrolled
+from examples import conv_denoiser, learn_sensing_matrix, train_unrolled
 
 
 def quick(script, folder, *more):
@@ -21,13 +21,6 @@ def quick(script, folder, *more):
 def test_training_improves_the_unrolled_fit(tmp_path):
     before, after = quick(train_unrolled, tmp_path)["SCSAFIT"]
     assert after < before - 1
-
-
-def test_the_concave_autoencoder_explains_more_than_the_soft_one_with_no_more_codes(tmp_path):
-    results = quick(sparse_autoencoder, tmp_path)
-    (concave, used), (soft, soft_used) = results["SparseLinear"], results["Soft threshold"]
-    assert concave > soft + 0.05
-    assert used < 1.2 * soft_used
 
 
 def test_both_denoisers_learn_to_remove_noise(tmp_path):

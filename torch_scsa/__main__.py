@@ -11,7 +11,7 @@ usage: torch-scsa COMMAND [options]
 
   solve    Find a sparse x from a matrix and measurements in files.
   fit      Train a layer, or resume its training.
-  test     Report the NMSE of a trained layer on the test signals.
+  test     Report the error of a trained layer on the test data.
   predict  Recover signals with a trained layer, and write them to a file.
 
 `torch-scsa COMMAND --help` lists the options. All but solve need the extra `train`."""

@@ -2,28 +2,26 @@
 
 A checkpoint is Lightning's dictionary with one more entry. In format 1 that entry is
 `"torch_scsa": {"format": 1, "layer": name, "settings": {...}, "learn_A": bool}`, and the layer's
-tensors are in `"state_dict"` under `"layer."`. A is among them, except for `SCSAConvNet`.
+tensors are in `"state_dict"` under `"layer."`. A is among them, if the layer has one.
 """
 
 import inspect
 import os
 import pickle
 import zipfile
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
 
 from torch_scsa.engine._options import Options
-from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
+from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet, SparseAutoencoder
 
 KEY, FORMAT = "torch_scsa", 1
 AnyLayer = SCSA | SCSAFIT | SCSANet | SCSAConvNet
-_LAYERS: dict[str, type[AnyLayer]] = {
-    "SCSA": SCSA,
-    "SCSAFIT": SCSAFIT,
-    "SCSANet": SCSANet,
-    "SCSAConvNet": SCSAConvNet,
+AUTOENCODER = SparseAutoencoder.__name__
+LAYERS: dict[str, Any] = {
+    layer.__name__: layer for layer in (*get_args(AnyLayer), SparseAutoencoder)
 }
 
 
@@ -38,15 +36,17 @@ def check_keywords(function: Any, given: dict[str, Any], owner: str) -> None:
         raise ValueError(f"{owner} has no setting {unknown[0]!r}; choose from {', '.join(known)}")
 
 
-def build_layer(A: Tensor | None, layer: str, settings: dict[str, Any], learn_A: bool) -> AnyLayer:
+def build_layer(A: Tensor | None, layer: str, settings: dict[str, Any], learn_A: bool) -> Any:
     """The layer that a recipe describes, untrained."""
-    if layer not in _LAYERS:
-        raise ValueError(f"unknown layer {layer!r}; choose from {', '.join(_LAYERS)}")
-    check_keywords(_LAYERS[layer], settings, layer)
+    if layer not in LAYERS:
+        raise ValueError(f"unknown layer {layer!r}; choose from {', '.join(LAYERS)}")
+    check_keywords(LAYERS[layer], settings, layer)
+    if layer == AUTOENCODER:
+        return SparseAutoencoder(**settings).eval()
     if isinstance(options := settings.get("options"), dict):
         check_keywords(Options, options, "options")
         settings = {**settings, "options": Options(**options)}
-    return _LAYERS[layer](nn.Parameter(A.clone()) if learn_A and A is not None else A, **settings)
+    return LAYERS[layer](nn.Parameter(A.clone()) if learn_A and A is not None else A, **settings)
 
 
 def recipe(checkpoint: Any, name: str = "the checkpoint") -> dict[str, Any]:
@@ -88,11 +88,12 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint
 
 
-def load_checkpoint(path: str | os.PathLike[str]) -> AnyLayer:
+def load_checkpoint(path: str | os.PathLike[str]) -> AnyLayer | SparseAutoencoder:
     """The trained layer in a checkpoint of `torch-scsa fit`, on the CPU and with its A.
 
     The layer maps b `(..., n)` to x `(..., m)`. A `SCSAConvNet` has no A, and is called as
-    `net(b, A)`. Lightning is not needed, and the file is read with `weights_only=True`.
+    `net(b, A)`. A `SparseAutoencoder` comes in `eval()` mode. Lightning is not needed, and the file
+    is read with `weights_only=True`.
 
     Raises:
         ValueError: If the file is damaged, is of another kind, or has a newer format.
@@ -103,7 +104,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> AnyLayer:
         torch.Size([5, 500])
     """
     checkpoint = read_checkpoint(path)
-    layer = build_layer(**recipe(checkpoint))
+    layer: AnyLayer | SparseAutoencoder = build_layer(**recipe(checkpoint))
     state = checkpoint["state_dict"].items()
     own = {key.removeprefix("layer."): value for key, value in state if key.startswith("layer.")}
     # Copying would round parameters that were trained in float64.

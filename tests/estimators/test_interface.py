@@ -17,6 +17,16 @@ DEFAULTS = {
         "sigma_min": None,
         "groups": None,
     },
+    "SCSADictionaryLearning": {
+        "n_components": None,
+        "n_nonzero_coefs": None,
+        "positive_code": False,
+        "max_steps": None,
+        "batch_size": 256,
+        "transform_max_iter": 40,
+        "dict_init": None,
+        "random_state": None,
+    },
     "SCSARegressor": {
         "alphas": 40,
         "eps": 1e-3,

@@ -44,3 +44,10 @@ class Terminate(Callback):
         os.kill(os.getpid(), signal.SIGTERM)
 
     on_predict_batch_start = on_train_batch_start
+
+
+class State(Callback):
+    """Saves each process's layer at the end."""
+
+    def on_train_end(self, trainer, module):
+        torch.save(module.layer.state_dict(), f"state_{trainer.global_rank}.pt")

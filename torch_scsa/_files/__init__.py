@@ -1,5 +1,6 @@
 """Arrays in files, for the commands: NumPy, MATLAB and text. Nothing is ever unpickled."""
 
+from torch_scsa._files._numpy import NpyFile
 from torch_scsa._files._paths import atomic_write, check_new, local_path
 from torch_scsa._files._read import open_table, read_array, read_matrix, split_key
 from torch_scsa._files._samples import Samples, as_samples
@@ -12,6 +13,7 @@ __all__ = [
     "FORMATS",
     "AmbiguousDecimal",
     "Array",
+    "NpyFile",
     "Samples",
     "Table",
     "as_samples",

@@ -53,6 +53,19 @@ class NpyFile:
         flat = np.frombuffer(data, self.dtype)
         return flat.reshape((count, *self.shape[1:]), order="F" if self.fortran else "C")
 
+    def vectors(self, numbers: Array) -> Array:
+        """Some of the vectors along the last axis, counted in C order: `(len(numbers), width)`."""
+        if self.fortran:
+            # Each entry is far from the next, and a map is quicker than a read for each.
+            mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, "F")
+            return np.asarray(mapped[np.unravel_index(numbers, self.shape[:-1])])
+        size, data = self.shape[-1] * self.dtype.itemsize, bytearray()
+        with self.path.open("rb") as file:
+            for number in numbers.tolist():
+                file.seek(self.offset + number * size)
+                data += file.read(size)
+        return np.frombuffer(data, self.dtype).reshape(len(numbers), self.shape[-1])
+
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     if np.lib.format.read_magic(file) == (1, 0):

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import normalize
 
 from torch_scsa._base.checks import check_count, check_flag
+from torch_scsa._base.rows import norm
 from torch_scsa._base.tensors import full_precision, is_compiling, is_traced, working_dtype
 from torch_scsa.methods.coding._fits import with_gradient
 from torch_scsa.methods.coding._schedule import Plan, code
@@ -313,10 +313,12 @@ class SparseAutoencoder(nn.Module):
         if not (self.training and torch.is_grad_enabled()):
             return values
         boost = (_FAINT / self._scale()).clamp(min=1).square()
-        return torch.addcmul(values.detach(), values - values.detach(), boost)
+        return torch.lerp(values.detach(), values, boost)
 
     def _atoms(self, dtype: torch.dtype | None = None) -> Tensor:
-        return normalize(self._boosted(self.weight)).to(dtype)
+        # A product has a much cheaper backward pass than the quotient in `normalize`.
+        weight = self._boosted(self.weight)
+        return (weight * norm(weight).clamp(min=1e-12).reciprocal()).to(dtype)
 
     def _bias(self) -> Tensor:
         return self.centre + self._scale() * self._boosted(self.shift)

@@ -1,4 +1,4 @@
-"""scikit-learn estimators: sparse regression with cross-validation, and sparse coding."""
+"""scikit-learn estimators: sparse regression with cross-validation, coding and dictionaries."""
 
 try:
     import sklearn  # noqa: F401
@@ -10,6 +10,7 @@ except ModuleNotFoundError as error:
     ) from None
 
 from torch_scsa.sklearn._coder import SCSACoder
+from torch_scsa.sklearn._dictionary import SCSADictionaryLearning
 from torch_scsa.sklearn._regressor import SCSARegressor
 
-__all__ = ["SCSACoder", "SCSARegressor"]
+__all__ = ["SCSACoder", "SCSADictionaryLearning", "SCSARegressor"]

@@ -18,8 +18,10 @@ except ModuleNotFoundError as error:
         raise SystemExit(_message) from None
     raise ModuleNotFoundError(_message, name=error.name) from None
 
+from torch_scsa.training._arrays import ArrayData
+from torch_scsa.training._autoencoding import Autoencoding
 from torch_scsa.training._data import FileData, SyntheticData
 from torch_scsa.training._images import ImageData
 from torch_scsa.training._recovery import Recovery
 
-__all__ = ["FileData", "ImageData", "Recovery", "SyntheticData"]
+__all__ = ["ArrayData", "Autoencoding", "FileData", "ImageData", "Recovery", "SyntheticData"]

@@ -11,9 +11,11 @@ from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCL
 from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities import rank_zero_only
 
-from torch_scsa._checkpoint import read_checkpoint, recipe
+from torch_scsa._checkpoint import AUTOENCODER, check_keywords, read_checkpoint, recipe
 from torch_scsa._files import local_path
 from torch_scsa.engine._solution import ConvergenceWarning
+from torch_scsa.training._arrays import ArrayData, _Rows
+from torch_scsa.training._autoencoding import Autoencoding
 from torch_scsa.training._data import _Measurements
 from torch_scsa.training._overrides import check_model
 from torch_scsa.training._parser import Parser
@@ -26,10 +28,11 @@ from torch_scsa.training._runs import (
     claim_version,
     last_checkpoint,
 )
+from torch_scsa.training._settings import layer_name, typed_settings
 
 _DESCRIPTIONS = {
     "fit": "Train a layer, or resume its training.",
-    "test": "Report the NMSE of a trained layer on the test signals.",
+    "test": "Report the error of a trained layer on the test data.",
     "predict": "Recover signals with a trained layer, and write them to a file.",
 }
 _say = rank_zero_only(print)
@@ -134,6 +137,9 @@ class Command(LightningCLI):
         return path
 
     def instantiate_classes(self) -> None:
+        if layer_name(self._given.model.layer) == AUTOENCODER:
+            self._instantiate_autoencoder()
+            return
         try:
             super().instantiate_classes()
         except TypeError as error:
@@ -145,6 +151,29 @@ class Command(LightningCLI):
             )
         if self.datamodule is None:
             raise ValueError("there are no data; give a --config with a data section, or --data")
+
+    def _instantiate_autoencoder(self) -> None:
+        """`model` has the keys of `Recovery`, but describes an `Autoencoding`."""
+        # Newer versions of jsonargparse have the shorter name.
+        instantiate = getattr(self.parser, "instantiate", self.parser.instantiate_classes)
+        self.config_init = instantiate(self.config, instantiate_groups=False)
+        model, data = self._given.model, self._get(self.config_init, "data")
+        if (path := self._given.get("measurements")) is not None:
+            if self._given.samples == "columns":
+                raise ValueError(f"the samples of a {AUTOENCODER} are rows; transpose the file")
+            data = _Rows(path, self._given.batch_size)
+        if model.A is not None or model.learn_A or not isinstance(data, ArrayData):
+            raise ValueError(f"a {AUTOENCODER} takes ArrayData, and neither A nor learn_A")
+        settings = typed_settings(AUTOENCODER, model.settings or {})
+        check_keywords(Autoencoding, settings, AUTOENCODER)
+        if not settings.keys() >= {"n_atoms", "k"} or settings.keys() & {"lr", "anneal"}:
+            raise ValueError("model.settings needs n_atoms and k; lr and anneal go under model")
+        settings = {"d_in": data._open().width, **settings}
+        try:
+            self.model = Autoencoding(**settings, lr=model.lr, anneal=model.anneal)
+        except TypeError as error:
+            raise ValueError(f"a value in the config has the wrong type: {error}") from error
+        self.datamodule, self.trainer = data, self.instantiate_trainer()
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config_init[self.config.subcommand].trainer

@@ -13,6 +13,7 @@ from torch_scsa._base.checks import check_count, check_setting
 from torch_scsa._base.tensors import working_dtype
 from torch_scsa._files import Samples
 from torch_scsa.problems import make_signals
+from torch_scsa.training._autoencoding import Autoencoding
 from torch_scsa.training._files import describe_bad_rows, read_samples
 from torch_scsa.training._ranks import Batches, deal
 from torch_scsa.training._recovery import Recovery
@@ -20,13 +21,15 @@ from torch_scsa.training._recovery import Recovery
 _TRAIN, _VALIDATE, _TEST = range(3)
 
 
-def _announce(trainer: Trainer, path: str, samples: Samples) -> None:
-    """Say how a file was read, unless that was plainly by rows."""
-    notes = ["the samples are its columns"] * samples.as_columns + samples.notes
-    if samples.empty is not None:
-        notes.append(f"{samples.empty.sum()} cells are empty")
+def _announce(trainer: Trainer, path: str, notes: list[str]) -> None:
     if notes and trainer.is_global_zero:
         print(f"{path}: {'; '.join(notes)}")
+
+
+def _notes(samples: Samples) -> list[str]:
+    """How a file was read, unless that was plainly by rows."""
+    empty = [] if samples.empty is None else [f"{samples.empty.sum()} cells are empty"]
+    return ["the samples are its columns"] * samples.as_columns + samples.notes + empty
 
 
 class _Data(LightningDataModule):
@@ -44,6 +47,8 @@ class _Data(LightningDataModule):
 
     @property
     def _A(self) -> Tensor:
+        if isinstance(self._run.lightning_module, Autoencoding):
+            raise ValueError("a SparseAutoencoder has no A, so its data must be ArrayData")
         A: Tensor | None = self._model.layer.A
         if A is None:
             raise ValueError(
@@ -77,12 +82,12 @@ class _Signals(_Data):
     def _signals(self, split: int, rows: range, seed: int) -> Tensor:
         raise NotImplementedError
 
-    def _batch(self, split: int, rows: range) -> dict[str, Any]:
+    def _batch(self, split: int, rows: range) -> Any:
         """The arguments of `problems.measure`."""
         seed = int(np.random.SeedSequence((self._seed, split, rows.start)).generate_state(1)[0])
         return {"x": self._signals(split, rows, seed), "seed": seed, **self._noise}
 
-    def _draw(self, _: int) -> dict[str, Any]:
+    def _draw(self, _: int) -> Any:
         start = self._drawn + self._batch_size * self._run.global_rank
         self._drawn += self._batch_size * self._run.world_size
         return self._batch(_TRAIN, range(start, start + self._batch_size))
@@ -189,7 +194,7 @@ class FileData(_Signals):
     def setup(self, stage: str) -> None:
         signals = read_samples(self._path, self._A, -1, None, if_both="rows")
         x: Tensor = signals.rows
-        _announce(self._run, self._path, signals)
+        _announce(self._run, self._path, _notes(signals))
         if problem := describe_bad_rows(x, self._path):
             raise ValueError(f"{problem}; remove or repair those rows")
         if len(x) < 3:
@@ -217,7 +222,7 @@ class _Measurements(_Data):
         # NumPy's samples are rows by custom. MATLAB's and a spreadsheet's are as often columns.
         if_both = "rows" if self._path.lower().endswith(".npy") else None
         samples = read_samples(self._path, self._A, -2, self._layout, if_both)
-        _announce(self._run, self._path, samples)
+        _announce(self._run, self._path, _notes(samples))
         self._b, self.as_columns = samples.rows, samples.as_columns
         self._empty = None if samples.empty is None else torch.tensor(samples.empty.copy())
         if self._empty is not None:

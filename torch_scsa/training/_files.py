@@ -9,20 +9,21 @@ from torch_scsa import _files as files
 from torch_scsa._base.tensors import as_tensor, working_dtype
 
 
-def _working(values: files.Array) -> Tensor:
+def working(values: files.Array) -> Tensor:
+    """The values in float32 or better."""
     tensor = as_tensor(values, "the file")
     return tensor.to(working_dtype(tensor.dtype))
 
 
 def read_array(path: str | os.PathLike[str]) -> Tensor:
     """The numbers in a file, in float32 or better."""
-    return _working(files.read_array(path))
+    return working(files.read_array(path))
 
 
 def read_matrix(path: str | os.PathLike[str]) -> Tensor:
     """A, dense and in float32 or better."""
     A = files.read_matrix(path).values
-    return _working(A.toarray() if hasattr(A, "toarray") else A)
+    return working(A.toarray() if hasattr(A, "toarray") else A)
 
 
 def read_samples(
@@ -36,7 +37,7 @@ def read_samples(
             f"save one or more samples as (count, {A.shape[axis]})"
         )
     samples = files.as_samples(table, tuple(A.shape), axis, layout, if_both)
-    rows, dtype = _working(samples.rows[:]), working_dtype(A.dtype)
+    rows, dtype = working(samples.rows[:]), working_dtype(A.dtype)
     rows = rows.to(dtype.to_complex() if rows.is_complex() else dtype.to_real())
     return replace(samples, rows=rows)
 

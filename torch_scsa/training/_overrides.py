@@ -7,7 +7,8 @@ from typing import Any
 import yaml
 from lightning.pytorch.utilities import rank_zero_only
 
-from torch_scsa.training._recovery import _is_same, _matrix, _plain
+from torch_scsa.training._module import _is_same, _plain
+from torch_scsa.training._recovery import _matrix
 from torch_scsa.training._settings import layer_name, typed_settings
 
 

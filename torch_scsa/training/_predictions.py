@@ -13,8 +13,8 @@ from torch_scsa._base.tensors import working_dtype
 from torch_scsa._command import describe_failures, records, write_table
 from torch_scsa._files import FORMATS, Array, atomic_write, check_fits, check_new, write_samples
 from torch_scsa.training._data import _Measurements
+from torch_scsa.training._module import LayerModule
 from torch_scsa.training._ranks import gather
-from torch_scsa.training._recovery import Recovery
 
 
 class PredictionFile(Callback):
@@ -30,7 +30,7 @@ class PredictionFile(Callback):
     ) -> None:
         if not self._batches:
             check_fits(self._path, tuple(outputs.shape), outputs.element_size())
-        solution = cast(Recovery, pl_module)._solution
+        solution = cast(LayerModule, pl_module)._solution
         table = None if solution is None else records(solution, outputs.flatten(1))
         self._batches.append((outputs.to("cpu", working_dtype(outputs.dtype)), table))
 

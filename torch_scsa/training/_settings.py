@@ -2,12 +2,12 @@
 
 import inspect
 import re
-from typing import Any, get_args
+from typing import Any
 
-from torch_scsa._checkpoint import AnyLayer
+from torch_scsa._checkpoint import LAYERS
 from torch_scsa.engine._options import Options
 
-_LAYERS = {layer.__name__.lower(): layer for layer in get_args(AnyLayer)}
+_LAYERS = {name.lower(): layer for name, layer in LAYERS.items()}
 # The arguments that are annotated `Any` and take numbers.
 _NUMERIC = ("noise_std", "lam", "sigma_min", "weights", "x0", "row_weights", "groups")
 

@@ -16,10 +16,9 @@ from torch_scsa._base.tensors import full_precision, is_on_host, is_traced
 from torch_scsa.engine._loop import repeat
 from torch_scsa.steps._elimination import Elimination, elimination_step
 
-# On a CPU, blocks of this many samples with similar counts waste little on padding.
-_HOST_ROWS = 128
-# Elsewhere a block gathers this many entries of atoms at most.
-_DEVICE_ENTRIES = 2**27
+# A block gathers this many entries of atoms at most. On a CPU it is small enough for the cache,
+# and its samples have similar counts, so that little of it is padding.
+_HOST_ENTRIES, _HOST_ROWS, _DEVICE_ENTRIES = 2**21, 128, 2**27
 
 
 class Support(NamedTuple):
@@ -69,7 +68,8 @@ def _in_blocks(
         return fit(support, rows)
     width, host = index.shape[1], is_on_host(used)
     counts, order = used.sum(1).sort()
-    size = _HOST_ROWS if host else max(1, _DEVICE_ENTRIES // (width * max(width, d)))
+    size = max(1, (_HOST_ENTRIES if host else _DEVICE_ENTRIES) // (width * max(width, d)))
+    size = min(size, _HOST_ROWS) if host else size
     parts = []
     for block, count in zip(order.split(size), counts.split(size), strict=True):
         own = max(int(count[-1]), 1) if host else width
