@@ -21,7 +21,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
 LINK = re.compile(r"\]\(([^)\s]+)|^\[[^\]]+\]: +(\S+)|(?:src|href)=\"([^\"]+)", re.MULTILINE)
-NEEDS_DEEPINV = re.compile(r"^(import|from) .*\bdeepinv\b", re.MULTILINE)
+# These have environments of their own.
+OPTIONAL = re.compile(r"^(?:import|from) .*\b(deepinv|sae_lens)\b", re.MULTILINE)
 
 
 def snippets(page, language="python"):
@@ -56,7 +57,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for code in snippets(page):
-            if not NEEDS_DEEPINV.search(code) or importlib.util.find_spec("deepinv"):
+            if all(map(importlib.util.find_spec, OPTIONAL.findall(code))):
                 exec(compile(code, ROOT / page, "exec"), names)
 
 

@@ -1,7 +1,7 @@
 """Backward elimination: take the weakest atom out of a least-squares fit.
 
 With H the inverse of the Gram matrix, dropping atom j raises the squared residual by cⱼ²/Hⱼⱼ. Both
-the values c and H then change by a term of rank one (Reeves, 1999), so nothing is factored again.
+the values c and H then change by a term of rank one, so nothing is factored again.
 """
 
 import math
