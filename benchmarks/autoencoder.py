@@ -39,9 +39,9 @@ class Task(NamedTuple):
 
 # Each rival's rate is its best of several that lie a factor of about three apart.
 TASKS = {
-    "components": Task(1024, 16, 100, (3e-3, 3e-3, 1e-2)),
-    "whole": Task(3072, 32, 300, (3e-3, 1e-3, 3e-3)),
-    "superposition": Task(256, 16, 20, (3e-3, 1e-2, 1e-2)),
+    "components": Task(1024, 16, 100, (3e-3, 3e-3, 3e-2)),
+    "whole": Task(3072, 32, 300, (3e-3, 3e-3, 1e-2)),
+    "superposition": Task(256, 16, 40, (3e-3, 3e-3, 3e-2)),
 }
 
 

@@ -28,7 +28,7 @@ class Rival(nn.Module):
 
 
 class BatchTopK(Rival):
-    """Bussmann, Leask and Nanda (2024), with the auxiliary loss that revives dead atoms."""
+    """BatchTopK (arXiv 2412.06410), with the auxiliary loss that revives dead atoms."""
 
     def __init__(self, x: Tensor, n_atoms: int, k: int) -> None:
         super().__init__(x, n_atoms, k)
@@ -60,7 +60,7 @@ class BatchTopK(Rival):
 
 
 class MatchingPursuit(Rival):
-    """Costa and others (2025): k steps of matching pursuit, trained through the steps."""
+    """k steps of matching pursuit, trained through the steps, as in SAELens's architecture."""
 
     def _pursue(self, x: Tensor) -> tuple[Tensor, Tensor]:
         atoms, residual = self.atoms, x - self.bias

@@ -216,11 +216,11 @@ class SCSATrainingSAE(_Solver, TrainingSAE):  # type: ignore[misc]
         self.layer.scale.div_(scaling_factor)
         self.cfg.normalize_activations = "none"
 
-    def save_inference_model(self, path: Any) -> Any:
-        # `layer` may have been replaced, or calibrated to more iterations.
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        # Every save starts here, and `layer` may have been replaced or calibrated by now.
         for name in ("k", "iters", "nonneg"):
             setattr(self.cfg, name, getattr(self.layer, name))
-        return super().save_inference_model(path)
+        return super().state_dict(*args, **kwargs)
 
     def process_state_dict_for_saving_inference(self, state_dict: dict[str, Any]) -> None:
         state_dict.clear()

@@ -7,6 +7,8 @@ import sys
 import pytest
 import torch
 from torch import distributed, nn
+from torch.optim.swa_utils import AveragedModel
+from torch.utils.checkpoint import checkpoint
 
 import torch_scsa as ts
 from tests.autoencoder.features import (
@@ -159,3 +161,28 @@ def test_under_ddp_all_ranks_end_alike(tmp_path):
     layer, x = fresh(D, 2 * M, K).eval(), features()[2][:2000]
     layer.load_state_dict(first)
     assert count(layer, torch.cat([x, 2 * x])) == pytest.approx(K, rel=0.05)
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1, 100), (1e-3, 0), (1e3, 0)])
+def test_a_first_call_that_only_tests_shapes_is_forgotten(unit, offset):
+    layer, x = fresh(), features()[2] * unit + offset
+    layer(torch.randn(2, D, generator=torch.Generator()))
+    assert unexplained(train(layer, x, 100).eval(), x[:1000]) < 0.25
+
+
+@pytest.mark.parametrize("reentrant", [True, False])
+def test_activation_checkpointing_gives_the_same_gradient_and_state(reentrant):
+    plain, checked = (trained().train().double() for _ in range(2))
+    x = 2 * features()[2][:128].double()
+    (plain.weight.square().sum() + plain(x).square().sum()).backward()
+    output = checkpoint(checked, x.detach().requires_grad_(), use_reentrant=reentrant)
+    (checked.weight.square().sum() + output.square().sum()).backward()
+    torch.testing.assert_close(checked.weight.grad, plain.weight.grad)
+    torch.testing.assert_close(checked.state_dict(), plain.state_dict())
+
+
+def test_an_average_of_layers_uses_their_thresholds():
+    average, x = AveragedModel(fresh(), use_buffers=True).eval(), features()[2][:50]
+    for _ in range(2):
+        average.update_parameters(trained())
+    torch.testing.assert_close(average(x), trained()(x))

@@ -81,3 +81,17 @@ def test_it_starts_from_given_atoms():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         SCSADictionaryLearning(**settings).fit(features()[2][:50].numpy())
+
+
+def test_batches_of_one_row_and_settings_changed_after_the_fit():
+    X = 1000 * features()[2][:2000].numpy() + 5000
+    model = SCSADictionaryLearning(M, n_nonzero_coefs=K, batch_size=1, max_steps=30, random_state=0)
+    with torch.inference_mode():
+        codes = model.fit(X).partial_fit(X[:1]).transform(X)
+    assert np.count_nonzero(codes) / len(X) == pytest.approx(K, rel=0.02)
+    error = np.square(model.inverse_transform(codes) - X).mean()
+    assert error < 0.5 * X.var(0).mean()
+    rough = model.set_params(transform_max_iter=1).transform(X)
+    assert np.square(model.inverse_transform(rough) - X).mean() > error
+    with pytest.raises(ValueError, match="cannot change in partial_fit"):
+        model.set_params(n_nonzero_coefs=2).partial_fit(X)

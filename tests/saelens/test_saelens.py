@@ -87,3 +87,10 @@ def test_the_example_keeps_most_of_the_language_models_loss(tmp_path, capsys):
     _, _, clean, spliced, ablated = results.values()
     assert spliced - clean < 0.25 * (ablated - clean)
     assert capsys.readouterr().out.count("atom ") == sparse_autoencoder.SHOWN
+
+
+def test_a_replaced_layer_is_saved_with_its_own_settings(tmp_path):
+    sae, x = SCSATrainingSAE(SCSATrainingSAEConfig(d_in=D, d_sae=M, k=8)), features()[2][:500]
+    sae.layer = fresh(D, M, 2, nonneg=False).calibrate(x, iters=3)
+    sae.save_model(tmp_path)
+    assert torch.equal(TrainingSAE.load_from_disk(tmp_path).encode(x), sae.encode(x))

@@ -39,6 +39,11 @@ def where_positive(values: Tensor, test: Tensor) -> Tensor:
     return masked
 
 
+def in_backward() -> bool:
+    """Whether this thread is in a backward pass, as when a checkpoint runs a forward pass again."""
+    return torch._C._current_graph_task_id() != -1
+
+
 def ddp_group() -> Any:
     """The process group of the `DistributedDataParallel` whose forward pass this is, or None."""
     wrapper = torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()

@@ -12,6 +12,8 @@ from torch_scsa._base.rows import norm, power_of_two
 # The size of an entry of `weight` at the start. Adam's steps lengthen the rows until they are small
 # beside them, so with short rows any rate from 0.001 to 0.02 works, and none needs a schedule.
 ENTRY = 0.01
+# Two batches whose spreads differ by more than this factor are not of the same data.
+_FOREIGN = 4
 # k rises from this share over so many batches. Fewer atoms are easier to tell apart at first.
 _FIRST_SHARE, RISE = 0.4, 50
 # A threshold follows a share of its count's error. That falls between these ends as 20/batches,
@@ -69,6 +71,11 @@ def centre_of(x: Tensor) -> Tensor:
 def scale_of(centred: Tensor) -> Tensor:
     """The typical size of an entry, as a power of two."""
     return power_of_two(_spread(norm(centred)) * math.sqrt(2 / centred.shape[1]))
+
+
+def is_foreign(x: Tensor, centre: Tensor, scale: Tensor, own_centre: Tensor) -> Tensor:
+    """Whether x lies far from this centre, or has a much smaller spread than this scale."""
+    return (scale_of(x - centre) > _FOREIGN * scale) | (_FOREIGN * scale_of(x - own_centre) < scale)
 
 
 def first_weight(centred: Tensor, noise: Tensor) -> Tensor:

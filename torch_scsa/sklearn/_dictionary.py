@@ -20,8 +20,9 @@ from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._inputs import check_features, check_numbers
 
 _RATE = 0.003
-# The default training, in batches: this many passes over X, within these ends.
-_PASSES, _BATCHES = 20, (200, 2000)
+_STRUCTURE = ("n_components", "n_nonzero_coefs", "positive_code")
+# By default `fit` takes as many batches as X has rows, within these ends.
+_BATCHES = (100, 2000)
 # So many samples fix the mean count to about 1%.
 _CALIBRATION = 8192
 
@@ -33,13 +34,16 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     half of `fit`. Unlike `MiniBatchDictionaryLearning` it learns an intercept and has no penalty to
     tune, and a sample that needs more atoms gets more. X may be in any units.
 
+    The count is set on up to 8,192 rows of X, which the estimator keeps. With fewer than about ten
+    rows for each atom, the atoms fit those rows too well, and new samples take more of them.
+
     Args:
         n_components: The number of atoms. The default is the number of features.
         n_nonzero_coefs: The mean number of non-zeros in a code. The default is a tenth of the
             features or of the atoms, whichever are fewer, and at least 1.
         positive_code: Keep the codes ≥ 0.
-        max_steps: The batches that `fit` trains on. The default is 20 passes over X, but from 200
-            to 2,000 batches.
+        max_steps: The batches that `fit` trains on. The default is one for each row of X, but
+            from 100 to 2,000.
         batch_size: The samples in a batch.
         transform_max_iter: The iterations of `transform`. Training takes 8.
         dict_init: Atoms to start from, `(n_components, n_features)`. The default is samples of X.
@@ -58,7 +62,8 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         >>> X, atoms, _ = make_sparse_coded_signal(
         ...     4000, n_components=30, n_features=20, n_nonzero_coefs=3, random_state=0
         ... )
-        >>> model = SCSADictionaryLearning(30, n_nonzero_coefs=3, random_state=0).fit(X)
+        >>> model = SCSADictionaryLearning(30, n_nonzero_coefs=3, max_steps=300, random_state=0)
+        >>> model = model.fit(X)
         >>> bool(abs(model.components_ @ atoms.T).max(0).mean() > 0.98)
         True
     """
@@ -97,36 +102,36 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self.dict_init = dict_init
         self.random_state = random_state
 
+    @torch.inference_mode(False)
     def fit(self, X: Any, y: Any = None) -> "SCSADictionaryLearning":
         """Learn from X `(n_samples, n_features)`. y is not used."""
         self._validate_params()
         rows = self._begin(X)
-        passes = math.ceil(_PASSES * len(rows) / self.batch_size)
-        steps = self.max_steps or int(np.clip(passes, *_BATCHES))
+        steps = self.max_steps or int(np.clip(len(rows), *_BATCHES))
         for step in range(steps):
             self._step(self._drawn(rows, self.batch_size), min(1, 2 * (1 - step / steps)))
-        return self._publish(self._drawn(rows, _CALIBRATION))
+        self._publish(rows)._coder()
+        return self
 
+    @torch.inference_mode(False)
     def partial_fit(self, X: Any, y: Any = None) -> "SCSADictionaryLearning":
         """Train on each row of X once, in batches and at a constant rate. y is not used."""
         self._validate_params()
         rows = self._rows(X) if hasattr(self, "components_") else self._begin(X)
+        if self._structure() != self._begun_with:
+            raise ValueError(f"{', '.join(_STRUCTURE)} cannot change in partial_fit; call fit")
         rows = rows.to(self._layer.weight.dtype)
         order = torch.from_numpy(self._random.permutation(len(rows)))
         for batch in order.tensor_split(math.ceil(len(rows) / self.batch_size)):
             self._step(rows[batch], 1)
-        # The thresholds of `transform` need more samples than one call may bring.
-        self._recent = torch.cat([self._drawn(rows, _CALIBRATION), self._recent])[:_CALIBRATION]
-        return self._publish(None)
+        return self._publish(rows)
 
     def transform(self, X: Any) -> Array:
         """The codes `(n_samples, n_components)`, in X's dtype."""
         check_is_fitted(self, "components_")
         rows = self._rows(X)
-        if not self._coder:
-            self._coder.append(self._calibrated(self._recent))
         with torch.no_grad():
-            parts = [self._coder[0].encode(part) for part in rows.split(_CALIBRATION)]
+            parts = [self._coder().encode(part) for part in rows.split(_CALIBRATION)]
         return torch.cat(parts).to(rows.dtype).numpy()
 
     def inverse_transform(self, X: Any) -> Array:
@@ -188,8 +193,17 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
                     atoms, rows.mean(0), k=k, nonneg=nonneg
                 )
         self._optimizer = torch.optim.Adam(self._layer.parameters())
-        self._recent, self.n_steps_ = rows[:0], 0
+        self.n_steps_, self._begun_with = 0, self._structure()
+        # The layer starts from the first samples that it sees, which must be enough and must vary.
+        self._recent = rows[[0, int((rows != rows[0]).any(1).int().argmax())]]
+        first = torch.cat([self._drawn(rows, max(m, 256)), self._recent])
+        with torch.no_grad():
+            for _ in range(2):
+                self._layer.encode(first)
         return rows
+
+    def _structure(self) -> list[Any]:
+        return [getattr(self, name) for name in _STRUCTURE]
 
     def _step(self, batch: Tensor, share_of_rate: float) -> None:
         self._optimizer.param_groups[0]["lr"] = _RATE * share_of_rate
@@ -199,13 +213,20 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self._optimizer.zero_grad()
         self.n_steps_ += 1
 
-    def _calibrated(self, rows: Tensor) -> SparseAutoencoder:
-        return copy.deepcopy(self._layer).eval().calibrate(rows, iters=self.transform_max_iter)
+    def _coder(self) -> SparseAutoencoder:
+        """The layer with the iterations of `transform`, calibrated when first needed."""
+        if (iters := self.transform_max_iter) not in self._coders:
+            layer = copy.deepcopy(self._layer).eval()
+            self._coders[iters] = layer.calibrate(self._recent, iters=iters)
+        return self._coders[iters]
 
-    def _publish(self, rows: Tensor | None) -> "SCSADictionaryLearning":
-        """Set the attributes. Without `rows`, the thresholds wait for the next `transform`."""
+    def _publish(self, rows: Tensor) -> "SCSADictionaryLearning":
+        """Set the attributes, after training on these rows."""
         self.components_ = self._layer.atoms.detach().numpy()
         self.intercept_ = self._layer.bias.detach().numpy()
         self.n_components_ = len(self.components_)
-        self._coder = [] if rows is None else [self._calibrated(rows)]
+        recent = torch.cat([self._drawn(rows, _CALIBRATION), self._recent])[:_CALIBRATION].clone()
+        if (recent != recent[0]).any():
+            self._recent = recent
+        self._coders: dict[int, SparseAutoencoder] = {}
         return self

@@ -62,6 +62,8 @@ class ArrayData(_Signals):
         seed: int = 0,
     ) -> None:
         super().__init__(0.0, None, batch_size, steps_per_epoch, seed)
+        if batch_size < 2:
+            raise ValueError("batch_size is 1; pass at least 2, so that a batch has a spread")
         self._path, self._test_size = path, check_count(test_size, "test_size")
         self._vectors: _Vectors | None = None
 
@@ -104,7 +106,8 @@ class _Rows(ArrayData):
     """All rows of a file, for `predict`."""
 
     def __init__(self, path: str, batch_size: int) -> None:
-        super().__init__(path, batch_size=batch_size)
+        super().__init__(path)
+        self._batch_size = check_count(batch_size, "batch_size")
 
     def _rows_to_test(self, count: int) -> int:
         return count

@@ -22,7 +22,7 @@ _HOST_ENTRIES, _HOST_ROWS, _DEVICE_ENTRIES = 2**21, 128, 2**27
 
 
 class Support(NamedTuple):
-    """The numbers of each sample's atoms, `(B, w)`. Those in use, for which `used` is 1, come first."""
+    """The numbers of each sample's atoms, `(B, w)`. Those whose `used` is 1 come first."""
 
     numbers: Tensor
     used: Tensor
