@@ -16,7 +16,8 @@ demo: $(VENV)/.with-demo  ## Recover a photograph from a tenth as many measureme
 
 quick: $(VENV)/.with-test  ## Test every method, layer and estimator in under a minute, compiling nothing
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quick -m "not slow" \
-		$(QUICK:%=tests/test_%.py) tests/estimators/test_regressor.py torch_scsa
+		$(QUICK:%=tests/test_%.py) tests/autoencoder/test_encoding.py tests/estimators/test_regressor.py \
+		torch_scsa
 
 test: $(VENV)/.with-test  ## Run the tests, the doctests and the snippets in the docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal

@@ -37,10 +37,10 @@ class Task(NamedTuple):
     rates: tuple[float, float, float]
 
 
-# Each rival's rate is its best of several that lie a factor of about three apart.
+# Each rival's rate is its best of two to four, a factor of about three apart, in shorter runs.
 TASKS = {
     "components": Task(1024, 16, 100, (3e-3, 3e-3, 3e-2)),
-    "whole": Task(3072, 32, 300, (3e-3, 3e-3, 1e-2)),
+    "whole": Task(3072, 32, 600, (3e-3, 3e-3, 1e-2)),
     "superposition": Task(256, 16, 40, (3e-3, 3e-3, 3e-2)),
 }
 
@@ -201,7 +201,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the figure")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
-    for table in (components, whole, superposition):
+    for table in (whole, components, superposition):
         if table.__name__ in args.only:
             task = TASKS[table.__name__]
             rates = tuple(args.rate_factor * rate for rate in task.rates)

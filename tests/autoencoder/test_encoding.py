@@ -11,6 +11,7 @@ from torch.func import functional_call
 from torch.nn.functional import normalize
 
 import torch_scsa as ts
+from tests.autoencoder import stored
 from tests.autoencoder.features import D, K, M, count, features, fresh, trained, unexplained
 
 
@@ -200,3 +201,13 @@ def test_results_follow_the_dtype(dtype):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_what_the_first_release_stored_gives_its_codes():
+    saved = torch.load(stored.PATH, weights_only=False)
+    layer = fresh(*stored.SIZES).double().eval()
+    layer.load_state_dict(saved["state"])
+    for opened in (layer, saved["layer"]):
+        torch.testing.assert_close(opened.encode(saved["x"]), saved["codes"])
+        opened.train()(saved["x"]).square().sum().backward()
+        assert opened.weight.grad.any()

@@ -68,8 +68,8 @@ class Dictionary(nn.Module):
         nn.init.constant_(self.usage, self.k / self.n_atoms)
         # A traced graph cannot read `steps`.
         self._started = False
-        # What the last training batch was coded with, for a checkpoint that codes it again.
-        self._latest: tuple[Plan, Tensor] | None = None
+        # The last training batch's share of k and thresholds, for a checkpoint that codes it again.
+        self._latest: tuple[float, Tensor] | None = None
 
     @property
     def iters(self) -> int:
@@ -121,13 +121,11 @@ class Dictionary(nn.Module):
     def _thresholds(self, dtype: torch.dtype) -> Tensor:
         return self.log_thresholds[None].to(dtype).exp()
 
-    def _codes(
-        self, x: Tensor, plan: Plan | None = None, thresholds: Tensor | None = None
-    ) -> Tensor:
+    def _codes(self, x: Tensor, share: float = 1.0, thresholds: Tensor | None = None) -> Tensor:
         with torch.no_grad():
             if thresholds is None and self._is_started():
                 thresholds = self._thresholds(x.dtype)
-            codes = code(*self._in_units(x), plan or self._plan(), thresholds)
+            codes = code(*self._in_units(x), self._plan(share), thresholds)
             return codes.values.mul_(self._scale())
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -200,7 +198,7 @@ class Dictionary(nn.Module):
             stored = self._thresholds(x.dtype) if step else None
             codes, thresholds, fill = code(atoms, centred, plan, stored, pooled=True, counted=True)
             assert fill is not None
-            self._latest = plan, thresholds
+            self._latest = share, thresholds
             if step == 0:
                 self.log_thresholds.copy_(agreed(upkeep.logarithms(thresholds)))
             fill, mean = summed(fill.sum(0)) / samples, plan.k / self.n_atoms
