@@ -61,6 +61,7 @@ API = {
     },
     "torch_scsa.nn": {
         **dict.fromkeys(["SCSA", "SCSAFIT", "SCSAConvNet", "SCSANet"]),
+        "SparseAutoencoder": "(d_in, n_atoms, k, *, iters=8, nonneg=True, device=None, dtype=None)",
         "SparseConv2d": (
             "(in_channels, out_channels, kernel_size, stride=1, padding=0, *, bias=False, iters=4, "
             "nonneg=False, lam=0.5, sigma=None, device=None, dtype=None)"
@@ -122,6 +123,8 @@ API = {
         "support_recovery_rate": "(estimate, truth)",
     },
     "torch_scsa.training": {
+        "ArrayData": "(path, *, test_size=4096, batch_size=256, steps_per_epoch=100, seed=0)",
+        "Autoencoding": "(d_in, n_atoms, k, *, iters=8, nonneg=True, lr=0.003, anneal=False)",
         "FileData": (
             "(signals, *, test_share=0.1, noise_std=0.0, snr_db=None, batch_size=64, "
             "steps_per_epoch=100, seed=0)"
@@ -148,6 +151,12 @@ METHODS = {
     },
     ts.SCSAConvNet: {"forward": "(self, b, A=None, *, noise_std=None, **settings)"},
     ts.SCSANet: {"forward": "(self, b, **settings)", "iterates": "(self, b, **settings)"},
+    ts.nn.SparseAutoencoder: {
+        "encode": "(self, x)",
+        "decode": "(self, codes)",
+        "calibrate": "(self, x, *, iters=None)",
+        "from_decoder": "(decoder, bias=None, *, k, iters=8, nonneg=True)",
+    },
     ts.nn.SparseConv2d: {"decode": "(self, maps, output_size=None)"},
     ts.nn.SparseLinear: {
         "forward": "(self, x, *, lam=None, weights=None, noise_std=None, row_weights=None)",

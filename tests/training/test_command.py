@@ -24,11 +24,16 @@ def test_each_config_trains_to_a_lower_error(run, config):
     common = f"--config {config.name} --trainer.accelerator cpu"
     images = config.stem == "convnet"
     common += " --data.test_size 12 --data.crop 32" if images else " --data.test_size 256"
+    error = "test_nmse"
+    if config.stem == "autoencoder":
+        A = ts.problems.make_matrix(64, 100)
+        np.save("x.npy", (ts.problems.make_signals(3000, 100, 4) @ A.T).numpy())
+        common, error = f"{common} --data.path x.npy", "test_unexplained"
     run(f"test {common} --ckpt_path untrained")
     printed = run(f"fit {common} --data.steps_per_epoch 10 --trainer.max_epochs 1")
     run(f"test {common}")
     assert "10/10" in printed.out
-    before, after = (logged(f"{config.stem}/version_{k}", "test_nmse") for k in (0, 2))
+    before, after = (logged(f"{config.stem}/version_{k}", error) for k in (0, 2))
     assert after < before
 
 

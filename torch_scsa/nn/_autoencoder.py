@@ -60,6 +60,11 @@ class SparseAutoencoder(Dictionary):
         device: That of the parameters.
         dtype: That of the parameters.
 
+    Attributes:
+        atoms: D, `(n_atoms, d_in)`. The parameter behind it is `weight`, whose rows have any norm.
+        bias: What `decode` gives for codes of zero, `(d_in,)`.
+        iters: The steps of splitting. `calibrate` changes their number.
+
     Example:
         >>> layer = SparseAutoencoder(16, 64, k=4)
         >>> optimizer = torch.optim.Adam(layer.parameters(), lr=3e-3)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torch_scsa.nn._upkeep as upkeep
 from torch_scsa._base.private import in_backward
 from torch_scsa._base.rows import norm
 from torch_scsa._base.tensors import full_precision, is_traced, working_dtype
 from torch_scsa.methods.coding._schedule import Plan, code
-from torch_scsa.nn import _upkeep as upkeep
 from torch_scsa.nn._upkeep import agreed, summed
 
 # Below this spread of x, the gradient of a mean squared error nears Adam's eps of 1e-8.

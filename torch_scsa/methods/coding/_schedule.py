@@ -2,7 +2,7 @@
 
 There is one threshold for each iteration, and a last one for the elimination. Each is meant to
 leave a certain mean number of atoms. The constants were chosen on distilgpt2's activations and on
-simulated features, where halving or doubling one of them moves the error by a few per cent.
+simulated features, and the error is flat around them.
 """
 
 # Older compilers cannot trace the annotations of a nested function.
