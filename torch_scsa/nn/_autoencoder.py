@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+import torch_scsa.nn._upkeep as upkeep
 from torch_scsa._base.checks import check_count, check_flag
 from torch_scsa._base.tensors import is_compiling, working_dtype
 from torch_scsa.methods.coding._fits import with_gradient
-from torch_scsa.nn import _upkeep as upkeep
 from torch_scsa.nn._coder import check_features
 from torch_scsa.nn._dictionary import Dictionary
 

@@ -125,6 +125,7 @@ def _candidates(
             places.append(found)
             return codes
 
+        # With a share of ½ this is plain Peaceman–Rachford, which suits coherent atoms.
         doubled = 2 * (x - state.image)
         with full_precision(x.device):
             resolved = doubled @ resolvent
@@ -157,8 +158,8 @@ def code(
     meet the targets in each sample, or if `pooled` on average over the batch. A sample that is not
     finite gets NaN. Only the products of the iterations follow autocast.
     """
-    poison = (x * 0).sum(1, keepdim=True)
-    x = x.masked_fill(poison.isnan(), 0)
+    bad = ~x.isfinite().all(1, keepdim=True)
+    x, poison = x.masked_fill(bad, 0), torch.zeros_like(x[:, :1]).masked_fill(bad, math.nan)
     with full_precision(x.device):
         # ρ is 1, the curvature of the data term along a unit atom.
         resolvent = inverse_of(atoms.mT @ atoms, torch.ones_like(atoms[0]))
@@ -178,6 +179,5 @@ def code(
         counts = torch.cat([torch.cat(part.counts, 1) for part in parts])
         counts = torch.cat([counts, values.sign().abs().sum(1, keepdim=True)], 1)
         fill = counts / x.new_tensor(plan.targets())
-    return Codes(
-        poison.expand(-1, plan.m).scatter(1, support.numbers, values + poison), thresholds, fill
-    )
+    values = poison.expand(-1, plan.m).scatter(1, support.numbers, values + poison)
+    return Codes(values, thresholds, fill)
