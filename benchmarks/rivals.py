@@ -95,12 +95,16 @@ class OrderRecursive(nn.Module):
 
     def __init__(self, layer: nn.Module, x: Tensor, k: int) -> None:
         super().__init__()
-        self.atoms, self.bias, self.decode = layer.atoms.detach(), layer.bias.detach(), layer.decode
+        # SPAMS returns zeros unless each norm is 1 to six digits, which float32 can miss.
+        self.atoms = normalize(layer.atoms.detach().double()).float()
+        self.bias, self.decode = layer.bias.detach(), layer.decode
         low, high = -10.0, 10.0
         for _ in range(12):
             self.price = (low + high) / 2
             over = self.encode(x).count_nonzero() > k * len(x)
             low, high = (self.price, high) if over else (low, self.price)
+        if not self.encode(x).any():
+            raise SystemExit("SPAMS has refused the atoms")
 
     def encode(self, x: Tensor) -> Tensor:
         X, D = (np.asfortranarray(rows.numpy().T) for rows in (x - self.bias, self.atoms))

@@ -47,7 +47,7 @@ def show_atoms(lm: LanguageModel, passages: Tensor, codes: Tensor) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
-    parser = make_parser(__doc__, "take 8,000 tokens and 60 steps, not 100,000 and 500")
+    parser = make_parser(__doc__, "take 8,000 tokens and 60 steps, not 100,000 and 300")
     parser.add_argument("--text", type=Path, help="the default is Python's language reference")
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a name or a folder")
     parser.add_argument("--block", type=int, default=3, help="the block whose output is coded")
@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     np.save(args.out / "activations.npy", x.numpy())
 
     print(f"Training {ATOMS} atoms, {ACTIVE} active", flush=True)
-    layer = train(x, 60 if args.quick else 500)
+    layer = train(x, 60 if args.quick else 300)
     torch.save(layer.state_dict(), args.out / "sparse_autoencoder.pt")
     codes = layer.encode(test)
     error = (layer.decode(codes) - test).square().mean()

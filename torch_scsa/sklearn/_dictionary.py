@@ -179,28 +179,29 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             raise ValueError(f"dict_init has shape {given.shape}; pass {(m, d)}")
         if (rows == rows[0]).all():
             raise ValueError("all rows of X are equal; pass at least two different samples")
-        noise, nonneg = self._random.normal(0, ENTRY, (m, d)), bool(self.positive_code)
-        # The layer draws from torch's global generator, which must be left as it was.
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.no_grad():
-            if given is None:
-                self._layer = SparseAutoencoder(d, m, k, nonneg=nonneg, dtype=rows.dtype)
-                self._layer.weight.copy_(torch.from_numpy(noise))
-            else:
-                atoms = torch.from_numpy(np.where(given.any(1)[:, None], given, noise)).to(
-                    rows.dtype
-                )
-                self._layer = SparseAutoencoder.from_decoder(
-                    atoms, rows.mean(0), k=k, nonneg=nonneg
-                )
+        self._layer = self._new_layer(rows, m, k, given)
         self._optimizer = torch.optim.Adam(self._layer.parameters())
         self.n_steps_, self._begun_with = 0, self._structure()
-        # The layer starts from the first samples that it sees, which must be enough and must vary.
+        # The layer starts from its first two batches, which must be large enough and must vary.
         self._recent = rows[[0, int((rows != rows[0]).any(1).int().argmax())]]
         first = torch.cat([self._drawn(rows, max(m, 256)), self._recent])
         with torch.no_grad():
             for _ in range(2):
                 self._layer.encode(first)
         return rows
+
+    def _new_layer(self, rows: Tensor, m: int, k: float, given: Array | None) -> SparseAutoencoder:
+        d, nonneg = rows.shape[1], bool(self.positive_code)
+        noise = self._random.normal(0, ENTRY, (m, d))
+        start = noise if given is None else np.where(given.any(1)[:, None], given, noise)
+        weight = torch.from_numpy(start).to(rows.dtype)
+        # The layer draws from torch's global generator, which must be left as it was.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            if given is not None:
+                return SparseAutoencoder.from_decoder(weight, rows.mean(0), k=k, nonneg=nonneg)
+            layer = SparseAutoencoder(d, m, k, nonneg=nonneg, dtype=rows.dtype)
+        layer.weight.data = weight
+        return layer
 
     def _structure(self) -> list[Any]:
         return [getattr(self, name) for name in _STRUCTURE]
