@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
-QUICK = api auto auto_parts baselines layers layout limits lp objective paper_methods routes \
-	sparse_layers stored threshold transform
+QUICK = api auto auto_parts layers layout limits lp objective paper_methods routes \
+	sparse_layers stored threshold
 
 .PHONY: help demo quick test lint docs bench
 
@@ -16,8 +16,7 @@ demo: $(VENV)/.with-demo  ## Recover a photograph from a tenth as many measureme
 
 quick: $(VENV)/.with-test  ## Test every method, layer and estimator in under a minute, compiling nothing
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quick -m "not slow" \
-		$(QUICK:%=tests/test_%.py) tests/autoencoder/test_encoding.py tests/estimators/test_regressor.py \
-		torch_scsa
+		$(QUICK:%=tests/test_%.py) tests/estimators/test_regressor.py torch_scsa
 
 test: $(VENV)/.with-test  ## Run the tests, the doctests and the snippets in the docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal

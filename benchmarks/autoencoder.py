@@ -178,7 +178,7 @@ def superposition(task: Task, args: argparse.Namespace) -> Rows:
         true = ts.nn.SparseAutoencoder.from_decoder(atoms, k=task.k).eval().requires_grad_(False)
         known = (f"True atoms, {RAISED} iterations", "", with_iters(true, x, RAISED))
         for name, steps, model in (*entrants(task, x), known):
-            cosines, nearest = (atoms @ model.atoms.T).max(1)
+            cosines, nearest = (atoms @ model.atoms.float().T).max(1)
             codes = model.encode(test)
             f1 = 2 * (active & (codes[:, nearest] > 0)).sum() / (active.sum() + (codes != 0).sum())
             cells = (

@@ -95,8 +95,9 @@ class OrderRecursive(nn.Module):
 
     def __init__(self, layer: nn.Module, x: Tensor, k: int) -> None:
         super().__init__()
-        # SPAMS returns zeros unless each norm is 1 to six digits, which float32 can miss.
-        self.atoms = normalize(layer.atoms.detach().double()).float()
+        self.atoms = normalize(layer.atoms.detach().double())
+        # SPAMS refuses atoms whose norm is not 1 to six digits, which long ones miss in float32.
+        self.dtype = torch.float32 if x.shape[1] <= 128 else torch.float64
         self.bias, self.decode = layer.bias.detach(), layer.decode
         low, high = -10.0, 10.0
         for _ in range(12):
@@ -107,9 +108,9 @@ class OrderRecursive(nn.Module):
             raise SystemExit("SPAMS has refused the atoms")
 
     def encode(self, x: Tensor) -> Tensor:
-        X, D = (np.asfortranarray(rows.numpy().T) for rows in (x - self.bias, self.atoms))
+        X, D = (np.asfortranarray(t.to(self.dtype).numpy().T) for t in (x - self.bias, self.atoms))
         codes = spams.omp(X, D, L=min(D.shape), lambda1=float(np.exp(self.price)), numThreads=1)
-        return torch.from_numpy(codes.T.toarray())
+        return torch.from_numpy(codes.T.toarray()).float()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.decode(self.encode(x.flatten(0, -2))).view_as(x)
