@@ -193,7 +193,7 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def _new_layer(self, rows: Tensor, m: int, k: float, given: Array | None) -> SparseAutoencoder:
         d, nonneg = rows.shape[1], bool(self.positive_code)
         noise = self._random.normal(0, ENTRY, (m, d))
-        start = noise if given is None else np.where(given.any(1)[:, None], given, noise)
+        start = noise if given is None else np.where(given.any(1, keepdims=True), given, noise)
         weight = torch.from_numpy(start).to(rows.dtype)
         # The layer draws from torch's global generator, which must be left as it was.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
