@@ -34,7 +34,7 @@ def test_two_equations(noise_std):
 @pytest.mark.parametrize("shape", [(2, 3), (5, 12), (12, 12), (30, 60), (70, 70), (90, 60)])
 def test_without_noise_a_dense_signal_is_fitted(shape):
     A = make_matrix(*shape, dtype=torch.float64)
-    b = measure(A, make_signals(4, shape[1], shape[1], dtype=torch.float64))
+    b = measure(A, make_signals(32, shape[1], shape[1], dtype=torch.float64))
     assert (ts.solve(A, b, noise_std=0).residual_norm < 1e-8 * b.norm(dim=1)).all()
 
 
