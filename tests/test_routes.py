@@ -295,3 +295,15 @@ def test_a_stated_noise_on_a_few_smooth_columns_does_not_blow_x_up():
     x = torch.randn(16, 100, generator=torch.Generator().manual_seed(40))
     found = ts.solve(A, measure(A, x, noise_std=0.002), noise_std=0.002).x
     assert ts.metrics.snr(found, x).min() > -10
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_groups_of_close_columns_whose_values_cancel(dtype):
+    generator = torch.Generator().manual_seed(41)
+    A = torch.randn(36, 96, dtype=dtype, generator=generator)
+    for j in range(1, 96):
+        A[:, j] = 0.98 * A[:, j - 1] + 0.2 * A[:, j]
+    chosen = torch.rand(16, 24, generator=generator).argsort(1) < 3
+    x = (chosen[..., None] * torch.tensor([1, -1, -1, 1], dtype=dtype)).flatten(1)
+    # The search is not exhaustive. Ranking a group by its single columns finds under half.
+    assert (snr(ts.solve(A, x @ A.T, groups=torch.arange(96) // 4), x) > 60).sum() >= 14

@@ -11,11 +11,9 @@ from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Dense, JointMap
 from torch_scsa.objective._groups import SINGLES, Groups
 from torch_scsa.steps._criterion import PATIENCE, Sample
-from torch_scsa.steps._projection import Projection, positive_fit, project
-from torch_scsa.steps._search import SearchData, SearchState, changes, search_move
+from torch_scsa.steps._projection import LARGEST, Projection, positive_fit, project
+from torch_scsa.steps._search import SearchData, SearchState, search_move
 
-# A move costs a product for each column of the support, so none has more columns than this.
-LARGEST = 128
 # The most entries in a table of moves, which a group of samples shares.
 _ENTRIES = 2**23
 
@@ -78,8 +76,8 @@ def _is_crowded(A: Dense, fit: Projection, support: Tensor) -> Tensor:
 
 
 def _fitted(A: Dense, data: SearchData, support: Tensor, value: Tensor, n_iter: Tensor) -> Found:
-    fit = project(A, data.b, support, data.lengths, data.nonneg)
-    change = changes(fit, data.groups)[:, :-1]
+    fit = project(A, data.b, support, data.lengths, data.nonneg, data.groups)
+    change = fit.change[:, :-1]
 
     def by_entry(values: Tensor) -> Tensor:
         values = values.clamp(min=0).where(fit.used, math.inf)
@@ -125,7 +123,9 @@ def search(
     It seeks the likeliest, or else the smallest that leaves a squared residual of `enough`.
     """
     n, m = problem.sensing.n, problem.sensing.m
-    each = (int(most.max()) + 1) * (n + m)
+    # A group's moves take a Gram matrix where a single column's take a number.
+    widest = min(max(problem.groups.kinds[0]) // problem.sensing.signals, LARGEST)
+    each = (int(most.max()) + 1) * (n + m * widest)
     given = (start, most, problem.full(-1) if enough is None else enough, n_iter)
     parts = [
         _search(problem.take(index), *take(given, index))

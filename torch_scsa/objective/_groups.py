@@ -63,6 +63,15 @@ class Groups:
         sizes, kind = members.unique(return_inverse=True)
         return tuple(sizes.tolist()), kind
 
+    @cached_property
+    def by_size(self) -> tuple[Tensor, ...]:
+        """For each of those sizes, the entries of its groups, with a row for each group."""
+        sizes, kind = self.kinds
+        assert self.labels is not None
+        assert kind is not None
+        order = self.labels.argsort(stable=True)
+        return tuple(order[kind[order] == i].view(-1, size) for i, size in enumerate(sizes))
+
     def size(self, x: Tensor) -> Tensor:
         """‖x_g‖, with a gradient of 0 where it is 0."""
         if self.labels is None:

@@ -56,34 +56,20 @@ def keys(m: int, device: torch.device) -> Tensor:
     return numbers * numbers % _PRIME * numbers % _PRIME
 
 
-def changes(fit: Projection, groups: Groups) -> Tensor:
-    """`fit.change`, where a column enters or leaves with its whole group.
-
-    A group's change is taken as the sum of its columns'. That only ranks the moves, since the
-    support that results is fitted exactly.
-    """
-    if groups.labels is None:
-        return fit.change
-    gain = groups.sum(fit.change[:, -1, :-1])
-    loss = torch.zeros_like(gain).scatter(1, fit.columns, fit.change[:, :-1, -1] * fit.used)
-    loss = groups.sum(loss).gather(1, fit.columns)
-    return pad(loss, (0, 1))[..., None] + pad(gain, (0, 1))[:, None]
-
-
 def _moved(values: Tensor, groups: Groups, columns: Tensor) -> Tensor:
     """The sum of `values` over the group of each of these columns, and 0 for none."""
     return pad(groups.sum(values), (0, 1)).expand(len(columns), -1).gather(1, columns)
 
 
 def _neighbours(
-    data: SearchData, support: Tensor, fit: Projection, change: Tensor, chance: Tensor
+    data: SearchData, support: Tensor, fit: Projection, chance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Staying, and the moves worth scoring: the column out, the column in, and the score.
 
     Each column that may leave, and none, is paired with its best replacement and with none. The
     column m stands for none. Staying comes last.
     """
-    m, groups = support.shape[-1], data.groups
+    m, groups, change = support.shape[-1], data.groups, fit.change
     prices = chance * groups.sum(data.cost)
     entering = pad((change[..., :m] + prices[:, None]).argmin(-1, keepdim=True), (0, 1), value=m)
     rss = torch.maximum(fit.rss + change.gather(2, entering).flatten(1), fit.rounding)
@@ -125,10 +111,9 @@ def _pruned(
 def search_move(A: Dense, data: SearchData, state: SearchState) -> SearchState:
     """Score the support, and go to its best neighbour that has not been visited."""
     support, m, groups = state.support, state.support.shape[-1], data.groups
-    fit = project(A, data.b, support, data.lengths, data.nonneg)
+    fit = project(A, data.b, support, data.lengths, data.nonneg, groups)
     chance = price(torch.maximum(fit.rss, fit.rounding), data.sample, data.signals)
-    change = changes(fit, groups)
-    leaving, entering, scores = _neighbours(data, support, fit, change, chance)
+    leaving, entering, scores = _neighbours(data, support, fit, chance)
 
     numbers, now = keys(m, support.device)[None, :m], scores[:, -1:]
     key = total(numbers * support)
@@ -139,7 +124,7 @@ def search_move(A: Dense, data: SearchData, state: SearchState) -> SearchState:
     following, move = fresh.min(-1, keepdim=True)
 
     first = state.best_score.isinf()
-    shed, gaining = _pruned(data, fit, change[:, :-1, m], chance, first)
+    shed, gaining = _pruned(data, fit, fit.change[:, :-1, m], chance, first)
     pruning, columns = shed.any(-1, keepdim=True), torch.arange(m, device=support.device)
     moved = (columns == leaving.gather(1, move)) | (columns == entering.gather(1, move))
     moved = torch.where(pruning, torch.zeros_like(support).scatter(1, fit.columns, shed), moved)

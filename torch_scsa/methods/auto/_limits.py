@@ -14,13 +14,14 @@ from torch_scsa.engine._problem import Method, Outcome, Problem, status_of, unso
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Route, Status
 from torch_scsa.methods._least_squares import briefly_least_squares
-from torch_scsa.methods._search import LARGEST, search
+from torch_scsa.methods._search import search
 from torch_scsa.methods.auto._rounds import ROUNDS
 from torch_scsa.methods.auto._rules import rounding_floor
 from torch_scsa.methods.auto._score import noise_variance
 from torch_scsa.methods.auto._tuning import unshrunk
 from torch_scsa.steps._message_passing import PROGRESS
 from torch_scsa.steps._point import evaluate
+from torch_scsa.steps._projection import LARGEST
 
 
 class _Limits(NamedTuple):

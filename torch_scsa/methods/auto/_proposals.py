@@ -10,7 +10,7 @@ from torch_scsa._base.rows import select
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._rounds import on_subset
 from torch_scsa.engine._solution import Route
-from torch_scsa.methods._search import LARGEST, search
+from torch_scsa.methods._search import search
 from torch_scsa.methods.auto._check import (
     Offer,
     beats_noise,
@@ -38,6 +38,7 @@ from torch_scsa.methods.auto._rounds import refine, settle
 from torch_scsa.methods.auto._rules import FULL
 from torch_scsa.methods.auto._score import noise_variance, selected, selection, with_spread
 from torch_scsa.methods.auto._tuning import unshrunk
+from torch_scsa.steps._projection import LARGEST
 
 # From nothing, the search builds a support of up to this many columns.
 _BUILT = 32

@@ -8,12 +8,12 @@ from torch.nn.functional import pad
 
 from torch_scsa._base.rows import norm, select, squared, total
 from torch_scsa.engine._problem import Problem
-from torch_scsa.methods._search import LARGEST, Found
+from torch_scsa.methods._search import Found
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._matrix import is_incoherent
 from torch_scsa.methods.auto._rules import caution, cross_validated, plausible
 from torch_scsa.steps._criterion import chance_gain, log_supports
-from torch_scsa.steps._projection import project
+from torch_scsa.steps._projection import LARGEST, project
 
 # Keeps the few entries at the edge of the threshold from dominating the sum of its slopes.
 STEEPEST = 4.0
