@@ -14,9 +14,13 @@ import torch_scsa as ts
 from torch_scsa import operators as ops
 from torch_scsa.problems import make_matrix, make_problem, measure
 
-any_memory = pytest.mark.parametrize(
-    "options", [None, ts.Options(memory_limit=1)], ids=["searched", "pursued"]
-)
+
+@pytest.fixture(params=[None, ts.Options(memory_limit=1)], ids=["searched", "pursued"])
+def options(request, monkeypatch):
+    """The second treats A as an operator too large to form, which cannot be searched."""
+    if request.param:
+        monkeypatch.setattr("torch_scsa.linear._sensing.Sensing.dense", None)
+    return request.param
 
 
 def count(solution):
@@ -35,7 +39,6 @@ def test_small_problems_get_the_best_subset():
     assert (count(ts.solve(A, b, max_residual=1.001 * best)) <= 3).sum() >= 19
 
 
-@any_memory
 def test_a_count_for_each_sample_fits_about_as_well_as_omp(options):
     A, b, _ = make_problem(80, 160, 20, batch=4, noise_std=0.01, seed=42, dtype=torch.float64)
     most = [0, 5, 12, 18]
@@ -54,7 +57,6 @@ def test_a_count_that_is_not_reached_changes_nothing():
     torch.testing.assert_close(vars(ts.solve(A, b, max_nonzeros=50)), vars(ts.solve(A, b)))
 
 
-@any_memory
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 @pytest.mark.parametrize("share", [2, 0.3, 0.03, 1e-4])
 def test_a_residual_is_met_with_few_entries(options, share, dtype):
@@ -72,7 +74,6 @@ def test_more_entries_than_the_search_takes():
     assert (count(ts.solve(A, b, max_nonzeros=135)) == 135).all()
 
 
-@any_memory
 def test_a_residual_out_of_reach_is_infeasible_and_gives_least_squares(options):
     A, b, _ = make_problem(30, 8, 3, batch=2, noise_std=0.1, dtype=torch.float64)
     with pytest.warns(ts.ConvergenceWarning, match="1 of 2 samples did not get within"):
@@ -108,7 +109,6 @@ def test_positive_weights_meet_totals_that_nnls_meets(fused):
     np.testing.assert_allclose(A @ solution.x.numpy(), b, rtol=1e-10)
 
 
-@any_memory
 @pytest.mark.parametrize("widths", [[3] * 20, [2, 4] * 10], ids=["equal", "unequal"])
 @pytest.mark.parametrize("joint", [False, True])
 def test_groups_count_as_one(widths, joint, options):

@@ -110,7 +110,7 @@ def test_a_wrong_adjoint_is_named(library, solver):
         SOLVERS[solver](A, matrix[:, 0])
 
 
-# So little memory that no operator is formed, yet a convolution's own inverse fits.
+# So little memory that no operator is factored as a matrix, yet a convolution's own inverse fits.
 UNFORMED = ts.Options(memory_limit=2**21)
 
 

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse
+import scipy.sparse.linalg
 import torch
 
 import torch_scsa as ts
@@ -46,12 +46,8 @@ def assert_near_the_oracle(A, x, told, gap=4, **settings):
 def test_on_both_sides_of_the_rows_that_message_passing_needs(n, options, told):
     A, x = make_matrix(n, 96, seed=21), make_signals(12, 96, 7, "rademacher", seed=21)
     solution = assert_near_the_oracle(A, x, told, options=options)
-    if options is TINY:
-        assert routes(solution) == {ts.Route.PATH}
-    else:
-        assert solution.route.mode().values == (
-            ts.Route.SEARCH if n < 48 else ts.Route.MESSAGE_PASSING
-        )
+    enough_rows = ts.Route.PATH if options is TINY else ts.Route.MESSAGE_PASSING
+    assert solution.route.mode().values == (ts.Route.SEARCH if n < 48 else enough_rows)
 
 
 @told_or_not
@@ -92,6 +88,26 @@ def test_a_busy_spike_train_in_any_form(form, options, share, told):
     forms = {"matrix": A, "sparse": scipy.sparse.csr_array(A.numpy()), "operator": operator}
     x = make_signals(3, 400, int(400 * share), "rademacher", seed=25)
     assert_near_the_oracle(A, x, told, gap=5, form=forms[form], options=options)
+
+
+@told_or_not
+@pytest.mark.parametrize("form", ["matrix", "sparse", "operator"])
+@pytest.mark.parametrize("shape", [(120, 30), (60, 150)], ids=["tall", "wide"])
+def test_close_columns_under_any_memory_limit(shape, form, told):
+    A = make_matrix(*shape, seed=42) + 2
+    forms = {
+        "matrix": A,
+        "sparse": scipy.sparse.csr_array(A.numpy()),
+        "operator": scipy.sparse.linalg.aslinearoperator(A.numpy()),
+    }
+    x = make_signals(8, shape[1], 5, "rademacher", seed=42)
+    assert_near_the_oracle(A, x, told, form=forms[form], options=TINY)
+
+
+def test_least_squares_from_products_under_a_condition_number_of_200():
+    A = ops.Convolution([0.495, 1, 0.495], 3000)
+    x = torch.randn(2, 3000, generator=torch.Generator().manual_seed(43))
+    assert snr(ts.solve(A, A(x), noise_std=0, options=TINY), x).min() > 25
 
 
 @pytest.mark.slow

@@ -39,6 +39,8 @@ _TABLES = 6
 # With more rows and columns than this, factoring an operator takes many times as long as solving
 # with its own quick products.
 _LARGEST_FORMED = 2048
+# The entries that a table of the search may have, whatever the memory limit.
+WORKSPACE = 2**23
 # The derived quantities that have a row for each matrix of a stack.
 _PER_MATRIX = ("squared_norm", "resolvents", "survey")
 
@@ -192,14 +194,18 @@ class Sensing:
 
     @cached_property
     def dense(self) -> Dense | None:
-        """A as a matrix; None if factoring one of this size would pass the memory limit."""
+        """A as a matrix; None for an operator that is neither small nor within the memory limit."""
         if isinstance(self.map, MatrixMap):
-            return self.map if self.fits else None
-        if matrix_bytes(self.n, self.m, self.dtype) > self.memory_limit:
+            return self.map
+        if self.n * self.m > WORKSPACE and not self._fits_as_matrix:
             return None
         assert isinstance(self.map, OperatorMap)
         with reusable():
             return MatrixMap(form(self.map, self.n, self.m, self.dtype, self.scale.device))
+
+    @property
+    def _fits_as_matrix(self) -> bool:
+        return matrix_bytes(self.n, self.m, self.dtype) <= self.memory_limit
 
     @property
     def formed(self) -> "Sensing":
@@ -211,7 +217,8 @@ class Sensing:
     @cached_property
     def _formed(self) -> "Sensing":
         assert isinstance(self.map, OperatorMap)
-        if min(self.n, self.m) <= _LARGEST_FORMED and self.dense is not None:
+        if min(self.n, self.m) <= _LARGEST_FORMED and self._fits_as_matrix:
+            assert self.dense is not None
             return replace(self, map=self.dense)
         with reusable():
             operator = self.map.operator._fixed(self.dtype)

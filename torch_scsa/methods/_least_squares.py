@@ -22,11 +22,12 @@ class _Data(NamedTuple):
     support: Tensor
     support_size: Tensor
     b_norm: Tensor
+    deadline: Tensor
     tol: float
 
 
 class LeastSquares(NamedTuple):
-    """Where conjugate gradients stand. `done` says that x is exact to the dtype's precision."""
+    """Where conjugate gradients stand. `done` says that x is exact, or the deadline is reached."""
 
     cg: CGState
     n_iter: Tensor
@@ -46,26 +47,30 @@ def _step(A: Map, data: _Data, state: LeastSquares) -> LeastSquares:
     descent, misfit = data.support * A.adjoint(state.cg.residual), norm(state.cg.residual)
     # With unit columns, rounding alone leaves each entry of the gradient at about eps·‖b − Ax‖.
     flat = ~(inner(descent, descent) > (data.tol * misfit) ** 2 * data.support_size)
-    done = state.done | flat | (misfit <= data.tol * data.b_norm)
+    done = state.done | flat | (misfit <= data.tol * data.b_norm) | (state.n_iter >= data.deadline)
     following = cg_step(state.cg, descent, curvature, unless(done))
     return LeastSquares(following, state.n_iter + ~state.done, done)
 
 
-def least_squares_on(problem: Problem, support: Tensor, x: Tensor, n_iter: Tensor) -> LeastSquares:
+def least_squares_on(
+    problem: Problem, support: Tensor, x: Tensor, n_iter: Tensor, deadline: Tensor | None = None
+) -> LeastSquares:
     """argmin ‖Ax − b‖ over the x that are 0 outside the mask `support`, `(B, m)`.
 
     It starts from the part of x on the support, and counts on from `n_iter`.
     """
     A, support = problem.sensing.map, support.to(problem.b_unit.dtype)
-    data, x = _Data(support, total(support), norm(problem.b), problem.eps), x * support
+    deadline = problem.full(torch.inf) if deadline is None else deadline
+    data, x = _Data(support, total(support), norm(problem.b), deadline, problem.eps), x * support
     start = LeastSquares(cg_start(x, problem.b - A.apply(x)), n_iter, n_iter < 0)
     return problem.runner.run(_step, A, data, start)
 
 
-def briefly_least_squares(problem: Problem, support: Tensor, x: Tensor) -> LeastSquares:
-    """The same in a limited number of steps, which `n_iter` counts from 0."""
-    brief = replace(
-        problem,
-        runner=problem.runner.eager()._replace(max_iter=min(_BRIEF, problem.runner.max_iter)),
-    )
-    return least_squares_on(brief, support, x, problem.full(0, torch.long))
+def briefly_least_squares(
+    problem: Problem, support: Tensor, x: Tensor, steps: Tensor | None = None
+) -> LeastSquares:
+    """The same in a few steps, or in `steps` if those are more. `n_iter` counts from 0."""
+    zero = problem.full(0, torch.long)
+    deadline = (zero if steps is None else steps).clamp(min=_BRIEF)
+    eager = replace(problem, runner=problem.runner.eager())
+    return least_squares_on(eager, support, x, zero, deadline)

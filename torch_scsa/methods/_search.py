@@ -9,13 +9,11 @@ from torch import Tensor
 from torch_scsa._base.rows import norm, squared, strongest, take, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Dense, JointMap
+from torch_scsa.linear._sensing import WORKSPACE
 from torch_scsa.objective._groups import SINGLES, Groups
 from torch_scsa.steps._criterion import PATIENCE, Sample
 from torch_scsa.steps._projection import LARGEST, Projection, positive_fit, project
 from torch_scsa.steps._search import SearchData, SearchState, search_move
-
-# The most entries in a table of moves, which a group of samples shares.
-_ENTRIES = 2**23
 
 
 class Found(NamedTuple):
@@ -129,6 +127,6 @@ def search(
     given = (start, most, problem.full(-1) if enough is None else enough, n_iter)
     parts = [
         _search(problem.take(index), *take(given, index))
-        for index in torch.arange(len(start), device=start.device).split(max(_ENTRIES // each, 1))
+        for index in torch.arange(len(start), device=start.device).split(max(WORKSPACE // each, 1))
     ]
     return Found(*map(torch.cat, zip(*parts, strict=True)))

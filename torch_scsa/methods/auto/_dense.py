@@ -36,7 +36,7 @@ def _variance(problem: Problem, now: Estimate, square: Tensor) -> Tensor:
     # A sparse fit that is exact up to rounding must not lose to this one.
     n, rounding = problem.rows, lam_floor(problem, now.x).square()
     rss = now.residual_norm.square().maximum(rounding)
-    return torch.where(now.df < n, rss / (n - now.df), square.maximum(rounding / n))
+    return torch.where(now.df < n, rss / (n - now.df), square.maximum(rss / n))
 
 
 def _rated(problem: Problem, now: Estimate, variance: Tensor, error: Tensor) -> Estimate:
@@ -94,7 +94,9 @@ def _factored(problem: Problem, A: Resolvents, rival: Estimate) -> Estimate:
 
 
 def _from_products(problem: Problem, rival: Estimate) -> Estimate:
-    end = briefly_least_squares(problem, torch.ones_like(rival.x.real), torch.zeros_like(rival.x))
+    # The worse A is conditioned, the more steps the other proposals took, and the more this needs.
+    everything, zero = torch.ones_like(rival.x.real), torch.zeros_like(rival.x)
+    end = briefly_least_squares(problem, everything, zero, rival.n_iter)
     now, stated = unshrunk(problem, end.x, rival.n_iter + end.n_iter), problem.noise_std
     now = now._replace(df=problem.full(problem.sensing.m))
     # With unit columns x is about as long as b. What it has beyond that is magnified noise.
@@ -105,8 +107,8 @@ def _from_products(problem: Problem, rival: Estimate) -> Estimate:
     white = is_white(energy, problem.full(0), problem.rows, seen / problem.sensing.m)
     noiseless = ~white & (error < energy) & ~beats_noise(problem, rival)
     square = problem.full(0).where(noiseless, torch.inf) if stated is None else stated.square()
-    now = _rated(problem, now, _variance(problem, now, square), error)
-    return now._replace(risk=now.risk.where(end.done, torch.inf))
+    # Conjugate gradients that stop early leave more residual, which the risk then counts.
+    return _rated(problem, now, _variance(problem, now, square), error)
 
 
 def least_squares(problem: Problem, rival: Estimate) -> Estimate:
