@@ -43,7 +43,9 @@ def _halve(problem: Problem, state: _Path) -> _Path:
     tie = now.risk < best.risk * (1 + DEVIATIONS * problem.rows.rsqrt())
     # The risk also rises while many entries of one size enter, and then falls far lower.
     missed = ~leaves_noise(problem, best) | (now.df < _GROWTH * best.df + 8)
-    going = gained | ((tie | missed) & (now.df < problem.sensing.m))
+    # Under x ≥ 0 the path can reach its limit with most columns still out.
+    waiting = largest(problem.objective.entry_size(now.correlation) * (now.x == 0)) > 0
+    going = gained | ((tie | missed) & waiting)
     going = going & (now.df < FULL * problem.rows) & (now.lam > least)
     return _Path(now, best, now.n_iter, ~going)
 
