@@ -104,6 +104,16 @@ def test_close_columns_under_any_memory_limit(shape, form, told):
     assert_near_the_oracle(A, x, told, form=forms[form], options=TINY)
 
 
+def test_an_unfactored_search_does_not_take_missed_signal_for_noise():
+    generator = torch.Generator().manual_seed(44)
+    U, _, V = torch.linalg.svd(torch.randn(120, 60, generator=generator).double(), False)
+    A, x = (
+        U * torch.logspace(0, -3, 60) @ V,
+        make_signals(12, 60, 17, "rademacher", seed=44).double(),
+    )
+    assert (snr(ts.solve(A, x @ A.T, options=TINY), x) > 60).sum() >= 10
+
+
 def test_least_squares_from_products_under_a_condition_number_of_200():
     A = ops.Convolution([0.495, 1, 0.495], 3000)
     x = torch.randn(2, 3000, generator=torch.Generator().manual_seed(43))

@@ -94,9 +94,7 @@ def _factored(problem: Problem, A: Resolvents, rival: Estimate) -> Estimate:
 
 
 def _from_products(problem: Problem, rival: Estimate) -> Estimate:
-    # The worse A is conditioned, the more steps the other proposals took, and the more this needs.
-    everything, zero = torch.ones_like(rival.x.real), torch.zeros_like(rival.x)
-    end = briefly_least_squares(problem, everything, zero, rival.n_iter)
+    end = briefly_least_squares(problem, torch.ones_like(rival.x.real), torch.zeros_like(rival.x))
     now, stated = unshrunk(problem, end.x, rival.n_iter + end.n_iter), problem.noise_std
     now = now._replace(df=problem.full(problem.sensing.m))
     # With unit columns x is about as long as b. What it has beyond that is magnified noise.

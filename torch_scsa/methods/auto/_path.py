@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, norm, select, strongest
+from torch_scsa._base.rows import largest, norm, select, strongest, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.methods.auto._check import leaves_noise
@@ -71,11 +71,13 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
         return now
     # The limit is a fit by n columns: those in use, and those that would enter next.
     priority = now.x.abs() + now.correlation.abs()
-    basis = project(A, problem.b, strongest(priority, problem.rows))
+    basis = strongest(priority, problem.rows)
+    pursuit = unshrunk(problem, project(A, problem.b, basis).x, now.n_iter)
     met = (now.residual_norm <= allowed) & is_stationary(problem, now)
-    # Close columns magnify the noise in an exact fit, and that must stay smaller than x itself.
-    stable = allowed.square() / problem.rows * basis.spread <= norm(now.x).square()
-    return select(stable & ~met, unshrunk(problem, basis.x, now.n_iter), now)
+    # The limit has about the Lasso's ℓ1 norm. A fit that has far more has the wrong columns, but if
+    # b is stated to be exact, nothing else meets it.
+    near = total(pursuit.x.abs()) <= 2 * total(now.x.abs())
+    return select((near | (allowed <= least_lam(problem, now.x))) & ~met, pursuit, now)
 
 
 def split_lasso(problem: Problem, now: Estimate) -> Estimate:

@@ -125,6 +125,11 @@ def _fit(problem: Problem, contest: Contest) -> Offer:
     return thresholded(problem, now._replace(risk=now.risk.where(counts, torch.inf)))
 
 
+def _is_small(problem: Problem) -> Tensor:
+    """Whether least squares costs little beside a factorisation or a search that was made."""
+    return is_searchable(problem) | is_factored(problem)
+
+
 def _allowed(problem: Problem) -> Tensor:
     assert problem.noise_std is not None
     return 2 * problem.noise_std * problem.rows.sqrt()
@@ -182,7 +187,7 @@ PROPOSALS = (
     Proposal(
         "least squares",
         Route.LEAST_SQUARES,
-        lambda problem, now: ~is_wide(problem) & (is_factored(problem) | ~now.done),
+        lambda problem, now: ~is_wide(problem) & (_is_small(problem) | ~now.done),
         lambda problem, now: unchecked(problem, least_squares(problem, now.best)),
         always=True,
     ),
