@@ -29,5 +29,6 @@ def inverse_of(gram: Tensor, ridge: Tensor) -> Tensor:
     """(gram + diag(ridge))⁻¹ for real Gram matrices, with no read on the host."""
     factor = linalg(torch.linalg.cholesky_ex, gram + torch.diag_embed(ridge))[0]
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
-    root: Tensor = linalg(torch.linalg.solve_triangular, factor, identity, upper=False)
+    # Either side gives the inverse, and this one sooner on a CPU.
+    root: Tensor = linalg(torch.linalg.solve_triangular, factor, identity, upper=False, left=False)
     return root.mT @ root

@@ -18,7 +18,7 @@ from torch_scsa.steps._elimination import Elimination, elimination_step
 
 # A block gathers this many entries of atoms at most. On a CPU it is small enough for the cache,
 # and its samples have similar counts, so that little of it is padding.
-_HOST_ENTRIES, _HOST_ROWS, _DEVICE_ENTRIES = 2**21, 128, 2**27
+_HOST_ENTRIES, _HOST_ROWS, _DEVICE_ENTRIES = 2**21, 256, 2**27
 
 
 class Support(NamedTuple):

@@ -21,6 +21,7 @@ from torch_scsa.engine._loop import repeat
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.methods.coding._fits import Support, exit_thresholds, pruned_fit, support_of
 from torch_scsa.objective._threshold import sparse_threshold
+from torch_scsa.operators._strips import keep_heap
 from torch_scsa.steps._message_passing import reflect
 from torch_scsa.steps._splitting import reflections
 
@@ -158,6 +159,7 @@ def code(
     meet the targets in each sample, or if `pooled` on average over the batch. A sample that is not
     finite gets NaN. Only the products of the iterations follow autocast.
     """
+    keep_heap(x.device)
     bad = ~x.isfinite().all(1, keepdim=True)
     x, poison = x.masked_fill(bad, 0), torch.zeros_like(x[:, :1]).masked_fill(bad, math.nan)
     with full_precision(x.device):
