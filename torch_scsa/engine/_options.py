@@ -20,8 +20,8 @@ class Options:
         sigma0_factor: The first σ, as a multiple of the largest entry of the ℓ1 solution.
         penalty: f in the penalty σ·f(|x|/σ): `"exponential"` is 1 − exp(−a), and `"rational"`
             is a/(a + 1). `"auto"` follows this too.
-        memory_limit: The most bytes that a factorisation may take. Above it `"auto"` runs
-            without one and `"lp"` refuses.
+        memory_limit: The most bytes that a factorisation of all of A may take. Above it `"auto"`
+            runs without one and `"lp"` refuses.
 
     Example:
         >>> Options(c=0.3, penalty="rational").sigma0_factor

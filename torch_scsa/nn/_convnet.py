@@ -90,7 +90,7 @@ class SCSAConvNet(Configured):
         A: An operator, a matrix `(n, m)` or one per sample; or None, to give it in each call.
         shape: The shape of x, where A takes it flattened by rows.
         noise_std: The standard deviation of the noise, one number or one per sample. Without it
-            the stages judge the noise themselves.
+            the stages estimate the noise themselves.
         stages: The number of stages that have weights of their own.
         repeats: How many more times the last four run. That gains where A sees little of x, even
             with weights that were trained without it.
