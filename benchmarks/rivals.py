@@ -96,10 +96,12 @@ class OrderRecursive(nn.Module):
     def __init__(self, layer: nn.Module, x: Tensor, k: int) -> None:
         super().__init__()
         self.atoms = normalize(layer.atoms.detach().double())
-        # SPAMS refuses atoms whose norm is not 1 to six digits, which long ones miss in float32.
-        self.dtype = torch.float32 if x.shape[1] <= 128 else torch.float64
         self.bias, self.decode = layer.bias.detach(), layer.decode
         low, high = -10.0, 10.0
+        # SPAMS gives only zeros unless every norm is 1 to six digits, which float32 can miss.
+        self.dtype, self.price = torch.float32, low
+        if not self.encode(x[:1]).any():
+            self.dtype = torch.float64
         for _ in range(12):
             self.price = (low + high) / 2
             over = self.encode(x).count_nonzero() > k * len(x)

@@ -77,7 +77,8 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
     # The limit has about the Lasso's ℓ1 norm. A fit that has far more has the wrong columns, but if
     # b is stated to be exact, nothing else meets it.
     near = total(pursuit.x.abs()) <= 2 * total(now.x.abs())
-    return select((near | (allowed <= least_lam(problem, now.x))) & ~met, pursuit, now)
+    exact = allowed <= problem.eps * norm(problem.b)
+    return select((near | exact) & ~met, pursuit, now)
 
 
 def split_lasso(problem: Problem, now: Estimate) -> Estimate:
