@@ -186,15 +186,3 @@ def test_an_average_of_layers_uses_their_thresholds():
     for _ in range(2):
         average.update_parameters(trained())
     torch.testing.assert_close(average(x), trained()(x))
-
-
-def test_in_training_a_rows_gradient_keeps_its_direction_and_does_not_fall_as_the_row_grows():
-    def gradient(length, training):
-        layer, x = trained().train(training), features()[2][:256]
-        layer.weight.data *= length
-        return torch.autograd.grad((layer(x) - x).square().mean(), layer.weight)[0]
-
-    exact, scaled = gradient(1, False), gradient(1, True)
-    assert torch.cosine_similarity(exact, scaled).min() > 0.999
-    torch.testing.assert_close(gradient(8, False), exact / 8)
-    torch.testing.assert_close(gradient(8, True), scaled)

@@ -48,8 +48,8 @@ class SparseAutoencoder(Dictionary):
     sample gets up to k atoms of its own.
 
     Gradients are those of least squares on the support, and keep nothing of the iterations. In
-    training mode those of the parameters are rescaled so that Adam does not stall: each row of
-    `weight` by how much it has grown, and all by 1/(8s)² if x has a spread s below 1/8.
+    training mode, if x has a spread s below 1/8, those of the parameters are multiplied by
+    1/(8s)², so that Adam's `eps` does not stall them.
 
     Args:
         d_in: The size of x.

@@ -94,15 +94,10 @@ class Dictionary(nn.Module):
         return self.scale.to(working_dtype(self.scale.dtype), copy=True)
 
     def _boosted(self, parameter: Tensor) -> Tensor:
-        """The parameter, whose gradient in training is scaled to suit Adam."""
         values = parameter.to(working_dtype(parameter.dtype))
         if not (self.training and torch.is_grad_enabled()):
             return values
         boost = (_FAINT / self._scale()).clamp(min=1).square()
-        if parameter.ndim == 2:
-            # A row's gradient falls as the row grows. Adam would remember the first, large ones
-            # for a thousand steps, and hardly move.
-            boost = boost * norm(values.detach()) / (upkeep.ENTRY * self.d_in**0.5)
         return torch.lerp(values.detach(), values, boost)
 
     def _atoms(self, dtype: torch.dtype | None = None) -> Tensor:

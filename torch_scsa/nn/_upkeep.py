@@ -10,7 +10,7 @@ from torch_scsa._base.private import ddp_group
 from torch_scsa._base.rows import norm, power_of_two
 
 # The size of an entry of `weight` at the start. Adam's steps lengthen the rows until they are small
-# beside them, so with short rows any rate from 0.001 to 0.02 works, and none needs a schedule.
+# beside them, so with short rows any rate from 0.001 to 0.01 works, and none needs a schedule.
 ENTRY = 0.01
 # Two batches whose spreads differ by more than this factor are not of the same data.
 _FOREIGN = 4
