@@ -1,11 +1,15 @@
 """Functions that torch does not document, under names of their own. Check them on a new torch."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 _BREAKS_TAKE_A_MESSAGE = torch.__version__ >= "2.8"
+_KNOWS_EXPORT = torch.__version__ >= "2.7"
 
 
 def in_func_transform() -> bool:
@@ -14,7 +18,9 @@ def in_func_transform() -> bool:
 
 
 def is_func_wrapped(tensor: Tensor) -> bool:
-    """Whether a transform of `torch.func` has wrapped the tensor."""
+    """Whether a transform of `torch.func` has wrapped the tensor. The compiler sees only `vmap`."""
+    if torch.compiler.is_dynamo_compiling():
+        return torch._C._functorch.is_batchedtensor(tensor)
     return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
@@ -26,6 +32,26 @@ def version(tensor: Tensor) -> int:
 def in_fake_mode() -> bool:
     """Whether this thread runs on fake tensors."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def is_exporting() -> bool:
+    """Whether `torch.export` is at work. Older versions of torch cannot say."""
+    return torch.compiler.is_exporting() if _KNOWS_EXPORT else False
+
+
+def real_tensor(fake: Tensor) -> Tensor | None:
+    """The parameter, buffer or input that a tracer has replaced by this tensor, if any."""
+    if (mode := getattr(fake, "fake_mode", None)) is None:
+        return fake if type(fake) in (Tensor, torch.nn.Parameter) else None
+    converter = mode.fake_tensor_converter.meta_converter
+    numbered = converter.describer.lookup_tensor.items()
+    return next((real for real, k in numbered if converter.tensor_memo.get(k) is fake), None)
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, without its slow import of the compiler."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
 
 
 def assert_async(condition: Tensor, message: str) -> None:

@@ -3,7 +3,6 @@
 # Older compilers cannot trace the annotations of a nested function.
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +14,11 @@ from torch_scsa._base.holds import holds
 from torch_scsa._base.private import is_func_wrapped, version
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.linear._sensing import Sensing
-from torch_scsa.linear._traced import assemble
 from torch_scsa.operators import Operator
 
-_UNSEEN = (
-    "A was overwritten through .data, which a layer on CUDA cannot follow; write to it under "
-    "torch.no_grad(), or assign layer.A"
+UNSEEN = (
+    "A has changed where a layer cannot follow: in an exported program or a CUDA graph, or on CUDA "
+    "through .data; export or capture again, or write to A under torch.no_grad()"
 )
 
 
@@ -64,44 +62,28 @@ def _equal_on_host(a: Tensor, b: Tensor) -> bool:
     return torch.equal(a, b)
 
 
-def _leaves(record: Any) -> list[Tensor]:
-    if isinstance(record, tuple):
-        return [leaf for field in record for leaf in _leaves(field)]
-    return [record] if isinstance(record, Tensor) else []
-
-
-def _filled(record: Any, leaves: list[Tensor]) -> Any:
-    """`record` with its tensors taken from the front of `leaves`."""
-    if isinstance(record, tuple):
-        return type(record)(*[_filled(field, leaves) for field in record])
-    return leaves.pop(0) if isinstance(record, Tensor) else record
-
-
-def _tensors(A: Sensing) -> list[Tensor]:
-    """All the tensors of a matrix from `prepare_traced`."""
-    return _leaves((A.map, A.scale, A.squared_norm, A.resolvents))
-
-
-def _with_tensors(A: Sensing, tensors: list[Tensor]) -> Sensing:
-    """The inverse of `_tensors`."""
-    fields = (A.map, A.scale, A.squared_norm, A.resolvents)
-    linear, scale, squared_norm, resolvents = [_filled(field, tensors) for field in fields]
-    return assemble(linear, scale, (A.n, A.m), A.dtype, squared_norm, resolvents)
+def are_equal(values: list[Tensor], copies: list[Tensor], like: Tensor) -> Tensor:
+    """Whether two lists hold the same, as a tensor on the device of `like`."""
+    equal = like.new_ones((), dtype=torch.bool)
+    for now, then in zip(values, copies, strict=True):
+        equal = equal & (now == then).all()
+    return equal
 
 
 class Kept:
     """`sensing`, with a copy of the values that it was made from.
 
     A solve asks `is_equal`, which waits for the device. A layer of fixed depth must not wait, so
-    it passes `fixed_depth` and asks `is_current`, or in a traced graph calls `or_else`.
+    it passes `fixed_depth` and asks `is_current`.
     """
 
     def __init__(self, sensing: Sensing, source: Source, fixed_depth: bool = False) -> None:
-        if fixed_depth and sensing.is_matrix:
-            # `torch.cond` takes no two tensors that share memory.
-            sensing = _with_tensors(sensing, [tensor.clone() for tensor in _tensors(sensing)])
+        self.hold(sensing, source, fixed_depth)
+
+    def hold(self, sensing: Sensing, source: Source, fixed_depth: bool) -> None:
+        """Keep these in place of what was kept."""
         self.sensing = sensing
-        self._source = source._replace(values=[value.detach().clone() for value in source.values])
+        self.source = source._replace(values=[value.detach().clone() for value in source.values])
         stamped = source.values if fixed_depth else []
         self._stamps = [_stamp(value) for value in stamped]
         # While these are held, no other tensor can come to have their addresses.
@@ -113,7 +95,7 @@ class Kept:
 
     def fits(self, source: Source) -> bool:
         """Whether `source` differs from the one that was prepared in values at most."""
-        old = self._source
+        old = self.source
         return (
             source.call == old.call
             and (len(source.parts), len(source.values)) == (len(old.parts), len(old.values))
@@ -126,28 +108,10 @@ class Kept:
 
     def is_equal(self, source: Source) -> bool:
         """Whether a source that fits has the same values."""
-        return all(map(_equal_on_host, source.values, self._source.values))
+        return all(map(_equal_on_host, source.values, self.source.values))
 
-    def is_current(self, source: Source) -> bool:
+    def is_current(self, values: list[Tensor]) -> bool:
         """The same by addresses and versions. Only a write through `.data` needs the values."""
-        stamps = [_stamp(value) for value in source.values]
-        return stamps == self._stamps and holds(self._equal(source), _UNSEEN)
-
-    def or_else(self, source: Source, prepare: Callable[[], Sensing]) -> Sensing:
-        """For a matrix in a traced graph, which sees no addresses: branch on the values."""
-
-        def copied(sensing: Sensing) -> tuple[Tensor, ...]:
-            # The branches must agree in shapes and strides, and return none of their inputs.
-            pairs = zip(_tensors(sensing), _tensors(self.sensing), strict=True)
-            return tuple([tensor.flatten().clone().view(like.shape) for tensor, like in pairs])
-
-        tensors = torch.cond(
-            self._equal(source), lambda: copied(self.sensing), lambda: copied(prepare()), ()
-        )
-        return _with_tensors(self.sensing, list(tensors))
-
-    def _equal(self, source: Source) -> Tensor:
-        equal = self.sensing.scale.new_ones((), dtype=torch.bool)
-        for now, then in zip(source.values, self._source.values, strict=True):
-            equal = equal & (now == then).all()
-        return equal
+        if [_stamp(value) for value in values] != self._stamps:
+            return False
+        return holds(are_equal(values, self.source.values, self.sensing.scale), UNSEEN)
