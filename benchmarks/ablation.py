@@ -139,7 +139,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "steps._message_passing.DAMPING": (incoherent, 0.0, 0.2),
     "steps._message_passing._EARLY_DAMPING": (scanned, 0.05, 0.6),
     "steps._message_passing.EARLY": (scanned, 1, 16),
-    "steps._message_passing.WARM_STEPS": (incoherent, 1, 16),
+    "steps._prior.WARM_STEPS": (incoherent, 1, 16),
     "steps._message_passing.PROGRESS": (incoherent, 0.8, 0.995),
     "steps._message_passing._PATIENCE": (incoherent, 6, 144),
     "steps._message_passing._NEAR_FLOOR": (incoherent, 0.1, 1.0),

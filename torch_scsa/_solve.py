@@ -7,6 +7,7 @@ import torch
 from torch_scsa._base.checks import check_setting
 from torch_scsa._base.rows import largest, total
 from torch_scsa._base.tensors import as_tensor, is_compiling
+from torch_scsa._solve_fixed import solve_in
 from torch_scsa.engine._driver import Prepare, solve_with
 from torch_scsa.engine._input import Settings, check_input
 from torch_scsa.engine._options import Options
@@ -110,6 +111,7 @@ def solve(
     row_weights: Any = None,
     max_nonzeros: Any = None,
     max_residual: Any = None,
+    iters: int | None = None,
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
@@ -159,6 +161,10 @@ def solve(
         max_residual: Return the sparsest x found with ‖w∘(Ax − b)‖ at most this, one number or one
             per sample; 0 means exact up to rounding. Failing that, the status is `INFEASIBLE`. Only
             `"auto"` takes these two, and not with `lam`, `sigma_min` or `transform`.
+        iters: Take exactly this many iterations of `"auto"`, as one graph that compiles, exports
+            and maps, and that gradients go back through. It suits an incoherent A, and never warns:
+            read `status`. A is factored in every call, which `SCSA(A, iters=...)` does only once.
+            `tol`, `max_iter`, `fused`, `progress`, `transform` and the two limits are refused.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.
@@ -174,6 +180,8 @@ def solve(
         (True, True)
         >>> (ts.solve(A, b, max_nonzeros=5).x != 0).sum(1)
         tensor([5, 5, 5, 5])
+        >>> bool(ts.metrics.snr(ts.solve(A, b, iters=32).x, x).min() > 30)
+        True
         >>> seen = torch.arange(100) % 4 != torch.arange(4)[:, None]
         >>> gappy = (x.abs() @ A.T).masked_fill(~seen, torch.nan)
         >>> found = ts.solve(A, gappy, nonneg=True, row_weights=seen).x
@@ -189,4 +197,6 @@ def solve(
         *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
         *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
     )
+    if iters is not None:
+        return solve_in(iters, method, A, b, settings)
     return solve_by_name(method, A, b, settings)

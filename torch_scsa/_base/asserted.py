@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._base.checks import check_setting
+from torch_scsa._base.checks import check_setting, validity
 from torch_scsa._base.holds import ASSERTING, holds
 from torch_scsa._base.private import assert_async, in_func_transform
 from torch_scsa._base.tensors import as_tensor, is_traced
 
 
 def in_range(value: Any, name: str) -> float | Tensor | None:
-    """`check_setting` for a layer of fixed depth, whose settings must be finite and at least 0.
+    """`check_setting` for a layer of fixed depth.
 
     A traced graph raises a `RuntimeError`. Where nothing can be asserted, as under `torch.vmap`,
     a value out of range becomes NaN, and so does the answer.
@@ -21,14 +21,12 @@ def in_range(value: Any, name: str) -> float | Tensor | None:
     if value is None or isinstance(value, (int, float)):
         return check_setting(value, name)
     values = as_tensor(value, name)
-    if values.is_complex():
-        return check_setting(values, name)
     if values.dtype == torch.bool:
         return values
-    valid = (values >= 0) & (values < math.inf)
+    valid, remedy = validity(values, name)
     if values.device.type not in ASSERTING or in_func_transform():
         return torch.where(valid, values, math.nan)
-    message = f"{name} is negative or not finite; pass finite values of at least 0"
+    message = f"{name} is negative or not finite; pass {remedy.replace('≥', 'of at least')}"
     if is_traced():
         assert_async(valid.all(), message)
     elif not holds(valid.all(), message):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torch_scsa._base.layout import Shape
-from torch_scsa._base.tensors import as_tensor
+from torch_scsa._base.tensors import as_tensor, is_compiling
 
 
 def check_finite(matrix: Tensor) -> None:
@@ -41,6 +41,19 @@ def check_tol(tol: Any) -> None:
         raise ValueError(f"tol is {tol!r}; pass a finite number ≥ 0, or None for the default")
 
 
+def validity(values: Any, name: str) -> tuple[Any, str]:
+    """Which values, of a tensor or a number, are in the range of a setting; and that range."""
+    if name == "x0":
+        return values * 0 == 0, "finite values"
+    if isinstance(values, Tensor) and values.is_complex():
+        raise ValueError(f"{name} is {values.dtype}; pass real values")
+    if name == "sigma_min":
+        return values > 0, "values above 0 (inf for the Lasso)"
+    if name == "max_nonzeros":
+        return (values >= 0) & (values % 1 == 0), "whole numbers ≥ 0"
+    return (values >= 0) & (values < math.inf), "finite values ≥ 0"
+
+
 def check_setting(value: Any, name: str) -> float | Tensor | None:
     """A setting that may be a tensor, such as `lam` or `row_weights`, with values in its range."""
     if value is None:
@@ -48,17 +61,7 @@ def check_setting(value: Any, name: str) -> float | Tensor | None:
     checked = float(value) if isinstance(value, Real) else as_tensor(value, name)
     if isinstance(checked, Tensor) and checked.is_meta:
         return checked
-    valid: bool | Tensor
-    if name == "x0":
-        valid, remedy = checked * 0 == 0, "finite values"
-    elif isinstance(checked, Tensor) and checked.is_complex():
-        raise ValueError(f"{name} is {checked.dtype}; pass real values")
-    elif name == "sigma_min":
-        valid, remedy = checked > 0, "values above 0 (inf for the Lasso)"
-    elif name == "max_nonzeros":
-        valid, remedy = (checked >= 0) & (checked % 1 == 0), "whole numbers ≥ 0"
-    else:
-        valid, remedy = (checked >= 0) & (checked < math.inf), "finite values ≥ 0"
+    valid, remedy = validity(checked, name)
     if not (valid.all() if isinstance(valid, Tensor) else valid):
         bad = checked[~torch.as_tensor(valid)][0].item() if isinstance(checked, Tensor) else checked
         raise ValueError(f"{name} holds {bad:g}; pass {remedy}")
@@ -81,6 +84,12 @@ def check_groups(labels: Any, shape: Shape) -> tuple[Tensor, int]:
             f"groups has shape {tuple(values.shape)}; pass one whole-number label for each entry "
             f"of x, {shape}"
         )
+    if is_compiling():
+        # A graph cannot count the groups. It numbers them by rank, and has room for one an entry.
+        flat = values.flatten()
+        ordered, order = flat.sort()
+        ranks = (ordered.diff(prepend=ordered[:1]) > 0).cumsum(0)
+        return ranks.scatter(0, order, ranks), flat.shape[0]
     if values.is_complex() or (values.is_floating_point() and values.frac().ne(0).any()):
         raise ValueError("groups holds values that are not whole numbers; pass integer labels")
     # A whole float may be too large for any integer type.

@@ -66,6 +66,7 @@ def _solution(
     assert outcome.route is not None
     assert outcome.noise_std is not None
     x, layout, given = units.signals(outcome.x), data.layout, data.given
+    converged = outcome.status == int(Status.CONVERGED)
     with torch.no_grad():
         # A given value is reported as it was given, and not as its round trip through the units.
         if given.lam is not None and not method.lowers_lam:
@@ -73,10 +74,10 @@ def _solution(
         else:
             lam = outcome.lam * units.b * (units.b / problem.x_unit)
             if given.lam is not None:
-                lam = torch.where(outcome.status == Status.CONVERGED, given.lam, lam)
+                lam = torch.where(converged, given.lam, lam)
         sigma = outcome.sigma * problem.x_unit
         if given.sigma_min is not None:
-            sigma = torch.where(outcome.status == Status.CONVERGED, given.sigma_min, sigma)
+            sigma = torch.where(converged, given.sigma_min, sigma)
         # The answer can be too large or too small for the caller's units and dtype.
         peak = largest(x).to(real_dtype(layout.result))
         kept = (peak < math.inf) & (peak.sign() == largest(outcome.x).sign())
@@ -93,7 +94,7 @@ def _solution(
         sigma=shaped(sigma),
         residual_norm=shaped(outcome.residual_norm * units.b),
         route=shaped(outcome.route.clone(), int(Route.NONE)),
-        noise_std=shaped(outcome.noise_std * units.b),
+        noise_std=shaped(outcome.noise_std.detach() * units.b),
     )
 
 
@@ -173,6 +174,16 @@ def _one_sample(data: Input) -> Input:
     )
 
 
+def _fixed_problem(
+    data: Input, settings: Settings, prepare: Callable[[Input], Sensing], unit_columns: bool
+) -> tuple[Input, Units, Problem]:
+    # FFT libraries refuse an empty batch.
+    data = _one_sample(data) if data.layout.size == 0 else data
+    sensing = prepare(data)
+    data, units = screen(data, sensing, None, unit_columns, fixed_depth=True)
+    return data, units, normalise(data, sensing, units, settings, Runner(settings.max_iter or 0))
+
+
 def run_fixed(
     run: Callable[[Problem], Tensor],
     data: Input,
@@ -185,13 +196,24 @@ def run_fixed(
     `prepare` gives A in the order of the samples, and `run` gives x as `(..., B, m)`.
     """
     layout = data.layout
-    # FFT libraries refuse an empty batch.
-    data = _one_sample(data) if layout.size == 0 else data
     with full_precision(layout.device):
-        sensing = prepare(data)
-        data, units = screen(data, sensing, None, unit_columns, fixed_depth=True)
-        x = units.marked(units.signals(run(normalise(data, sensing, units, settings, Runner(0)))))
+        _, units, problem = _fixed_problem(data, settings, prepare, unit_columns)
+        x = units.marked(units.signals(run(problem)))
         return layout.signals(x[..., :0, :] if layout.size == 0 else x)
+
+
+def solve_fixed(
+    method: Method, data: Input, settings: Settings, prepare: Callable[[Input], Sensing]
+) -> Solution:
+    """`run_fixed` for a method that takes `max_iter` steps. A warning would need a read."""
+    layout = data.layout
+    with full_precision(layout.device):
+        data, units, problem = _fixed_problem(data, settings, prepare, method.unit_columns)
+        solution = _solution(method, data, problem, units, method.run(problem))
+    if layout.size:
+        return solution
+    empty = (field[:0].reshape(layout.batch + field.shape[1:]) for field in vars(solution).values())
+    return Solution(*empty)
 
 
 def calibrated(data: Input) -> Sensing:

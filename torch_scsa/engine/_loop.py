@@ -29,7 +29,7 @@ class Runner(NamedTuple):
 
     def eager(self) -> "Runner":
         """The same runner, for steps that compiling would not repay."""
-        return self._replace(fused=False)
+        return self._replace(fused=False) if self.fused else self
 
     def quickest(self, function: Function) -> Function:
         """The function's kernel if there is one, or else itself."""
@@ -84,6 +84,15 @@ class Runner(NamedTuple):
                 state = self.call(step, A, data, state)
                 tick, spent = tick + 1, spent + 1
         return state if result is None else write(result, rows, state)
+
+
+class FixedRunner(Runner):
+    """Runs every sample for `max_iter` steps, whether or not it is done, and reads nothing."""
+
+    def run(
+        self, step: Callable[..., State], A: Any, data: Any, state: State, every: int = 8
+    ) -> State:
+        return repeat(lambda _, now: step(A, data, now), state, self.max_iter)
 
 
 def unroll(

@@ -189,12 +189,12 @@ class Method(NamedTuple):
 def unsolved(problem: Problem) -> Outcome:
     """The answer for b = 0, in tensors that share no memory."""
     return Outcome(
-        x=problem.b.new_zeros(len(problem.b), problem.sensing.m),
-        status=problem.full(Status.CONVERGED, torch.long),
+        x=problem.b.new_zeros(problem.b.shape[0], problem.sensing.m),
+        status=problem.full(int(Status.CONVERGED), torch.long),
         n_iter=problem.full(0, torch.long),
         lam=problem.full(0),
         sigma=problem.full(math.inf),
         residual_norm=problem.full(0),
-        route=problem.full(Route.NONE, torch.long),
+        route=problem.full(int(Route.NONE), torch.long),
         noise_std=problem.full(0),
     )

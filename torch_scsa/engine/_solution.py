@@ -4,6 +4,7 @@ import enum
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 # Every solve fills in the fields that have this default, so they are typed as tensors.
@@ -105,7 +106,7 @@ class Solution:
     @property
     def converged(self) -> Tensor:
         """Per sample, whether `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED
+        return self.status == int(Status.CONVERGED)
 
     def __repr__(self) -> str:
         parts = [f"x: {tuple(self.x.shape)} {str(self.x.dtype).removeprefix('torch.')}"]
@@ -119,3 +120,7 @@ class Solution:
             )
             parts.append(("median " if total > 1 else "") + ", ".join(medians))
         return f"Solution({', '.join(parts)})"
+
+
+# `torch.vmap` and `torch.export` can then return one.
+torch.export.register_dataclass(Solution, serialized_type_name="torch_scsa.Solution")

@@ -403,4 +403,4 @@ def pass_messages(tables: Tables, data: PassingData, state: Any, limit: int, non
     (samples, k), m, nodes = data.y.shape, state.z.shape[1], state.histogram.shape[1]
     dtype, slots = data.y.dtype, slots_for(tables.rows.forward, samples)
     work, eps = _work(slots, k, m, nodes, len(tables.grid.rest), dtype), float(np.finfo(dtype).eps)
-    _run(dtype, tables, data, state, limit, passing.WARM_STEPS, nonneg, eps, *work)
+    _run(dtype, tables, data, state, limit, priors.WARM_STEPS, nonneg, eps, *work)

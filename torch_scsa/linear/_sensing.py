@@ -38,7 +38,7 @@ GRID = (-8, 4, 73)
 _TABLES = 6
 # With more rows and columns than this, factoring an operator takes many times as long as solving
 # with its own quick products.
-_LARGEST_FORMED = 2048
+LARGEST_FORMED = 2048
 # The entries that a table of the search may have, whatever the memory limit.
 WORKSPACE = 2**23
 # The derived quantities that have a row for each matrix of a stack.
@@ -217,7 +217,7 @@ class Sensing:
     @cached_property
     def _formed(self) -> "Sensing":
         assert isinstance(self.map, OperatorMap)
-        if min(self.n, self.m) <= _LARGEST_FORMED and self._fits_as_matrix:
+        if min(self.n, self.m) <= LARGEST_FORMED and self._fits_as_matrix:
             assert self.dense is not None
             return replace(self, map=self.dense)
         with reusable():

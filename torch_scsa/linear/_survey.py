@@ -5,13 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm, total
+from torch_scsa._base.rows import norm, squared, total
+from torch_scsa._base.tensors import real_dtype
 from torch_scsa.linear._maps import Map, MatrixMap
-from torch_scsa.operators._norms import probes
+from torch_scsa.operators._norms import hashed
 
 # How many evenly spaced columns are compared with all others. An operator pays a product for each,
 # and one that differs between samples pays it for every sample.
 _MATRIX_COLUMNS, _OPERATOR_COLUMNS, _OWN_COLUMNS = 512, 16, 2
+# The most entries that one call of an operator is given.
+_BLOCK = 2**18
 
 
 class Survey(NamedTuple):
@@ -42,12 +45,13 @@ def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> 
         void = matrix.abs().amax(-1) == 0
         gram = (matrix if count == m else matrix.index_select(-1, chosen)).mH @ matrix
     else:
-        void = A.apply(probes((1, m), dtype, device)) == 0
-        units = (torch.arange(m, device=device) == j for j in chosen.reshape(-1, 1, 1))
-        gram = torch.stack([A.adjoint(A.apply(e.to(dtype))).abs() for e in units], 1)
-    gram = gram.abs() if gram.is_complex() else gram.abs_()
-    diagonal = chosen[:, None].expand(len(gram), -1, -1)
-    squares = gram.scatter_(-1, diagonal, 0).flatten(1).square_()
+        void = A.apply(hashed(m, real_dtype(dtype), device).to(dtype)) == 0
+        width = max(_BLOCK // max(n, m), 1) if A.is_shared() else 1
+        units = [torch.arange(m, device=device) == part[:, None] for part in chosen.split(width)]
+        images = [A.adjoint(A.apply(e.to(dtype))).abs() for e in units]
+        gram = torch.cat(images)[None] if A.is_shared() else torch.stack(images, 1)
+    diagonal = chosen[:, None].expand(gram.shape[0], -1, -1)
+    squares = squared(gram.scatter(-1, diagonal, 0)).flatten(1)
     # Gaussian correlations have a kurtosis of 3, and those of two separate blocks twice that.
     mixes = norm(squares) ** 2 * squares.shape[-1] < 4.5 * total(squares) ** 2
     return Survey(

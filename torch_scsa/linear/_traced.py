@@ -79,32 +79,49 @@ def _prepare_matrix(
     return sensing.knowing(sketch=Sketch(rows))
 
 
+def _flat(
+    linear: OperatorMap, dtype: torch.dtype, squared_norm: Tensor, eigenvalue: Tensor | None
+) -> Sensing:
+    """An operator, with resolvents if all its squared singular values are to be `eigenvalue`."""
+    n, m = math.prod(linear.operator.out_shape), math.prod(linear.operator.in_shape)
+    resolvents = None
+    if eigenvalue is not None:
+        resolvents = Resolvents.of(Spectrum(None, linear, eigenvalue, n), n, m, _GRID)
+    return assemble(linear, linear.scale, (n, m), dtype, squared_norm, resolvents)
+
+
+def orthogonal(
+    A: Operator, dtype: torch.dtype, device: torch.device, factor: bool, norm: Tensor | None = None
+) -> Sensing:
+    """Prepare an operator with orthogonal rows, whose columns count as having this `norm`."""
+    n, m, gain = math.prod(A.out_shape), math.prod(A.in_shape), A.row_gain()
+    assert gain is not None
+    if norm is None:
+        flat = torch.full((1, 1), m / n, dtype=real_dtype(dtype), device=device)
+        norm = flat.rsqrt() * math.sqrt(gain)
+    else:
+        flat = gain / norm.square()
+    return _flat(OperatorMap(A, norm, flat), dtype, flat, flat if factor else None)
+
+
 def _prepare_operator(
     A: Operator, dtype: torch.dtype, device: torch.device, factor: bool
 ) -> Sensing:
     n, m = math.prod(A.out_shape), math.prod(A.in_shape)
-    flat = torch.full((1, 1), m / n, dtype=real_dtype(dtype), device=device)
-    gain = A.row_gain()
-    if gain is not None:
-        linear = OperatorMap(A, flat.rsqrt() * math.sqrt(gain), flat)
-        T, squared_norm = None, flat
+    if (norms := A.column_norms() if factor else None) is None:
+        seen = A.adjoint(signs(PROBES, n, dtype, device).reshape(-1, *A.out_shape)).reshape(1, -1)
+        scale = _positive(safe_norm(seen) / math.sqrt(seen.shape[-1]))
     else:
-        start = signs(PROBES, n, dtype, device)
-        norms = A.column_norms() if factor else None
-        if norms is None:
-            seen = A.adjoint(start.reshape(-1, *A.out_shape)).reshape(1, -1)
-            scale = _positive(safe_norm(seen) / math.sqrt(seen.shape[-1]))
-        else:
-            norms = norms.to(flat).reshape(1, m)
-            scale = torch.where(norms > 0, norms, power_of_two(largest(norms)))
-        linear = OperatorMap(A, scale, None)
-        with torch.no_grad():
-            T = lanczos(linear, signs(PROBES, min(n, m), dtype, device), n > m)[None]
-        # Lanczos approaches the largest eigenvalue from below.
-        squared_norm = _positive(1.05 * largest(linalg(torch.linalg.eigvalsh, T).flatten(1)))
-        flat = _mean_eigenvalue(T) * (min(n, m) / n)
-    resolvents = Resolvents.of(Spectrum(None, linear, flat, n), n, m, _GRID) if factor else None
-    sensing = assemble(linear, linear.scale, (n, m), dtype, squared_norm, resolvents)
+        norms = norms.to(device, real_dtype(dtype)).reshape(1, m)
+        scale = torch.where(norms > 0, norms, power_of_two(largest(norms)))
+    linear = OperatorMap(A, scale, None)
+    with torch.no_grad():
+        T = lanczos(linear, signs(PROBES, min(n, m), dtype, device), n > m)[None]
+    # Gershgorin's bound takes no factorisation, but stored step factors go with the eigenvalue.
+    # Lanczos approaches that from below.
+    top = total(T.abs()) if factor else linalg(torch.linalg.eigvalsh, T)
+    flat = _mean_eigenvalue(T) * (min(n, m) / n) if factor else None
+    sensing = _flat(linear, dtype, _positive(1.05 * largest(top.flatten(1))), flat)
     return sensing.knowing(sketch=Sketch(tridiagonal=T))
 
 
@@ -118,7 +135,8 @@ def prepare_traced(
     """Prepare A. With `factor`, each column gets unit norm and the resolvents are made."""
     if isinstance(A, Tensor):
         return _prepare_matrix(A, dtype, factor)
-    return _prepare_operator(A, dtype, device, factor)
+    build = _prepare_operator if A.row_gain() is None else orthogonal
+    return build(A, dtype, device, factor)
 
 
 def prepare_weighted(A: Tensor, weights: Tensor, dtype: torch.dtype, factor: bool) -> Sensing:

@@ -4,20 +4,26 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_scsa._solve_fixed import check_fixed, solve_checked
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._solution import Solution
-from torch_scsa.nn._layer import Layer
+from torch_scsa.linear._surveyed import prepare_surveyed
+from torch_scsa.nn._fixed import Fixed
+from torch_scsa.nn._followed import Builder
+from torch_scsa.operators import Operator
 
 
-class SCSA(Layer):
+class SCSA(Fixed):
     """Maps b `(..., n)` to a stationary x `(..., m)` of ‖Ax − b‖² + λσ Σᵢ wᵢ (1 − exp(−|xᵢ|/σ)).
 
     The arguments are those of `solve`. A is factored at the first call, and again whenever its
     values have changed. A, `lam`, `sigma_min` and `weights` train if given as `nn.Parameter`s;
     other tensors are copied into buffers. With `transform`, x is the signal itself.
 
-    This is the layer for a converged answer with a status. It reads its stopping tests on the host.
+    This is the layer for a converged answer with a status. It reads its stopping tests on the host,
+    unless `iters` fixes its length. Then it is one graph, for `torch.compile`, `torch.export`,
+    `torch.vmap` and CUDA graphs, and only an A that trains is factored in every call.
 
     A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0`, `row_weights`,
     `max_nonzeros` and `max_residual`, as in `layer(b, lam=predicted)`, with the gradients that
@@ -32,6 +38,8 @@ class SCSA(Layer):
         >>> layer.A.grad.shape, bool(layer.solve(b).converged.all())
         (torch.Size([30, 60]), True)
     """
+
+    _factor = True
 
     def __init__(
         self,
@@ -55,12 +63,16 @@ class SCSA(Layer):
         row_weights: Any = None,
         max_nonzeros: Any = None,
         max_residual: Any = None,
+        iters: int | None = None,
     ) -> None:
         settings = Settings(
             *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
             *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
         )
+        depth = 0 if iters is None else check_fixed(method, iters, settings)
         super().__init__(A, method, settings)
+        if depth:
+            self._fix(depth)
 
     def forward(self, b: Any, **settings: Any) -> Tensor:
         """x, `(..., m)`."""
@@ -68,7 +80,18 @@ class SCSA(Layer):
 
     def solve(self, b: Any, **settings: Any) -> Solution:
         """x with its status, λ, σ and the rest."""
-        return self._solve(b, settings)
+        if not self._depth:
+            return self._solve(b, settings)
+        given = self._settings_for(settings)
+        iters = check_fixed(self._method, self._depth, given)
+        return solve_checked(iters, self._checked(self.A, b, given), given, self._prepared_for)
+
+    def _builder(self) -> Builder:
+        return prepare_surveyed
+
+    def _is_free(self, A: Operator) -> bool:
+        return False
 
     def extra_repr(self) -> str:
-        return ", ".join(filter(None, [super().extra_repr(), f"method={self._method!r}"]))
+        how = f"iters={self._depth}" if self._depth else f"method={self._method!r}"
+        return ", ".join(filter(None, [super().extra_repr(), how]))

@@ -57,7 +57,8 @@ class Objective:
         free = self.constraint.feasible(x, correlation - self.penalty_gradient(x, half, sigma))
         # At 0 the penalty has a kink, which absorbs a gradient up to the size λ.
         if x.is_complex() or self.groups.labels is not None:
-            absorbed = free * (half / self.groups.size(free)).nan_to_num(0).clamp(max=1)
+            size = self.groups.size(free)
+            absorbed = free * torch.where(size > half, half / size.where(size > half, 1), 1)
         else:
             absorbed = free.clamp(-half, half)
         return torch.where(self.groups.size(x) > 0, free, free - absorbed)

@@ -13,8 +13,8 @@ from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import norm, total
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._resolvents import Resolvents
-from torch_scsa.objective._objective import Objective
-from torch_scsa.steps._prior import Mixture, Places
+from torch_scsa.steps._prior import Tabulated
+from torch_scsa.steps._slab import Slab
 
 # Mixing in a little of the old z damps the oscillation that a finite A brings.
 DAMPING = 0.05
@@ -23,8 +23,6 @@ DAMPING = 0.05
 _EARLY_DAMPING, EARLY = 0.3, 4
 # Iterations between two looks at who is done.
 EVERY = 2
-# Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
-WARM_STEPS = 4
 # τ has to fall by this factor to count as progress.
 PROGRESS = 0.95
 # Near the limit of recovery, τ creeps for this many iterations before it breaks through.
@@ -75,13 +73,13 @@ def _whitened(r: Tensor, error: Tensor, signals: int, n: Tensor) -> Tensor:
 
 class PassingModel(NamedTuple):
     A: Resolvents
-    mixture: Mixture
+    prior: Tabulated | Slab
 
     def is_shared(self) -> bool:
         return self.A.is_shared()
 
     def take(self, index: Tensor) -> "PassingModel":
-        return PassingModel(self.A.take(index), self.mixture)
+        return PassingModel(self.A.take(index), self.prior)
 
 
 class PassingData(NamedTuple):
@@ -90,7 +88,6 @@ class PassingData(NamedTuple):
     outside: Tensor
     weights: Tensor | None
     n: Tensor
-    objective: Objective
     signals: int
     damped_until: Tensor | None
 
@@ -103,7 +100,7 @@ class Messages(NamedTuple):
     r: Tensor
     tau: Tensor
     prior: Tensor
-    histogram: Tensor
+    histogram: Tensor | None
     best: Tensor
     stalled: Tensor
     n_iter: Tensor
@@ -135,7 +132,7 @@ def progress(
 
 def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Messages:
     """One iteration, averaged over ρ by how well each explains the residual."""
-    (A, tables), eps = model, torch.finfo(state.tau.dtype).eps
+    A, eps = model.A, torch.finfo(state.tau.dtype).eps
     e = data.y - A.spectrum.rows.apply(state.z)
     deviance, variance = A.deviance(e, data.outside, data.n, data.variance)
     if data.variance is None:
@@ -144,20 +141,14 @@ def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Mes
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
     white = None if data.signals == 1 else _whitened(r, r - state.z, data.signals, data.n)
-    places = Places.of(r, tau, data.objective, white)
-    histogram = seen = places.histogram()
-    prior = tables.fit(histogram, state.prior, WARM_STEPS)
-    posterior = tables.posterior(prior)
-    if data.weights is not None:
-        places = Places.of(r, tau * data.weights, data.objective, white)
-        seen = places.histogram()
-    a = total(seen * posterior.slope).clamp(eps, STEEPEST)
+    x, slope, prior, histogram = model.prior.denoise(r, tau, state.prior, data.weights, white)
+    a = slope.clamp(eps, STEEPEST)
     damping: Tensor | float = DAMPING
     if data.damped_until is not None:
         damping = torch.full_like(a, DAMPING).where(
             state.n_iter >= data.damped_until, _EARLY_DAMPING
         )
-    z = reflect(state.z, r, places.denoise(r, tau, posterior), a, damping)
+    z = reflect(state.z, r, x, a, damping)
 
     told = data.variance is not None
     noise = variance if told else total(belief * variance)

@@ -78,6 +78,8 @@ def monotone_step(A: Map, data: MonotoneData, state: MonotoneState) -> MonotoneS
     step = data.safe
     if data.longest is not None:
         curvature = norm((correlation - new.correlation) * (x != 0)) / norm(move)
+        # No fixed point depends on the step, and its gradient would be 0/0 there.
+        curvature = curvature.detach()
         step = torch.fmin(state.step * torch.where(uphill, 0.5, _GROWTH), safe_step(curvature))
         step = step.clamp(data.safe, data.longest)
     point, cost = select(uphill, old, new), torch.where(uphill, state.cost, cost)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from torch_scsa._base.rows import total
 from torch_scsa.objective._objective import PLAIN, Objective
 from torch_scsa.objective._penalty import Penalty
 from torch_scsa.objective._threshold import threshold
@@ -29,6 +30,8 @@ BONUS, ONSET = 0.3, 9
 SEED = 1e-3
 # The least weight, which keeps denormals out of the products.
 LEAST = 1e-7
+# Steps of expectation–maximisation in an iteration. Each goes on from the last one's prior.
+WARM_STEPS = 4
 # Steps that bring a prior to rest after message passing. A flat one takes twice as many.
 RESTING_STEPS = 16
 # θ/τ and θ/σ of the thresholds to choose from. At θ/σ = 1 the slope would be infinite.
@@ -45,6 +48,15 @@ class Posterior(NamedTuple):
     gain: Tensor
     offset: Tensor | None
     slope: Tensor
+
+
+class Denoised(NamedTuple):
+    """E[x | r], its mean slope `(B, 1)`, and the prior's new state."""
+
+    x: Tensor
+    slope: Tensor
+    prior: Tensor
+    histogram: Tensor | None
 
 
 class Mixture(NamedTuple):
@@ -203,6 +215,31 @@ class Places(NamedTuple):
         """E[x | r]."""
         x = r * self.read(posterior.gain)
         return x if posterior.offset is None else x.addcmul_(self.read(posterior.offset), tau)
+
+
+class Tabulated(NamedTuple):
+    """A `Mixture` as the prior of message passing, for this many joint `signals` of n rows."""
+
+    tables: Mixture
+    objective: Objective
+
+    def start(self, zero: Tensor, n: Tensor, m: int) -> tuple[Tensor, Tensor]:
+        """Flat weights, and no histogram yet."""
+        return self.tables.flat + zero, self.tables.u * zero
+
+    def denoise(
+        self, r: Tensor, tau: Tensor, prior: Tensor, weights: Tensor | None, white: Tensor | None
+    ) -> Denoised:
+        """Fit the weights further, and denoise by them. `white` is as for `Places.of`."""
+        places = Places.of(r, tau, self.objective, white)
+        histogram = seen = places.histogram()
+        prior = self.tables.fit(histogram, prior, WARM_STEPS)
+        posterior = self.tables.posterior(prior)
+        if weights is not None:
+            places = Places.of(r, tau * weights, self.objective, white)
+            seen = places.histogram()
+        slope = total(seen * posterior.slope)
+        return Denoised(places.denoise(r, tau, posterior), slope, prior, histogram)
 
 
 class Learned(NamedTuple):

@@ -15,7 +15,7 @@ from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._check import thresholded
 from torch_scsa.methods.auto._contest import consider, hold, opening
 from torch_scsa.methods.auto._dense import BARRING
-from torch_scsa.methods.auto._estimate import Estimate, nothing
+from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
 from torch_scsa.methods.auto._limits import within_limits
 from torch_scsa.methods.auto._matrix import (
     independent_rows,
@@ -27,9 +27,9 @@ from torch_scsa.methods.auto._messages import by_messages, first_pass
 from torch_scsa.methods.auto._path import split_lasso
 from torch_scsa.methods.auto._proposals import PROPOSALS
 from torch_scsa.methods.auto._rounds import finish, refine
-from torch_scsa.methods.auto._rules import ACCURACY, FALL
+from torch_scsa.methods.auto._rules import ACCURACY
 from torch_scsa.methods.auto._score import noise_variance
-from torch_scsa.methods.auto._tuning import unshrunk
+from torch_scsa.methods.auto._tuning import sigma_for, unshrunk
 from torch_scsa.objective._prox import CONVEX
 
 
@@ -57,17 +57,9 @@ def _is_convex(problem: Problem) -> Tensor:
     return problem.sigma_min >= CONVEX
 
 
-def _scaled(problem: Problem, scale: Tensor) -> Problem:
-    """The same objective, with a factor moved from the weights into λ."""
-    if problem.weights is None:
-        return problem
-    lam = None if problem.lam is None else problem.lam * scale
-    return replace(problem, weights=problem.weights / scale, lam=lam)
-
-
 def _choose(problem: Problem, answer: _Answer, scale: Tensor) -> _Answer:
     """Go through the table at this scale of the weights, and keep the better answer."""
-    problem = _scaled(problem, scale)
+    problem = scaled(problem, scale)
     end = hold(problem, opening(problem, answer.n_iter), PROPOSALS)
     new = _Answer(end.best, end.route, end.done, scale, end.n_iter)
     kept = select(answer.estimate.risk < end.best.risk, answer, new)
@@ -76,7 +68,7 @@ def _choose(problem: Problem, answer: _Answer, scale: Tensor) -> _Answer:
 
 def _convex(problem: Problem, answer: _Answer) -> _Answer:
     """The Lasso at a given λ has one minimum, so there is nothing to choose but a good start."""
-    problem, now = _scaled(problem, answer.scale), answer.estimate
+    problem, now = scaled(problem, answer.scale), answer.estimate
     if problem.sensing.supplies_inverse:
         now = split_lasso(problem, now)
         return answer._replace(estimate=now, route=answer.route + Route.PATH, n_iter=now.n_iter)
@@ -141,30 +133,16 @@ def _usual(problem: Problem) -> Outcome:
     return outcome
 
 
-def _sigma_for(problem: Problem, lam: Tensor, chosen: Estimate, route: Tensor) -> Tensor:
-    """The σ at which to end if only λ is given.
-
-    That λ sets how many entries there are, and need not shrink them. σ = λ/4 leaves them nearly
-    unshrunk, and λ still has a gradient. Where message passing shows the entries to be noisy, the
-    threshold stays continuous, at λ/2. A λ far below the noise lets in many small entries, which
-    need shrinking, so there a sparse answer keeps the σ of its own λ.
-    """
-    sigma = torch.where((route == Route.MESSAGE_PASSING) & is_incoherent(problem), lam / 2, lam / 4)
-    below_noise = (chosen.lam > FALL * lam) & (chosen.sigma < 2 * chosen.lam)
-    sigma = torch.where(below_noise, chosen.lam / 2, sigma) * problem.penalty.curvature
-    return sigma.clamp(min=problem.eps)
-
-
 def _general(problem: Problem) -> Outcome:
     # Counting the rows costs some products, which a Lasso that is split at once has no use for.
     if not (_is_convex(problem).all() and problem.sensing.supplies_inverse):
         problem = replace(problem, rows=independent_rows(problem))
     now, route, _, scale, _ = _answer(problem)
     if problem.lam is None:
-        now, converged = finish(_scaled(problem, scale), now)
+        now, converged = finish(scaled(problem, scale), now)
         return _outcome(problem, now._replace(lam=now.lam / scale), route, converged)
     if problem.sigma_min is None:
-        problem = replace(problem, sigma_min=_sigma_for(problem, problem.lam * scale, now, route))
+        problem = replace(problem, sigma_min=sigma_for(problem, problem.lam * scale, now, route))
     # The tolerance is a share of the caller's λ.
     now, converged = finish(problem, now._replace(lam=now.lam / scale))
     return _outcome(problem, now, route, converged)

@@ -1,5 +1,6 @@
 """What a proposal gives, and what the rounds improve."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -42,6 +43,14 @@ class Estimate(NamedTuple):
 
 def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
     """A place for an estimate, with a risk that any other beats."""
-    x = problem.b.new_zeros(len(problem.b), problem.sensing.m)
+    x = problem.b.new_zeros(problem.b.shape[0], problem.sensing.m)
     none, unknown = problem.full(0), problem.full(torch.inf)
     return Estimate(x, x, norm(problem.b), unknown, none, unknown, none, unknown, x, n_iter)
+
+
+def scaled(problem: Problem, scale: Tensor) -> Problem:
+    """The same objective, with a factor moved from the weights into λ."""
+    if problem.weights is None:
+        return problem
+    lam = None if problem.lam is None else problem.lam * scale
+    return replace(problem, weights=problem.weights / scale, lam=lam)

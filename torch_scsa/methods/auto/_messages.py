@@ -29,28 +29,28 @@ from torch_scsa.steps._message_passing import (
     PassingModel,
     passing_step,
 )
-from torch_scsa.steps._prior import Learned, mixture
+from torch_scsa.steps._prior import Learned, Tabulated, mixture
+from torch_scsa.steps._slab import Slab
 
 
-def pass_messages(problem: Problem, A: Resolvents, n_iter: Tensor) -> Messages:
+def pass_messages(
+    problem: Problem, A: Resolvents, n_iter: Tensor, prior: Tabulated | Slab
+) -> Messages:
     """Iterate from `x0` or zero until τ stops falling."""
     noise, weights, y = problem.noise_std, problem.weights, A.spectrum.rotate(problem.b)
     variance = None if noise is None else noise.clamp(min=problem.eps).square()
     outside, signals = A.spectrum.outside(problem.b, y), problem.sensing.signals
     # With more signals than rows, their errors say too little about their covariance.
-    signals = signals if signals**2 < problem.sensing.n else 1
+    whitens = signals**2 < problem.sensing.n and isinstance(prior, Tabulated)
     damped_until = None if problem.sensing.is_matrix else n_iter + EARLY
-    data = PassingData(
-        y, variance, outside, weights, problem.rows, problem.objective, signals, damped_until
-    )
-    tables = mixture(y.dtype, y.device, problem.objective)
+    signals = signals if whitens else 1
+    data = PassingData(y, variance, outside, weights, problem.rows, signals, damped_until)
     z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
     # Until there is a denoiser to ask, b is taken as half signal and half noise.
     v = norm(problem.b).square() / (2 * problem.sensing.m)
-    state = Messages(
-        z, v, z, unknown, tables.flat + zero, tables.u * zero, unknown, zero, n_iter, zero > 0
-    )
-    return problem.runner.run(passing_step, PassingModel(A, tables), data, state, EVERY)
+    learned = prior.start(zero, problem.rows, problem.sensing.m)
+    state = Messages(z, v, z, unknown, *learned, unknown, zero, n_iter, zero > 0)
+    return problem.runner.run(passing_step, PassingModel(A, prior), data, state, EVERY)
 
 
 def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:
@@ -60,7 +60,9 @@ def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tenso
     """
     A, m = problem.sensing.resolvents, problem.sensing.m
     assert A is not None
-    found = pass_messages(problem, A, now.n_iter)
+    tables = mixture(problem.b.dtype, problem.b.device, problem.objective)
+    found = pass_messages(problem, A, now.n_iter, Tabulated(tables, problem.objective))
+    assert found.histogram is not None
     learned = Learned(found.prior, found.histogram)
     now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau, learned)
     index, goal = rho_index(A, now.df, m), FIRST_GOAL * now.lam

@@ -70,20 +70,25 @@ def _round_of_descent(problem: Problem, now: Estimate, goal: Tensor) -> Estimate
     return on_subset(unmet(now, goal, deadline), descend, problem, now, goal, deadline)
 
 
-def advance(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Estimate:
-    """One round at the estimate's λ and σ."""
-    goal, A = target(problem, now.x, now.lam, accuracy), problem.sensing.resolvents
-    if A is None:
-        return assessed(problem, _round_of_descent(problem, now, goal))
+def relaxed(problem: Problem, now: Estimate) -> tuple[Tensor, Tensor, Tensor]:
+    """The z, ρ and share from which splitting goes on safely, whatever A is."""
     # Message passing would take t for the penalty and t·df/m for A. This is their geometric mean.
     shorter = (now.df.clamp(min=1) / problem.sensing.m).sqrt().clamp(max=_LONGEST)
     rho = 1 / (shorter * step_for(problem, now.df))
     held = now.dual - problem.objective.descent(
         now.x, now.dual, problem.weighted(now.lam), now.sigma
     )
+    return now.x - held / rho, rho, problem.full(0.5)
+
+
+def advance(problem: Problem, now: Estimate, accuracy: float = ACCURACY) -> Estimate:
+    """One round at the estimate's λ and σ."""
+    goal, A = target(problem, now.x, now.lam, accuracy), problem.sensing.resolvents
+    if A is None:
+        return assessed(problem, _round_of_descent(problem, now, goal))
     # An error in x can show ‖A‖² times larger in the violation.
     fine = goal / problem.sensing.squared_norm
-    end = split(problem, now, now.x - held / rho, rho, problem.full(0.5), fine)
+    end = split(problem, now, *relaxed(problem, now), fine)
     return assessed(problem, on_subset(~(end.violation <= goal), _rescue, problem, end, goal, now))
 
 

@@ -99,12 +99,13 @@ def _descend(
     goal: Tensor,
     deadline: Tensor,
     tol: float | None = None,
+    prox: Prox | None = None,
 ) -> Estimate:
     safe, runner = safe_step(squared_norm).expand_as(goal), problem.runner
-    if problem.sensing.resolvents is None:
+    if problem.sensing.resolvents is None or prox is not None:
         # One column alone has a curvature of 1.
         longest = safe_step(problem.full(1)).maximum(safe)
-        prox = cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
+        prox = prox or cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
     else:
         # Beside splitting these steps are rare, and compiling at a random moment would cost more.
         longest, prox, runner = None, Prox(terms.objective), runner.eager()
@@ -116,14 +117,19 @@ def _descend(
 
 
 def descend(
-    problem: Problem, start: Estimate, goal: Tensor, deadline: Tensor, tol: float | None = None
+    problem: Problem,
+    start: Estimate,
+    goal: Tensor,
+    deadline: Tensor,
+    tol: float | None = None,
+    prox: Prox | None = None,
 ) -> Estimate:
     """Proximal steps until the violation is `goal` and the relative change `tol`, or the deadline.
 
-    An `n_iter` of one more than the budget marks running out.
+    An `n_iter` of one more than the budget marks running out. `prox` is as for `split`.
     """
     A, terms = problem.sensing, start.terms(problem)
-    return _descend(problem, A.map, A.squared_norm, terms, start, goal, deadline, tol)
+    return _descend(problem, A.map, A.squared_norm, terms, start, goal, deadline, tol, prox)
 
 
 def working_set_size(x: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torch_scsa._base.rows import largest, total
 from torch_scsa.engine._problem import Problem
+from torch_scsa.engine._solution import Route
 from torch_scsa.linear._resolvents import Resolvents, at
 from torch_scsa.methods.auto._estimate import Estimate
+from torch_scsa.methods.auto._matrix import is_incoherent
 from torch_scsa.methods.auto._rules import (
     ACCURACY,
     FALL,
@@ -105,3 +107,18 @@ def unshrunk(problem: Problem, x: Tensor, n_iter: Tensor) -> Estimate:
     gap = problem.objective.violation(x, correlation, problem.weighted(lam), sigma)
     value = risk(problem, residual_norm.square(), df)
     return Estimate(x, correlation, residual_norm, gap, lam, sigma, df, value, correlation, n_iter)
+
+
+def sigma_for(problem: Problem, lam: Tensor, chosen: Estimate, route: Tensor) -> Tensor:
+    """The σ at which to end if only λ is given.
+
+    That λ sets how many entries there are, and need not shrink them. σ = λ/4 leaves them nearly
+    unshrunk, and λ still has a gradient. Where message passing shows the entries to be noisy, the
+    threshold stays continuous, at λ/2. A λ far below the noise lets in many small entries, which
+    need shrinking, so there a sparse answer keeps the σ of its own λ.
+    """
+    passed = (route == int(Route.MESSAGE_PASSING)) & is_incoherent(problem)
+    sigma = torch.where(passed, lam / 2, lam / 4)
+    below_noise = (chosen.lam > FALL * lam) & (chosen.sigma < 2 * chosen.lam)
+    sigma = torch.where(below_noise, chosen.lam / 2, sigma) * problem.penalty.curvature
+    return sigma.clamp(min=problem.eps)

@@ -1,0 +1,71 @@
+"""A for `auto` at a fixed length: built as in `_traced`, and with the survey that `auto` reads."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import changed, largest
+from torch_scsa._base.tensors import real_dtype
+from torch_scsa.linear._joint import joint
+from torch_scsa.linear._maps import OperatorMap, form
+from torch_scsa.linear._sensing import GRID, LARGEST_FORMED, WORKSPACE, Sensing
+from torch_scsa.linear._survey import survey
+from torch_scsa.linear._traced import orthogonal, prepare_traced, prepare_weighted, reweighted
+from torch_scsa.operators import Operator
+
+
+def as_matrix(A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Tensor | None:
+    """A's matrix, unless its rows are orthogonal as they are or it is too large to factor."""
+    if isinstance(A, Tensor):
+        return A
+    n, m = math.prod(A.out_shape), math.prod(A.in_shape)
+    if A.row_gain() is not None or min(n, m) > LARGEST_FORMED or n * m > WORKSPACE:
+        return None
+    one = torch.ones(1, 1, dtype=real_dtype(dtype), device=device)
+    return form(OperatorMap(A, one, None), n, m, dtype, device)
+
+
+def _surveyed(A: Sensing) -> Sensing:
+    with torch.no_grad():
+        return A.knowing(survey=survey(A.map, A.n, A.m, A.dtype, A.scale.device))
+
+
+def prepare_surveyed(A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Sensing:
+    """A with the unit columns that `auto` gives it, so that λ means the same at any length."""
+    matrix = as_matrix(A, dtype, device)
+    if isinstance(A, Operator) and A.row_gain() is not None:
+        if (norms := A.column_norms()) is not None:
+            norms = largest(norms.to(device, real_dtype(dtype)).reshape(1, -1))
+        return _surveyed(orthogonal(A, dtype, device, True, norms))
+    return _surveyed(prepare_traced(A if matrix is None else matrix, dtype, device, True))
+
+
+def weighted_matrix(matrix: Tensor, weights: Tensor, dtype: torch.dtype) -> Sensing:
+    """w∘A, factored for each row of weights."""
+    return _surveyed(prepare_weighted(matrix, weights, dtype, True))
+
+
+def weighted_operator(base: Sensing, weights: Tensor) -> Sensing:
+    """w∘A from products. Its columns are taken to be as alike as those of `base`."""
+    each = [fact.expand(len(weights), -1) for fact in base.survey]
+    found = changed(type(base.survey)(*each), void=weights == 0)
+    return reweighted(base, weights).knowing(survey=found)
+
+
+def surveyed_joint(single: Sensing, signals: int) -> Sensing:
+    """`joint`, with everything derived at once."""
+    whole = joint(single, signals)
+    # The tables have `GRID[2]` rows as long as one b, and there is no doing without them.
+    whole.memory_limit = GRID[2] * 2**56
+    return whole.knowing(
+        squared_norm=whole._squared_norm(),
+        resolvents=whole._resolvents(),
+        survey=whole._survey(),
+        sketch=single.sketch,
+    )
+
+
+def is_exact(A: Sensing) -> bool:
+    """Whether the resolvents are A's own, and do not merely take its singular values as equal."""
+    return A.sketch.tridiagonal is None and A.sketch.gains is None

@@ -1,0 +1,133 @@
+"""`iters=`: the first row of `auto`'s table under the fixed loop, with no read on the host.
+
+Message passing learns the noise and the signal, which set λ and σ. Splitting then goes to a
+stationary point there. Every sample takes every step, and what would be a branch is a `where`.
+"""
+
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_scsa._base.rows import changed, largest, norm, select
+from torch_scsa.engine._loop import FixedRunner, repeat
+from torch_scsa.engine._problem import Outcome, Problem, status_of, unsolved
+from torch_scsa.engine._solution import Route
+from torch_scsa.linear._surveyed import is_exact
+from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
+from torch_scsa.methods.auto._matrix import is_incoherent
+from torch_scsa.methods.auto._messages import pass_messages
+from torch_scsa.methods.auto._rounds import relaxed
+from torch_scsa.methods.auto._rules import FULL, agrees, lam_and_sigma
+from torch_scsa.methods.auto._score import degrees_of_freedom, noise_variance
+from torch_scsa.methods.auto._stationary import descend, split
+from torch_scsa.methods.auto._tuning import is_stationary, lam_floor, sigma_for, step_for
+from torch_scsa.objective._prox import ContinuousProx, Prox
+from torch_scsa.steps._message_passing import Messages
+from torch_scsa.steps._point import inspect
+from torch_scsa.steps._slab import Slab
+
+# The share of the iterations that pass messages. If λ is given they only find a start.
+PASSING, STARTING = 0.7, 0.4
+# A threshold with this θ/σ rises through half of r where the posterior mean does, if θ is this
+# share of the r at which the odds are even.
+RATIO, ONSET = 0.95, 0.8
+# Iterations of splitting after which ρ is chosen afresh.
+_ROUND = 20
+
+
+def _prox(problem: Problem) -> Prox:
+    """The cheapest form that is right whatever the values are."""
+    own = problem.weights is None and problem.sigma_min is None and problem.lam is None
+    return (ContinuousProx if own else Prox)(problem.objective)
+
+
+def _with_df(problem: Problem, now: Estimate, step: Tensor) -> Estimate:
+    return changed(now, df=degrees_of_freedom(problem, now, step).minimum(FULL * problem.rows))
+
+
+def _unit_weight(problem: Problem) -> Tensor:
+    """The typical weight of the largest groups, whose noise the threshold has to hold back."""
+    if problem.weights is None:
+        return problem.full(1)
+    members = problem.groups.members(problem.weights.dtype)
+    if isinstance(members, Tensor):
+        problem = replace(problem, weights=problem.weights * (members == members.amax(-1)))
+    return problem.typical_weight()
+
+
+def _start(problem: Problem, prior: Slab, found: Messages) -> Estimate:
+    """The threshold of r that is near its posterior mean, as an estimate at that λ and σ."""
+    r, tau, curvature = found.r, found.tau, problem.penalty.curvature
+    theta = ONSET * tau * largest(prior.even_odds(r * tau.reciprocal(), found.prior))
+    sigma = theta * (curvature / RATIO)
+    x = _prox(problem)(r, problem.weighted(theta), sigma)
+    now = changed(nothing(problem, found.n_iter), x=x, lam=2 * theta, sigma=sigma)
+    now = _with_df(problem, now, problem.full(1))
+    step = step_for(problem, now.df)
+    lam, sigma = lam_and_sigma(theta, problem.full(RATIO), step, lam_floor(problem, x), curvature)
+    now = changed(now, lam=lam, sigma=sigma, dual=(r - x) * step.reciprocal())
+    return now.at(inspect(problem.sensing.map, now.terms(problem), x))
+
+
+def _restarted(problem: Problem, now: Estimate) -> Estimate:
+    """Where message passing has failed: zero, at a λ that lets the strongest entries in."""
+    zero = nothing(problem, now.n_iter)
+    correlation = problem.sensing.map.adjoint(problem.b)
+    lam = (largest(problem.objective.entry_size(correlation)) / 5).clamp(min=problem.eps)
+    sigma = lam * problem.penalty.curvature * step_for(problem, zero.df)
+    return changed(zero, correlation=correlation, dual=correlation, lam=lam, sigma=sigma)
+
+
+def _settle(problem: Problem, now: Estimate, length: int) -> Estimate:
+    """So many iterations at the estimate's λ and σ."""
+    never, prox = problem.full(0), _prox(problem)
+    if not is_exact(problem.sensing):
+        steps = replace(problem, runner=FixedRunner(length))
+        now = descend(steps, now, never, now.n_iter + length, prox=Prox(problem.objective))
+        return _with_df(problem, now, step_for(problem, now.df))
+    rounds = math.ceil(length / _ROUND)
+
+    def one_round(k: int, now: Estimate) -> Estimate:
+        steps = replace(problem, runner=FixedRunner((length + k) // rounds))
+        now = split(steps, now, *relaxed(problem, now), never, prox)
+        return _with_df(problem, now, step_for(problem, now.df))
+
+    return repeat(one_round, now, rounds)
+
+
+def run_for(problem: Problem) -> Outcome:
+    """Take `problem.runner.max_iter` iterations."""
+    length, A, zero = problem.runner.max_iter, problem.sensing.resolvents, problem.full(0)
+    assert A is not None
+    # Anything in place of a b of zero keeps 0/0 out of the gradients that samples share.
+    void, unit = largest(problem.b) == 0, _unit_weight(problem)
+    problem = scaled(replace(problem, b=problem.b + void), unit)
+    passes = max(round(length * (PASSING if problem.lam is None else STARTING)), 1)
+    prior, passing = Slab(problem.objective), replace(problem, runner=FixedRunner(passes))
+    found = pass_messages(passing, A, zero.long(), prior)
+    now = _start(problem, prior, found)
+    fits = now.residual_norm < norm(problem.b)
+    trusted = fits & found.done & is_incoherent(problem)
+    now = select(fits, now, _restarted(problem, now))
+    route = torch.where(fits, int(Route.MESSAGE_PASSING), int(Route.PATH))
+    if problem.lam is not None:
+        now = changed(now, lam=problem.lam, sigma=sigma_for(problem, problem.lam, now, route))
+    if problem.sigma_min is not None:
+        now = changed(now, sigma=problem.sigma_min)
+    now = _settle(problem, now, max(length - passes, 1))
+    # The tolerance is a share of the caller's λ.
+    lam = now.lam / unit
+    converged = is_stationary(problem, now if problem.lam is None else changed(now, lam=lam))
+    if problem.lam is None:
+        # A λ that was learned is only as good as the run that learned it.
+        distance = norm(now.x - found.r)
+        converged = converged & trusted & agrees(distance, problem.sensing.m, found.tau, now.lam)
+    n_iter, noise_std = torch.full_like(route, length), noise_variance(problem, now).sqrt()
+    status = status_of(converged)
+    outcome = Outcome(now.x, status, n_iter, lam, now.sigma, now.residual_norm, route, noise_std)
+    return select(void, unsolved(problem), outcome)
