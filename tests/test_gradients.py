@@ -195,14 +195,21 @@ def test_fixed_depth_layers_in_A_and_b(build, shape, dtype):
     )
 
 
-def test_second_derivatives_and_forward_mode_are_refused():
-    A, b = (t.detach() for t in inputs()[:2])
-    with pytest.raises(NotImplementedError, match="second derivative"):
-        torch.autograd.functional.hessian(lambda b: ts.solve(A, b).x.sum(), b[0])
-    with torch.autograd.forward_ad.dual_level():
-        dual = torch.autograd.forward_ad.make_dual(b, b)
-        with pytest.raises(NotImplementedError, match="forward-mode"):
-            ts.solve(A, dual)
+@pytest.mark.parametrize("noise", [0.01, 0.05])
+def test_gradients_at_the_default_tolerance_are_those_of_a_tight_solve(noise):
+    A, b, x = make_problem(100, 200, 20, batch=400, noise_std=noise, seed=11)
+    probe = torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+
+    def solved(A, b, **settings):
+        solution = ts.solve(A, b.requires_grad_(), **settings)
+        return solution, torch.autograd.grad((solution.x * probe).sum(), b)[0]
+
+    plain = ts.solve(A, b)
+    loose, found = solved(A, b)
+    assert torch.equal(loose.x, plain.x)
+    assert torch.equal(loose.n_iter, plain.n_iter)
+    _, tight = solved(A.double(), b.double(), lam=loose.lam, sigma_min=loose.sigma, tol=1e-9)
+    assert ((found - tight).norm(dim=1) > 0.1 * tight.norm(dim=1)).float().mean() <= 0.01
 
 
 def test_torch_func_grad_equals_backward():

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torch_scsa._base.checks import check_setting
+from torch_scsa._base.modes import constant
 from torch_scsa._base.rows import largest, total
 from torch_scsa._base.tensors import as_tensor, is_compiling
 from torch_scsa._solve_fixed import solve_in
@@ -53,7 +54,7 @@ def _with_noise_level(A: Any, b: Any, settings: Settings, prepare: Prepare) -> S
     noise_std = check_setting(settings.noise_std, "noise_std")
     if settings.lam is not None or (noise_std is not None and torch.as_tensor(noise_std).all()):
         return settings
-    with torch.no_grad():
+    with constant():
         first = settings._replace(
             sigma_min=None, x0=None, tol=None, max_iter=None, fused=False, progress=False
         )

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torch_scsa._base.layout import Shape
+from torch_scsa._base.modes import is_mapped
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.tensors import as_tensor, is_compiling
 
 
 def check_finite(matrix: Tensor) -> None:
     """Refuse a matrix that holds NaN or inf."""
+    refuse_vmap(matrix, "A")
     # A sum is quicker to check than each entry, though it may overflow.
     if matrix.is_meta or matrix.sum().isfinite():
         return
@@ -22,10 +24,13 @@ def check_finite(matrix: Tensor) -> None:
         raise ValueError(f"A holds {count} NaN or inf entries; replace them, or drop their rows")
 
 
-def refuse_forward_mode(*values: Any) -> None:
-    """A tangent carried through the iterations would not be the derivative of the answer."""
-    if any(isinstance(v, Tensor) and unpack_dual(v).tangent is not None for v in values):
-        raise NotImplementedError("a converged solve has no forward-mode derivative; use backward")
+def refuse_vmap(value: Any, name: str) -> None:
+    """A loop that stops on the data has to read it."""
+    if in_func_transform() and isinstance(value, Tensor) and is_mapped(value):
+        raise NotImplementedError(
+            f"torch.vmap cannot map a converged solve over {name}, because its loops stop on the "
+            "data; pass the whole batch in one call, or fix the length with iters="
+        )
 
 
 def check_count(value: Any, name: str) -> int:
@@ -61,6 +66,7 @@ def check_setting(value: Any, name: str) -> float | Tensor | None:
     checked = float(value) if isinstance(value, Real) else as_tensor(value, name)
     if isinstance(checked, Tensor) and checked.is_meta:
         return checked
+    refuse_vmap(checked, name)
     valid, remedy = validity(checked, name)
     if not (valid.all() if isinstance(valid, Tensor) else valid):
         bad = checked[~torch.as_tensor(valid)][0].item() if isinstance(checked, Tensor) else checked

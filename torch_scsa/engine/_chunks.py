@@ -8,8 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import constant
 from torch_scsa._base.rows import norm, total, write
 from torch_scsa._base.tensors import is_traced
+from torch_scsa.engine._polish import polished
 from torch_scsa.engine._problem import Method, Outcome, Problem, unsolved
 from torch_scsa.engine._report import ProgressLine
 from torch_scsa.engine._solution import Status
@@ -45,11 +47,11 @@ def _chunk_size(method: Method, problem: Problem) -> int:
 def _graphless(chunk: Problem) -> Iterator[None]:
     # Inference mode spares the bookkeeping of each small operation. An operator is left out: it
     # might keep a tensor made here, which could then never be trained through.
-    with torch.inference_mode(chunk.sensing.is_matrix and not is_traced()), torch.no_grad():
+    with torch.inference_mode(chunk.sensing.is_matrix and not is_traced()), constant():
         yield
 
 
-def _run_chunk(method: Method, chunk: Problem) -> Outcome:
+def _run_chunk(method: Method, chunk: Problem, polish: bool) -> Outcome:
     with nullcontext() if method.calibrated else _graphless(chunk):
         part = method.run(chunk)
         residual = part.residual_norm
@@ -60,11 +62,17 @@ def _run_chunk(method: Method, chunk: Problem) -> Outcome:
         route = torch.full_like(status, method.route) if part.route is None else part.route
         if (noise := part.noise_std) is None:
             noise = residual / (chunk.rows - total(part.x != 0)).clamp(min=1).sqrt()
-    return part._replace(status=status, residual_norm=residual, route=route, noise_std=noise)
+        part = part._replace(status=status, residual_norm=residual, route=route, noise_std=noise)
+        return part._replace(root=polished(chunk, part)) if polish else part
 
 
 def run_chunks(
-    method: Method, problem: Problem, matrices: Tensor, live: Tensor | None, progress: bool
+    method: Method,
+    problem: Problem,
+    matrices: Tensor,
+    live: Tensor | None,
+    progress: bool,
+    polish: bool,
 ) -> Outcome:
     """Solve the samples `live`, or all if that is None, and leave the others zero.
 
@@ -76,12 +84,13 @@ def run_chunks(
         if progress:
             problem = replace(problem, runner=problem.runner._replace(report=line.iteration))
         if live is None and 0 < count <= size and problem.sensing.shared:
-            whole = _run_chunk(method, problem)
+            whole = _run_chunk(method, problem, polish)
             line.advance(count)
             return whole
         outcome = unsolved(problem)
+        outcome = outcome._replace(root=outcome.x.clone()) if polish else outcome
         live = torch.arange(count, device=problem.b.device) if live is None else live
         for index in live.split(size) if count else ():
-            write(outcome, index, _run_chunk(method, problem.take(index, matrices[index])))
+            write(outcome, index, _run_chunk(method, problem.take(index, matrices[index]), polish))
             line.advance(len(index))
     return outcome

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
+from torch_scsa._base.checks import refuse_vmap
 from torch_scsa._base.layout import Layout
+from torch_scsa._base.modes import constant, forward_mode, in_forward_mode, is_differentiating
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.rows import changed, largest, norm
-from torch_scsa._base.tensors import full_precision, real_dtype
+from torch_scsa._base.tensors import full_precision, is_compiling, real_dtype
 from torch_scsa.engine._chunks import run_chunks
 from torch_scsa.engine._implicit import attach
 from torch_scsa.engine._input import Given, Input, Settings, check_input
@@ -20,7 +25,7 @@ from torch_scsa.engine._rounding import allow_for_rounding
 from torch_scsa.engine._solution import Route, Solution, Status
 from torch_scsa.engine._units import Units, normalise, screen
 from torch_scsa.linear._maps import Map
-from torch_scsa.linear._sensing import Sensing, check_values, needs_grad
+from torch_scsa.linear._sensing import Sensing, check_values, witness
 from torch_scsa.operators import Operator
 from torch_scsa.steps._point import Terms
 
@@ -38,12 +43,21 @@ def _differentiable(
     if problem.sigma_min is not None:
         sigma = sigma + (problem.sigma_min - problem.sigma_min.detach())
     terms = Terms(problem.b, problem.weighted(lam), sigma, problem.objective)
-    x = attach(outcome.x, A, constant_A, terms)
+    assert outcome.root is not None
+    x = attach(outcome.x, outcome.root, A, constant_A, terms)
     return outcome._replace(x=x, residual_norm=norm(problem.b - A.apply(x)))
 
 
+def _varies(value: Tensor | None) -> bool:
+    """Whether a derivative in it is being taken."""
+    if value is None:
+        return False
+    trained = torch.is_grad_enabled() and value.requires_grad
+    return trained or (in_forward_mode() and unpack_dual(value).tangent is not None)
+
+
 def _is_noise_trained(method: Method, given: Given) -> bool:
-    if given.lam is not None or given.noise_std is None or not given.noise_std.requires_grad:
+    if given.lam is not None or not _varies(given.noise_std):
         return False
     if not method.follows_noise:
         warn_user(
@@ -53,9 +67,23 @@ def _is_noise_trained(method: Method, given: Given) -> bool:
     return method.follows_noise
 
 
-def _may_be_trained(data: Input) -> bool:
-    tensors = (t for t in (data.A, data.b, *data.given) if t is not None)
-    return torch.is_grad_enabled() and any(getattr(t, "requires_grad", True) for t in tensors)
+class _Wanted(NamedTuple):
+    """Whether any derivative of x is wanted, one in A, and one in the noise level."""
+
+    any: bool
+    in_A: bool
+    in_noise: bool
+
+
+def _wanted(method: Method, data: Input) -> _Wanted:
+    # What an outer transform differentiates does not show in an inner one.
+    hidden, given = in_func_transform(), data.given
+    if not (method.differentiable and (hidden or is_differentiating())):
+        return _Wanted(False, False, False)
+    in_noise = _is_noise_trained(method, given) or (hidden and method.follows_noise)
+    in_A = hidden or _varies(witness(data.A, data.single))
+    inputs = (data.b, given.lam, given.sigma_min, given.weights)
+    return _Wanted(in_A or in_noise or any(map(_varies, inputs)), in_A, in_noise)
 
 
 def _solution(
@@ -67,7 +95,7 @@ def _solution(
     assert outcome.noise_std is not None
     x, layout, given = units.signals(outcome.x), data.layout, data.given
     converged = outcome.status == int(Status.CONVERGED)
-    with torch.no_grad():
+    with nullcontext() if is_compiling() else forward_mode(False), torch.no_grad():
         # A given value is reported as it was given, and not as its round trip through the units.
         if given.lam is not None and not method.lowers_lam:
             lam = given.lam.clone()
@@ -99,33 +127,29 @@ def _solution(
 
 
 def _converge(
-    method: Method, data: Input, base: Sensing | None, settings: Settings
+    method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: _Wanted
 ) -> tuple[Problem, Solution]:
     """Run the method on the prepared A `base`, or on one that is calibrated here."""
-    unit_columns, training = method.unit_columns, torch.is_grad_enabled()
-    with torch.set_grad_enabled(training and method.calibrated):
+    unit_columns, solving = method.unit_columns, nullcontext if method.calibrated else constant
+    with solving():
         sensing, matrices = data.calibrated() if base is None else data.sensing(base, unit_columns)
     data, units = screen(data, sensing, matrices, unit_columns)
     kernels = method.kernels(sensing, data.objective) if settings.fused else None
     limit = method.max_iter if settings.max_iter is None else int(settings.max_iter)
     runner = Runner(limit, bool(settings.fused) and not kernels, None, kernels)
-    with torch.set_grad_enabled(training and method.calibrated):
+    with solving():
         problem, live = normalise(data, sensing, units, settings, runner), None
         # A b of zero needs no solving, unless its gradient comes from the iterations.
         if units.finite is not None and not method.calibrated:
             live = largest(data.b)[:, 0].nonzero()[:, 0]
-        outcome = run_chunks(method, problem, matrices, live, settings.progress)
-    if training and method.differentiable and base is not None:
-        A, given = data.A, data.given
-        follows_noise, trained = _is_noise_trained(method, given), needs_grad(A, data.single)
-        inputs = (data.b, given.lam, given.sigma_min, given.weights)
-        if trained or follows_noise or any(t is not None and t.requires_grad for t in inputs):
-            base = base.attached(A, data.single, unit_columns) if trained else base
-            linked = data.sensing(base, unit_columns)[0].take(matrices)
-            problem = normalise(data, sensing, units, settings, runner)
-            constant = sensing.map.take(matrices)
-            outcome = _differentiable(linked.map, constant, problem, outcome, follows_noise)
-            units = units._replace(columns=linked.scale)
+        outcome = run_chunks(method, problem, matrices, live, settings.progress, wanted.any)
+    if wanted.any and base is not None:
+        base = base.attached(data.A, data.single, unit_columns) if wanted.in_A else base
+        linked = data.sensing(base, unit_columns)[0].take(matrices)
+        problem = normalise(data, sensing, units, settings, runner)
+        held = sensing.map.take(matrices)
+        outcome = _differentiable(linked.map, held, problem, outcome, wanted.in_noise)
+        units = units._replace(columns=linked.scale)
     return problem, _solution(method, data, problem, units, outcome)
 
 
@@ -142,7 +166,11 @@ def solve_with(
 ) -> Solution:
     """Check the input and solve it by `method`. A layer passes a `prepare` that remembers."""
     data = check_input(A, b, settings)
+    if in_func_transform():
+        refuse_vmap(data.b, "b")
+        refuse_vmap(witness(data.A, data.single), "A")
     with full_precision(data.layout.device):
+        wanted = _wanted(method, data)
         if method.calibrated:
             check_values(data.A, data.single)
             base, cause = None, ""
@@ -150,10 +178,10 @@ def solve_with(
             memory_limit = settings.checked_options().memory_limit
             base = prepare(data.A, data.single, method.unit_columns, memory_limit)
             method, cause = allow_for_rounding(method, base)
-            quick = settings.fused and not cause and not _may_be_trained(data)
+            quick = settings.fused and not cause and not wanted.any
             if quick and (solution := method.shortcut(base, data, settings)) is not None:
                 return solution
-        problem, solution = _converge(method, data, base, settings)
+        problem, solution = _converge(method, data, base, settings, wanted)
     if warn:
         warn_of(method, problem, solution, cause)
     return solution

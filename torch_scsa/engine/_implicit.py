@@ -1,104 +1,131 @@
-"""Gradients through a converged solve, by the implicit function theorem on the support."""
+"""Derivatives of a converged solve, by the implicit function theorem on the support.
+
+x is a root of the objective's gradient g. With the Hessian H held at its value there, each step
+x ← x − H⁻¹g(x) leaves x where it is, and makes its derivatives exact to one more order.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import (
+    constant,
+    forward_mode,
+    is_differentiating,
+    is_vectorized,
+    outside_transforms,
+    primals,
+)
 from torch_scsa._base.tensors import full_precision
-from torch_scsa.engine._cg import conjugate_gradients
+from torch_scsa.engine._hessian import invert_hessian
 from torch_scsa.linear._maps import Map
-from torch_scsa.objective._objective import Objective
 from torch_scsa.steps._point import Terms
 
-
-class _Curvature(NamedTuple):
-    """The support, the loss's curvature, and the penalty's along and across each group."""
-
-    x: Tensor
-    support: Tensor
-    of_loss: Tensor | None
-    direction: Tensor
-    along: Tensor
-    across: Tensor
-    objective: Objective
-
-    def restricted(self, u: Tensor) -> Tensor:
-        return self.objective.constraint.tangent(self.x, u * self.support)
+Invert = Callable[[Tensor], Tensor]
+_ORDER = 2
 
 
-def _hessian(A: Map, data: _Curvature, u: Tensor) -> Tensor:
-    groups, radial, z = data.objective.groups, u, A.apply(u)
-    if u.is_complex() or groups.labels is not None:
-        radial = data.direction * groups.sum((data.direction.conj() * u).real)
-    of_loss = A.adjoint(z if data.of_loss is None else z * data.of_loss)
-    return data.restricted(of_loss + data.along * radial + data.across * (u - radial))
+def _moved(change: Tensor, invert: Invert) -> Tensor:
+    """−H⁻¹·change, which can be differentiated in `change`."""
+    if is_vectorized(change):
+        raise NotImplementedError(
+            "a converged solve does not take vectorize=True or is_grads_batched=True; leave it "
+            "out, or use torch.func.jacrev"
+        )
+    with constant(), full_precision(change.device):
+        value = -invert(change)
+    with forward_mode(True):
+        return _Root.of(change, value, invert)
 
 
 class _Root(torch.autograd.Function):
-    """Passes on x, a root of `gradient`, with dx = −H⁻¹·d(gradient)."""
+    """Passes on x, with dx = −H⁻¹·d(gradient). H is symmetric, so both modes solve one system."""
+
+    generate_vmap_rule = True
+
+    @classmethod
+    def of(cls, gradient: Tensor, x: Tensor, invert: Invert) -> Tensor:
+        root: Tensor = cls.apply(gradient, x, invert)  # type: ignore[no-untyped-call]
+        return root
 
     @staticmethod
-    def forward(gradient: Tensor, x: Tensor, invert: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(gradient: Tensor, x: Tensor, invert: Invert) -> Tensor:
         return x.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.invert = inputs[2]
-        ctx.save_for_backward(inputs[0])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        with torch.no_grad(), full_precision(grad.device):
-            result = -ctx.invert(grad)
-        if torch.is_grad_enabled():
-            result = _FirstOrderOnly.apply(result, grad, *ctx.saved_tensors)  # type: ignore[no-untyped-call]
-        return result, None, None
-
-
-class _FirstOrderOnly(torch.autograd.Function):
-    """Refuses a second derivative, which `once_differentiable` would let come out as zero."""
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:
+        return _moved(grad, ctx.invert), None, None
 
     @staticmethod
-    def forward(value: Tensor, *depends_on: Tensor) -> Tensor:
-        return value.clone()
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return _moved(tangent, ctx.invert)
+
+
+class _Correction(_Root):
+    """The second step. Its first derivative is 0, which a plain backward pass need not compute."""
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:
+        return _moved(grad, ctx.invert) if is_differentiating() else None, None, None
+
+
+class _Remainder(torch.autograd.Function):
+    """Zero, with so many derivatives in x of zero. The next would be wrong, and is refused."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, order: int) -> Tensor:
+        if order < 0:
+            raise NotImplementedError(
+                "a converged solve has no third derivative; use iters=, or another layer of fixed "
+                "depth"
+            )
+        return torch.zeros_like(x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        pass
+        x, ctx.order = inputs
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> None:
-        raise NotImplementedError(
-            "a converged solve has no second derivative; use SCSANet or an unrolled SCSAFIT"
-        )
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad * _remainder(ctx.saved_tensors[0], ctx.order - 1), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        with primals(ctx) as (x,):
+            return tangent * _remainder(x, ctx.order - 1)
 
 
-def invert_hessian(A: Map, terms: Terms, x: Tensor, v: Tensor, steps: int | None = None) -> Tensor:
-    """H⁻¹v, for half the objective's Hessian on the support of x."""
-    b, lam, sigma, objective = terms
-    groups, penalty = objective.groups, objective.penalty
-    size = groups.size(x)
-    a = size / sigma
-    # An unpenalised entry moves with the data even where it happens to be 0.
-    support = (size > 0) | ((lam == 0) & (lam != 0).any(-1, keepdim=True))
-    along, across = -lam / 2 * penalty.concavity(a) / sigma, lam / 2 * penalty.slope(a) / size
-    across = torch.where(size > 0, across, 0)
-    of_loss = objective.loss.curvature(A.apply(x), b)
-    data = _Curvature(x, support, of_loss, groups.direction(x), along, across, objective)
-    return conjugate_gradients(_hessian, A, data, data.restricted(v), steps)
+def _remainder(x: Tensor, order: int) -> Tensor:
+    zero: Tensor = _Remainder.apply(x, order)  # type: ignore[no-untyped-call]
+    return zero
 
 
-def attach(x: Tensor, A: Map, constant_A: Map, terms: Terms) -> Tensor:
-    """Make a stationary x differentiable in A and in the tensors of `terms`.
+def attach(x: Tensor, root: Tensor, A: Map, constant_A: Map, terms: Terms) -> Tensor:
+    """x, with the derivatives of the stationary `root` beside it, in A and the tensors of `terms`.
 
-    The graph holds one application of A and Aᴴ, however long the solve took.
+    The graph holds two applications of A and Aᴴ, however long the solve took.
     """
     b, lam, sigma, objective = terms
-    correlation = A.adjoint(objective.loss.residual(A.apply(x), b))
-    gradient = objective.penalty_gradient(x, lam / 2, sigma) - correlation
-    constant = Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective)
-    root: Tensor = _Root.apply(gradient, x, partial(invert_hessian, constant_A, constant, x))  # type: ignore[no-untyped-call]
-    return root
+    live = objective.groups.size(root) > 0
+
+    def gradient(x: Tensor) -> Tensor:
+        correlation = A.adjoint(objective.loss.residual(A.apply(x), b))
+        # The modulus of a complex 0 has no second derivative.
+        return objective.penalty_gradient(x.where(live, 1), lam / 2, sigma) * live - correlation
+
+    held = (constant_A, Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective), root)
+    invert = partial(invert_hessian, *outside_transforms(held))
+    first = _Root.of(gradient(root), root, invert)
+    second = _Correction.of(gradient(first), x, invert)
+    return second + (first - root) + _remainder(first, _ORDER)

@@ -14,7 +14,6 @@ from torch_scsa._base.checks import (
     check_setting,
     check_tol,
     refuse_complex,
-    refuse_forward_mode,
 )
 from torch_scsa._base.layout import Layout, Shape
 from torch_scsa._base.rows import changed, total, weigh
@@ -232,7 +231,5 @@ def check_input(
         signals, m = single.batch[-1], math.prod(single.in_shape)
         objective = objective.grouped(objective.groups.joined(signals, m, single.device))
     given = _flat(values, layout, objective)
-    if not fixed_depth:
-        refuse_forward_mode(A, rows, *given)
     frame = None if W is None else Frame(W, layout.in_shape, objective, removal)
     return Input(A, rows, layout, single, objective, row_weights, given, frame)

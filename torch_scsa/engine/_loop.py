@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 
+from torch_scsa._base.modes import innermost, is_mapped
 from torch_scsa._base.rows import put, read, take, write
 from torch_scsa.engine._fuse import Result, fused_call
 from torch_scsa.engine._recompute import recomputed
@@ -53,6 +54,8 @@ class Runner(NamedTuple):
             return state
         if self.kernels is not None and step in self.kernels:
             return cast(State, self.kernels[step](A, data, state, self.max_iter, every))
+        if is_mapped(state.done):
+            return self._together(step, A, data, state)
         rows = torch.arange(len(state.done), device=state.done.device)
         # No sample has taken more than `spent` iterations.
         result, tick, spent = None, 0, self.max_iter
@@ -84,6 +87,14 @@ class Runner(NamedTuple):
                 state = self.call(step, A, data, state)
                 tick, spent = tick + 1, spent + 1
         return state if result is None else write(result, rows, state)
+
+    def _together(self, step: Callable[..., State], A: Any, data: Any, state: State) -> State:
+        """Under `torch.vmap` no sample can be dropped, so all go on until the last is done."""
+        for _ in range(self.max_iter):
+            if innermost(state.done).all():
+                break
+            state = step(A, data, state)
+        return state
 
 
 class FixedRunner(Runner):

@@ -102,7 +102,8 @@ class Problem:
 class Outcome(NamedTuple):
     """A method's answer in the problem's units: x is `(B, m)`, and the rest `(B, 1)`.
 
-    The driver fills in the last three where a method leaves them out.
+    The driver fills in those that a method leaves out. `root` is the polished x at which
+    derivatives are taken, if any are wanted.
     """
 
     x: Tensor
@@ -113,6 +114,7 @@ class Outcome(NamedTuple):
     residual_norm: Tensor | None = None
     route: Tensor | None = None
     noise_std: Tensor | None = None
+    root: Tensor | None = None
 
     def copied(self) -> "Outcome":
         """The same in tensors of its own, which can be written to and take part in training."""

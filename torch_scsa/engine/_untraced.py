@@ -11,7 +11,7 @@ from torch_scsa.engine._solution import Solution
 
 _REFUSAL = (
     "a solve cannot be exported or be part of one whole graph, because its loops stop on the data; "
-    "export a layer of fixed depth, such as SCSAFIT with stages and iters, SCSANet or SparseLinear"
+    "pass iters=, or use a layer of fixed depth, such as SCSANet or SCSAFIT with stages and iters"
 )
 
 

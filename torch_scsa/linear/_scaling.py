@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
+from torch_scsa._base.modes import is_differentiating
 from torch_scsa._base.rows import largest, norm, power_of_two, squared
 from torch_scsa._base.tensors import real_dtype
 from torch_scsa.linear._maps import Map, OperatorMap, form, unit_vectors
@@ -87,7 +88,7 @@ def operator_scale(
     top = largest(norms)
     if norms.is_meta or ((norms == 0) | (norms > top * (1 - 1e-5))).all():
         # Columns that are trained may part, so the gradient keeps to their own norms.
-        norms = norms if norms.requires_grad else top
+        norms = norms if is_differentiating() else top
     scale = _divisors(norms, unit_columns)
     if gain is None or scale.numel() > 1:
         return scale, None

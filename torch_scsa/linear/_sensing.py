@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_scsa._base.checks import check_finite
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.linalg import linalg
+from torch_scsa._base.modes import constant
 from torch_scsa._base.rows import take
 from torch_scsa.linear._maps import Dense, Map, MatrixMap, OperatorMap, form
 from torch_scsa.linear._quadrature import Sketch
@@ -48,7 +49,7 @@ _PER_MATRIX = ("squared_norm", "resolvents", "survey")
 @contextmanager
 def reusable() -> Iterator[None]:
     """Make tensors without a graph that can still take part in training later."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), constant():
         yield
 
 
@@ -82,12 +83,12 @@ def _normalise(
     return MatrixMap(stack / (scale if A.ndim == 2 else scale[:, None])), scale
 
 
-def needs_grad(A: Tensor | Operator, layout: Layout) -> bool:
-    """Whether A holds anything that is being trained."""
+def witness(A: Tensor | Operator, layout: Layout) -> Tensor:
+    """A tensor that has a derivative, or is mapped, if anything in A is."""
     if isinstance(A, Tensor):
-        return A.requires_grad
+        return A
     # A function may keep its parameters in a closure, where only a call finds them.
-    return A(torch.zeros(1, *A.in_shape, dtype=layout.dtype, device=layout.device)).requires_grad
+    return A(torch.zeros(1, *A.in_shape, dtype=layout.dtype, device=layout.device))
 
 
 @dataclass

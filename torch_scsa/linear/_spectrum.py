@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.linalg import linalg
+from torch_scsa._base.modes import in_forward_mode
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.rows import largest, norm, read, squared, total
 from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap
 
@@ -101,7 +103,8 @@ def factorise_by_svd(matrix: Tensor) -> Spectrum:
         basis = linalg(torch.linalg.svd, constant.mH, full_matrices=False)[2].mH.resolve_conj()
     else:
         basis = linalg(torch.linalg.svd, constant, full_matrices=False)[0]
-    return _from_basis(basis + _turn(basis, matrix) if matrix.requires_grad else basis, matrix)
+    turns = matrix.requires_grad or in_forward_mode() or in_func_transform()
+    return _from_basis(basis + _turn(basis, matrix) if turns else basis, matrix)
 
 
 def _turn(basis: Tensor, matrix: Tensor) -> Tensor:

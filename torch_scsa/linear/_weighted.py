@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import is_differentiating
 from torch_scsa._base.rows import largest, power_of_two, total
 from torch_scsa.linear._maps import MatrixMap, OperatorMap, WeightedMap, form
 from torch_scsa.linear._sensing import GRID, Sensing
@@ -22,7 +23,7 @@ def _matrix_of(base: Sensing) -> MatrixMap | None:
     formed = base.formed.map
     if not isinstance(formed, MatrixMap):
         return None
-    if isinstance(base.map, OperatorMap) and torch.is_grad_enabled():
+    if isinstance(base.map, OperatorMap) and is_differentiating():
         return MatrixMap(form(base.map, base.n, base.m, base.dtype, base.scale.device))
     return formed
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import primals
 from torch_scsa._base.tensors import as_tensor, is_compiling, result_dtype, working_dtype
 from torch_scsa.objective._horner import horner
 
@@ -86,7 +87,8 @@ class _LambertWWithJvp(_LambertW):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
-        return _LambertW.backward(ctx, tangent)
+        with primals(ctx) as (w,):
+            return tangent * _derivative(w)
 
 
 def lambertw(z: Any) -> Tensor:

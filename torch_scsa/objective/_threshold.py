@@ -1,12 +1,14 @@
 """The threshold as a differentiable function of v, lam and sigma."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import is_differentiating, primals
 from torch_scsa._base.private import where_positive
 from torch_scsa._base.tensors import (
     as_tensor,
@@ -27,13 +29,15 @@ def _real(
     return x if nonneg else x.copysign(v)
 
 
-def _partials(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _partials(
+    ctx: Any, saved: Sequence[Tensor], seed: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`seed` times each of ∂x/∂v, −∂x/∂lam and −∂x/∂σ/ratio; and that ratio, lam/σ.
 
     They follow from |x| + lam·f'(|x|/σ) = |v|, in operations that autograd can go through. The
     signs and the ratio are left to the caller, which can apply them to smaller tensors.
     """
-    (x, lam, sigma), penalty = ctx.saved_tensors, ctx.penalty
+    (x, lam, sigma), penalty = saved, ctx.penalty
     size, eps = x if ctx.nonneg else x.abs(), torch.finfo(x.dtype).eps
     # An infinite lam leaves x at 0, and the cap on a comes long after ∂x/∂σ is negligible. Both
     # keep ∞·0 out of the products.
@@ -66,7 +70,7 @@ class _Threshold(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        by_v, by_lam, by_sigma, ratio = _partials(ctx, grad)
+        by_v, by_lam, by_sigma, ratio = _partials(ctx, ctx.saved_tensors, grad)
         by_lam, by_sigma = by_lam.sum_to_size(ratio.shape), by_sigma.sum_to_size(ratio.shape)
         return by_v, -by_lam, -ratio * by_sigma, None, None, None
 
@@ -76,8 +80,9 @@ class _ThresholdWithJvp(_Threshold):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        by_v, by_lam, by_sigma, ratio = _partials(ctx, torch.ones_like(ctx.saved_tensors[0]))
-        return by_v * tangents[0] - by_lam * tangents[1] - by_sigma * (ratio * tangents[2])
+        with primals(ctx) as saved:
+            by_v, by_lam, by_sigma, ratio = _partials(ctx, saved, torch.ones_like(saved[0]))
+            return by_v * tangents[0] - by_lam * tangents[1] - by_sigma * (ratio * tangents[2])
 
 
 def _differentiable(*arguments: Any) -> Tensor:
@@ -105,7 +110,7 @@ def threshold(
     a compiled graph store a mask of booleans, which on a CPU costs more than the whole threshold.
     """
     # A solver's inner loop cannot spare the overhead of an autograd Function.
-    real = _real if continuous and not torch.is_grad_enabled() else _differentiable
+    real = _real if continuous and not is_differentiating() else _differentiable
     return groups.shrink(v, lam, lambda u: real(u, lam, sigma, penalty, continuous, nonneg))
 
 

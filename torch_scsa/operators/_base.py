@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.tensors import working_dtype
 from torch_scsa.operators._norms import estimate_squared_norm
 from torch_scsa.operators._support import (
@@ -231,7 +232,7 @@ def derived_adjoint(apply: Map, y: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Aᴴy as the vector–Jacobian product of the linear map `apply`, whose input has `shape`."""
     # Data that need gradients may hide in a closure, and only calling it can tell.
     tracked = torch.is_grad_enabled() and (
-        y.requires_grad or apply(y.new_zeros(shape)).requires_grad
+        y.requires_grad or in_func_transform() or apply(y.new_zeros(shape)).requires_grad
     )
     with torch.inference_mode(False), torch.enable_grad():
         x = torch.zeros(shape, dtype=y.dtype, device=y.device, requires_grad=True)

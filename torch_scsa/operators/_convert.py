@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torch_scsa._base.modes import untransformed
 from torch_scsa.operators._algebra import Composition, Reshape, same_layout
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._dense import Dense
@@ -71,7 +72,8 @@ def _convert(A: Any) -> Operator:
     if is_sparse(A):
         return Sparse(A)
     if _is_numpy_operator(A):
-        return NumpyOperator(A)
+        with untransformed():
+            return NumpyOperator(A)
     if callable(A):
         raise TypeError(
             f"A is a callable ({type(A).__name__}), whose shapes are unknown; wrap it as "

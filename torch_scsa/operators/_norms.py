@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import constant, untransformed
 from torch_scsa._base.tensors import full_precision
 from torch_scsa.operators._support import Map, Shape
 
@@ -38,7 +39,9 @@ def norm(x: Tensor) -> float:
 def probes(shape: Shape, dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
     """Seeded Gaussian entries, the same on every device."""
     generator = torch.Generator("cpu").manual_seed(seed)
-    return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(device)
+    # `torch.vmap` refuses to draw, though these are the same in every call.
+    with untransformed():
+        return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(device)
 
 
 def hashed(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -52,7 +55,7 @@ def hashed(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 @contextmanager
 def measuring(device: torch.device) -> Iterator[None]:
     """No graph and no autocast, whatever the caller has switched on."""
-    with torch.no_grad(), full_precision(device):
+    with constant(), full_precision(device):
         yield
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import forward_mode
 from torch_scsa._base.tensors import as_tensor, working_dtype
 from torch_scsa.operators._base import Operator
 from torch_scsa.operators._norms import norm, probes
@@ -28,6 +29,16 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
         return _product(grads[0], ctx.A, not ctx.adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        with forward_mode(True):
+            return _product(tangents[0], ctx.A, ctx.adjoint)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int, ...], *inputs: Any) -> tuple[Tensor, int]:
+        batch = inputs[0].movedim(axes[0], 0)
+        return _product(batch.flatten(0, 1), *inputs[1:]).unflatten(0, batch.shape[:2]), 0
 
 
 _product: Callable[[Tensor, "NumpyOperator", bool], Tensor] = _Product.apply

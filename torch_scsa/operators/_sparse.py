@@ -1,15 +1,19 @@
 """A sparse matrix."""
 
+# Older compilers cannot trace the annotations of a nested function.
+from __future__ import annotations
+
 import copy
 import sys
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag
 
-from torch_scsa._base.tensors import as_tensor, working_dtype
+from torch_scsa._base.modes import is_differentiating, is_mapped
+from torch_scsa._base.tensors import as_tensor, is_compiling, working_dtype
 from torch_scsa.operators._base import Operator
+from torch_scsa.operators._compressed import Pattern, differentiable, product
 from torch_scsa.operators._norms import root, unit_of
 from torch_scsa.operators._support import as_data, by_parts, like, over_batch, store
 
@@ -36,25 +40,6 @@ def _coalesced(matrix: Any) -> Tensor:
         matrix = matrix.to(working_dtype(matrix.dtype))
     coordinates: Tensor = matrix.to_sparse_coo().coalesce()
     return coordinates
-
-
-def _product(batch: Tensor, sources: Tensor, starts: Tensor, values: Tensor) -> Tensor:
-    """Multiply by a matrix in compressed rows.
-
-    A weighted embedding bag is that product. Unlike torch's sparse layouts, it can be compiled,
-    exported and run on the meta device.
-    """
-    if values.is_complex():
-        real, imag = (_product(batch, sources, starts, v) for v in (values.real, values.imag))
-        return real + 1j * imag
-    sources, starts = sources.to(batch.device), starts.to(batch.device)
-    weights = like(values, batch).contiguous()
-
-    def multiply(part: Tensor) -> Tensor:
-        table = part.T.clone(memory_format=torch.contiguous_format)
-        return embedding_bag(sources, table, starts, mode="sum", per_sample_weights=weights).T
-
-    return by_parts(multiply, batch)
 
 
 class Sparse(Operator):
@@ -124,7 +109,7 @@ class Sparse(Operator):
     def dtype(self) -> torch.dtype:
         return self.entries.dtype
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Sparse":
+    def __deepcopy__(self, memo: dict[int, Any]) -> Sparse:
         entries = self.entries
         if is_sparse(entries):
             # torch cannot deep-copy a sparse parameter.
@@ -165,7 +150,24 @@ class Sparse(Operator):
         return _coalesced(self.entries).values() if is_sparse(self.entries) else self.entries
 
     def _forward(self, batch: Tensor) -> Tensor:
-        return _product(batch, self.columns, self.row_starts, self._values())
+        return self._product(batch, False)
 
     def _adjoint(self, batch: Tensor) -> Tensor:
-        return _product(batch, self.rows, self.column_starts, self._by_column().conj_physical())
+        return self._product(batch, True)
+
+    def _product(self, batch: Tensor, adjoint: bool) -> Tensor:
+        places = (self.columns, self.row_starts, self.rows, self.column_starts, self.order)
+        tracked = not is_compiling() and (is_differentiating() or is_mapped(batch))
+        values = self._by_column() if adjoint and not tracked else self._values()
+
+        def times(weights: Tensor) -> Tensor:
+            weights = like(weights, batch).contiguous()
+            if tracked:
+                pattern = Pattern(*[index.to(batch.device) for index in places])
+                return by_parts(lambda x: differentiable(x, weights, pattern, adjoint), batch)
+            sources, starts = (index.to(batch.device) for index in places[2 * adjoint :][:2])
+            return by_parts(lambda x: product(x, sources, starts, weights), batch)
+
+        if not values.is_complex():
+            return times(values)
+        return times(values.real) + (-1j if adjoint else 1j) * times(values.imag)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from torch_scsa._base.modes import untransformed
 from torch_scsa._base.rows import total
 from torch_scsa.objective._objective import PLAIN, Objective
 from torch_scsa.objective._penalty import Penalty
@@ -146,14 +147,18 @@ def _mixture(dtype: torch.dtype, device: torch.device, kinds: _Kinds) -> Mixture
 
 def mixture(dtype: torch.dtype, device: torch.device, objective: Objective = PLAIN) -> Mixture:
     """The tables for real or complex data."""
-    return _mixture(dtype, device, _Kinds.of(objective))
+    kinds = _Kinds.of(objective)
+    with untransformed():
+        return _mixture(dtype, device, kinds)
 
 
 def thresholds(
     dtype: torch.dtype, device: torch.device, objective: Objective
 ) -> tuple[Tensor, ...]:
     """For T thresholds: θ/τ and θ/σ, `(T, 1)`; |r − x|/τ, its square and ∂x/∂r, `(nodes, T)`."""
-    return _thresholds(dtype, device, objective.penalty, _Kinds.of(objective))
+    kinds = _Kinds.of(objective)
+    with untransformed():
+        return _thresholds(dtype, device, objective.penalty, kinds)
 
 
 @functools.cache
@@ -218,7 +223,7 @@ class Places(NamedTuple):
 
 
 class Tabulated(NamedTuple):
-    """A `Mixture` as the prior of message passing, for this many joint `signals` of n rows."""
+    """A `Mixture` as the prior of message passing, under this objective."""
 
     tables: Mixture
     objective: Objective

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import select, total
-from torch_scsa.engine._implicit import invert_hessian
+from torch_scsa.engine._hessian import invert_hessian
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._supplied import some_columns

@@ -2,8 +2,7 @@
 
 import math
 
-import torch
-
+from torch_scsa._base.modes import constant
 from torch_scsa._base.rows import norm
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._options import Options
@@ -28,7 +27,7 @@ def _run(problem: Problem) -> Outcome:
     sigma = None if problem.sigma_min is None else problem.sigma_min.clamp(min=problem.eps)
     end, levels = recover(problem, A, frame, Target(problem.noise_std, theta, sigma))
     x = end.iterate.answer(frame, end.noisy)
-    with torch.no_grad():
+    with constant():
         lam = end.theta * lam_per_theta(A)
         if sigma is None:
             sigma = end.theta / levels.ratio

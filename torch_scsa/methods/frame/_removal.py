@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import in_forward_mode
 from torch_scsa.engine._loop import Runner
 from torch_scsa.objective._penalty import Penalty
 from torch_scsa.steps._frame_threshold import removal
@@ -27,7 +28,7 @@ def fused_removal(parts: Tensor, ratio: Tensor, penalty: Penalty) -> Tensor:
 
     Real and imaginary parts are apart, so the compiler serves complex data too.
     """
-    if parts.requires_grad or ratio.requires_grad:
+    if parts.requires_grad or ratio.requires_grad or in_forward_mode():
         return removal(parts, ratio, penalty)
     with torch.no_grad():
         values = parts.reshape(*parts.shape[:2], -1).movedim(-1, 0)

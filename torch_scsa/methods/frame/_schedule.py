@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import constant
 from torch_scsa._base.rows import inner, norm, power_of_two, select
 from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Problem
@@ -117,7 +118,7 @@ def _lower(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
         theta = torch.maximum(lower, target.theta)
         return new._replace(theta=theta, noisy=target.theta / theta, done=lower <= target.theta)
     # These only make choices, so the gradient of x is exact without theirs.
-    with torch.no_grad():
+    with constant():
         tangent, freedom = _freedom(frame, A, levels, state, z, ratio)
         new = new._replace(tangent=tangent, freedom=freedom.clamp(min=_LEAST_FREEDOM))
         error = new.noise_std() / new.freedom.sqrt()
@@ -146,7 +147,7 @@ def _settle(frame: Frame, tol: float | None, A: DataStep, data: _Data, state: St
     z = frame.threshold(old.y, state.theta, ratio, jumps=sigma is not None)
     new = _iterate(A, data.b, state, z, SETTLING_STEPS)
     x = z + new.iterate.d
-    with torch.no_grad():
+    with constant():
         move, step, size = x - old.z - old.d, x - old.y, norm(x)
         # A θ far above all the details would pass any move.
         theta = state.theta.minimum(data.levels.first)
@@ -183,7 +184,7 @@ def recover(problem: Problem, A: DataStep, frame: Frame, target: Target) -> tupl
         iterate = Iterate(x0, torch.zeros_like(x0), x0)
     tangent = None
     if target.theta is None:
-        with torch.no_grad():
+        with constant():
             still = torch.zeros_like(iterate.z)
             tangent, _ = frame_step(A, A.probe, Iterate(still, still, still), still, one, 0)
     state = State(
