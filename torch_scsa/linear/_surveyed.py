@@ -1,14 +1,17 @@
 """A for `auto` at a fixed length: built as in `_traced`, and with the survey that `auto` reads."""
 
 import math
+import sys
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import changed, largest
-from torch_scsa._base.tensors import real_dtype
+from torch_scsa._base.tensors import is_traced, real_dtype
 from torch_scsa.linear._joint import joint
 from torch_scsa.linear._maps import OperatorMap, form
+from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.linear._sensing import GRID, LARGEST_FORMED, WORKSPACE, Sensing
 from torch_scsa.linear._survey import survey
 from torch_scsa.linear._traced import orthogonal, prepare_traced, prepare_weighted, reweighted
@@ -26,9 +29,17 @@ def as_matrix(A: Tensor | Operator, dtype: torch.dtype, device: torch.device) ->
     return form(OperatorMap(A, one, None), n, m, dtype, device)
 
 
+def _retabulated(A: Sensing) -> Sensing:
+    """The builders make the tables of `SCSANet`, whose stored parameters depend on them."""
+    assert A.resolvents is not None
+    return A.knowing(resolvents=Resolvents.of(A.resolvents.spectrum, A.n, A.m, GRID))
+
+
 def _surveyed(A: Sensing) -> Sensing:
     with torch.no_grad():
-        return A.knowing(survey=survey(A.map, A.n, A.m, A.dtype, A.scale.device))
+        found = survey(A.map, A.n, A.m, A.dtype, A.scale.device)
+    mixes = not is_traced() and not found.mixes.is_meta and bool(found.mixes.all())
+    return _retabulated(A).knowing(survey=found, mixes=mixes)
 
 
 def prepare_surveyed(A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Sensing:
@@ -50,20 +61,25 @@ def weighted_operator(base: Sensing, weights: Tensor) -> Sensing:
     """w∘A from products. Its columns are taken to be as alike as those of `base`."""
     each = [fact.expand(len(weights), -1) for fact in base.survey]
     found = changed(type(base.survey)(*each), void=weights == 0)
-    return reweighted(base, weights).knowing(survey=found)
+    return _retabulated(reweighted(base, weights)).knowing(survey=found, mixes=surely_mixes(base))
 
 
 def surveyed_joint(single: Sensing, signals: int) -> Sensing:
     """`joint`, with everything derived at once."""
-    whole = joint(single, signals)
-    # The tables have `GRID[2]` rows as long as one b, and there is no doing without them.
-    whole.memory_limit = GRID[2] * 2**56
+    # There is no doing without the tables, whatever their size.
+    whole = replace(joint(single, signals), memory_limit=sys.maxsize)
     return whole.knowing(
         squared_norm=whole._squared_norm(),
         resolvents=whole._resolvents(),
         survey=whole._survey(),
         sketch=single.sketch,
+        mixes=surely_mixes(single),
     )
+
+
+def surely_mixes(A: Sensing) -> bool:
+    """Whether the host has seen `survey.mixes` hold, so that a graph can do without a check."""
+    return bool(A.known.get("mixes", False))
 
 
 def is_exact(A: Sensing) -> bool:

@@ -80,7 +80,7 @@ def passes(problem: Problem, offer: Offer) -> Tensor:
     return (now.risk == 0) | plausible & (now.risk < torch.inf)
 
 
-def _is_crowded(problem: Problem, x: Tensor) -> Tensor:
+def is_crowded(problem: Problem, x: Tensor) -> Tensor:
     """Random signs on the support measure Σᵢ |aᵢᴴaⱼ|² for each other column j, whose norm is 1."""
     A, support = problem.sensing, x != 0
     signs = hashed(_PROBES * A.m, problem.rows.dtype, x.device).sign().to(A.dtype).view(-1, A.m)
@@ -93,7 +93,7 @@ def thresholded(problem: Problem, now: Estimate) -> Offer:
     incoherent = is_incoherent(problem)
     crowded = incoherent & is_separable(problem)
     if crowded.any():
-        crowded = crowded & _is_crowded(problem, now.x)
+        crowded = crowded & is_crowded(problem, now.x)
     return Offer(now, (~incoherent).to(now.risk), crowded)
 
 

@@ -13,13 +13,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import changed, largest, norm, select
+from torch_scsa._base.rows import changed, largest, norm, select, total
 from torch_scsa.engine._loop import FixedRunner, repeat
 from torch_scsa.engine._problem import Outcome, Problem, status_of, unsolved
 from torch_scsa.engine._solution import Route
-from torch_scsa.linear._surveyed import is_exact
+from torch_scsa.linear._surveyed import is_exact, surely_mixes
+from torch_scsa.methods.auto._check import is_crowded, leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
-from torch_scsa.methods.auto._matrix import is_incoherent
+from torch_scsa.methods.auto._matrix import is_incoherent, is_separable
 from torch_scsa.methods.auto._messages import pass_messages
 from torch_scsa.methods.auto._rounds import relaxed
 from torch_scsa.methods.auto._rules import FULL, agrees, lam_and_sigma
@@ -38,6 +39,8 @@ PASSING, STARTING = 0.7, 0.4
 RATIO, ONSET = 0.95, 0.8
 # Iterations of splitting after which ρ is chosen afresh.
 _ROUND = 20
+# Squared singular values are uneven if the largest is this many times their mean.
+_UNEVEN = 2.0
 
 
 def _prox(problem: Problem) -> Prox:
@@ -100,6 +103,19 @@ def _settle(problem: Problem, now: Estimate, length: int) -> Estimate:
     return repeat(one_round, now, rounds)
 
 
+def _is_trusted(problem: Problem, found: Messages, now: Estimate) -> Tensor:
+    """A λ that was learned is only as good as the run that learned it."""
+    A, distance = problem.sensing, norm(now.x - found.r)
+    assert A.resolvents is not None
+    trusted = found.done & is_incoherent(problem) & agrees(distance, A.m, found.tau, now.lam)
+    # Where the singular values are about equal, a stall leaves what looks like more noise.
+    values = A.resolvents.spectrum.eigenvalues
+    uneven = largest(values) * total(values.sign()) > _UNEVEN * total(values)
+    trusted = trusted & (leaves_noise(problem, now) | uneven)
+    crowded = is_separable(problem)
+    return trusted & ~(crowded if surely_mixes(A) else crowded & is_crowded(problem, now.x))
+
+
 def run_for(problem: Problem) -> Outcome:
     """Take `problem.runner.max_iter` iterations."""
     length, A, zero = problem.runner.max_iter, problem.sensing.resolvents, problem.full(0)
@@ -112,7 +128,6 @@ def run_for(problem: Problem) -> Outcome:
     found = pass_messages(passing, A, zero.long(), prior)
     now = _start(problem, prior, found)
     fits = now.residual_norm < norm(problem.b)
-    trusted = fits & found.done & is_incoherent(problem)
     now = select(fits, now, _restarted(problem, now))
     route = torch.where(fits, int(Route.MESSAGE_PASSING), int(Route.PATH))
     if problem.lam is not None:
@@ -124,9 +139,7 @@ def run_for(problem: Problem) -> Outcome:
     lam = now.lam / unit
     converged = is_stationary(problem, now if problem.lam is None else changed(now, lam=lam))
     if problem.lam is None:
-        # A λ that was learned is only as good as the run that learned it.
-        distance = norm(now.x - found.r)
-        converged = converged & trusted & agrees(distance, problem.sensing.m, found.tau, now.lam)
+        converged = converged & fits & _is_trusted(problem, found, now)
     n_iter, noise_std = torch.full_like(route, length), noise_variance(problem, now).sqrt()
     status = status_of(converged)
     outcome = Outcome(now.x, status, n_iter, lam, now.sigma, now.residual_norm, route, noise_std)
