@@ -18,7 +18,7 @@ from torch_scsa.engine._solution import Status
 
 # Entries of one `(B, m)` working tensor. A CPU is quickest while these stay in its cache, and an
 # accelerator when it is given as much as memory comfortably holds.
-_CPU_CHUNK = 2**18
+_CPU_CHUNK = 2**19
 _DEVICE_CHUNK = 2**25
 # Kernels see to the cache themselves, and each chunk costs them some torch operations.
 _KERNEL_CHUNK = 2**20
@@ -38,7 +38,7 @@ def _chunk_size(method: Method, problem: Problem) -> int:
         if not own:
             size = max(size, _PRODUCT_ROWS // sensing.signals)
         elif on_cpu:
-            size = min(size, max(16 * _CPU_CHUNK // own, 8 // sensing.signals))
+            size = min(size, max(8 * _CPU_CHUNK // own, 8 // sensing.signals))
         size = min(size, room)
     return max(size, 1)
 

@@ -19,6 +19,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # and `every`.
 Kernels = dict[Callable[..., Any], Callable[..., Any]]
 
+# A run may overdraw a budget by this share, rather than wait to learn how much of it is left.
+_SLACK = 0.01
+
 
 class Runner(NamedTuple):
     """How to run steps: the budget of each sample, compiled or not, and who is told."""
@@ -42,13 +45,19 @@ class Runner(NamedTuple):
         return fused_call(function, A, *records) if fused else self.quickest(function)(A, *records)
 
     def run(
-        self, step: Callable[..., State], A: Any, data: Any, state: State, every: int = 8
+        self,
+        step: Callable[..., State],
+        A: Any,
+        data: Any,
+        state: State,
+        every: int = 8,
+        first: int = 0,
     ) -> State:
         """Repeat `state = step(A, data, state)` on the samples not `done`, within the budget.
 
         `data` is a named tuple of per-sample constants, and each step adds 1 to `n_iter` for
-        every sample that is not done. The host looks at `done` only after each `every` steps, so
-        a step that must stop a sample on the spot holds the sample still itself.
+        every sample that is not done. The host looks at `done` after `first` steps, and then only
+        after each `every`, so a step that must stop a sample on the spot holds it still itself.
         """
         if len(state.done) == 0:
             return state
@@ -60,13 +69,15 @@ class Runner(NamedTuple):
         # No sample has taken more than `spent` iterations.
         result, tick, spent = None, 0, self.max_iter
         for _ in range(self.max_iter + every + 1):
-            if spent < self.max_iter:
+            if tick == 0 and 0 < first <= _SLACK * self.max_iter:
+                leaving, left, spent = state.done, 0, self.max_iter - first
+            elif spent < self.max_iter:
                 leaving, left = state.done, int(state.done.sum())
             else:
                 leaving = state.n_iter >= self.max_iter
                 # A look forced by one sample's budget must not stop another: answers would then
                 # depend on batch mates.
-                if tick % every == 0:
+                if tick >= first and (tick - first) % every == 0:
                     leaving = leaving | state.done
                 busiest = state.n_iter.masked_fill(leaving, 0).max()
                 left, spent = read(leaving.sum(), busiest)
@@ -83,7 +94,8 @@ class Runner(NamedTuple):
                 rows, A, data, state = rows[keep], A.take(keep), take(data, keep), take(state, keep)
             if self.report:
                 self.report(max(spent, 0))
-            for _ in range(min(every - tick % every, self.max_iter - spent)):
+            ahead = first - tick if tick < first else every - (tick - first) % every
+            for _ in range(min(ahead, self.max_iter - spent)):
                 state = self.call(step, A, data, state)
                 tick, spent = tick + 1, spent + 1
         return state if result is None else write(result, rows, state)
@@ -101,7 +113,13 @@ class FixedRunner(Runner):
     """Runs every sample for `max_iter` steps, whether or not it is done, and reads nothing."""
 
     def run(
-        self, step: Callable[..., State], A: Any, data: Any, state: State, every: int = 8
+        self,
+        step: Callable[..., State],
+        A: Any,
+        data: Any,
+        state: State,
+        every: int = 8,
+        first: int = 0,
     ) -> State:
         return repeat(lambda _, now: step(A, data, now), state, self.max_iter)
 

@@ -13,23 +13,11 @@ from torch_scsa._base.rows import norm, write
 from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._solution import Status
 from torch_scsa.linear._sensing import Sensing
-from torch_scsa.operators._norms import hashed
 
 # Honest sums and transforms err by a few units in the last place, and TF32 by two thousand.
 _HONEST = 100
-# Not a power of two, so that the two probes round differently.
-_FACTOR = 0.7
 # The first budget suffices for an easy problem, and each next one is this many times larger.
 _FIRST_BUDGET, _GROWTH = 256, 4
-
-
-def _rounding(sensing: Sensing) -> float:
-    """The relative error of AᴴA, from how far it is from commuting with a factor."""
-    device = sensing.scale.device
-    A = sensing.map.take(torch.zeros(2, dtype=torch.long, device=device))
-    probe = hashed(sensing.m, sensing.dtype, device)
-    whole, part = A.adjoint(A.apply(torch.cat([probe, _FACTOR * probe])))
-    return float(norm(part - _FACTOR * whole) / norm(part))
 
 
 def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Problem) -> Outcome:
@@ -58,10 +46,7 @@ def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Pr
 
 def allow_for_rounding(method: Method, sensing: Sensing) -> tuple[Method, str]:
     """`method`, made to stop early if A's products are coarse, and what a warning should add."""
-    rounding = sensing.remembered(
-        "rounding", lambda: _rounding(sensing) if len(sensing.scale) else 0
-    )
-    eps = torch.finfo(sensing.dtype).eps
+    rounding, eps = sensing.rounding, torch.finfo(sensing.dtype).eps
     # A = 0 gives NaN.
     if not rounding > _HONEST * eps:
         return method, ""

@@ -7,14 +7,14 @@ import numpy as np
 
 from torch_scsa.kernels._products import ZERO, multiply, multiply_sparse, packed, room
 from torch_scsa.kernels._rough import Rotated, multiply_roughly, relative_error, rotated
-from torch_scsa.kernels._samples import Queue, array, leaves, per_thread, refill, slots_for
+from torch_scsa.kernels._samples import Queue, array, per_thread, refill, slots_for
 from torch_scsa.kernels._scalars import share_rules
 from torch_scsa.kernels._simd import Array, by_dtype, compiled, exp, helper
 from torch_scsa.linear._resolvents import LEAST_LOG_BELIEF, Resolvents
 from torch_scsa.steps import _message_passing as passing
 from torch_scsa.steps import _prior as priors
 
-share_rules(passing.progress, passing.variance_prior)
+share_rules(passing.progress)
 
 # A product with z may be rough while z's own error is this many times the error of rounding.
 _MARGIN = 10.0
@@ -97,12 +97,13 @@ class _LinearWork(NamedTuple):
 
 
 class _PassingWork(NamedTuple):
-    """The other work arrays. Those up to `variance` have a row for each slot.
+    """The other work arrays. Those up to `met` have a row for each slot.
 
     Attributes:
         node, offset: The fields of `Places`.
         density, sums: For `fit_prior`.
         variance: The posterior mean of s².
+        met: Whether the stopping test has been met.
         ones, pairs: Equal weights, and the bins of a histogram, for `_place`.
     """
 
@@ -115,6 +116,7 @@ class _PassingWork(NamedTuple):
     density: Array
     sums: Array
     variance: Array
+    met: Array
     ones: Array
     pairs: Array
 
@@ -133,7 +135,7 @@ def _posterior_of_rho(
         for g in range(size):
             noise[g] = (misfit[g] + outside) / n
             level = math.log(noise[g])
-            prior = grid.prior[g] + passing.variance_prior(level - grid.log_rho[g] - log_v)
+            prior = grid.prior[g] + ((level - grid.log_rho[g] - log_v) / passing.V_ERROR) ** 2
             misfit[g] = n * (level + log_n) + grid.volume[g] + prior
     least, whole, rest, mean = real(np.inf), real(0), real(0), real(0)
     for g in range(size):
@@ -262,7 +264,7 @@ def fit_prior(
     for place in range(count):
         for c in range(components):
             prior[slots[place], c] += real(priors.SEED)
-    for _step in range(steps):
+    for step in range(steps):
         multiply(prior, likelihood, density, slots, count)
         for place in range(count):
             s = slots[place]
@@ -273,7 +275,8 @@ def fit_prior(
             s = slots[place]
             for c in range(components):
                 prior[s, c] = prior[s, c] * sums[s, c] + real(priors.LEAST)
-            prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
+            if step % 2:
+                prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
     multiply(prior, mixture.moments, sums, slots, count)
 
 
@@ -334,10 +337,11 @@ def _run(
     prior, histogram, density, sums = work.prior, work.histogram, work.density, work.sums
     v, tau, best, stalled = state.v, state.tau, state.best, state.stalled
     n_iter, done, variance, weights = state.n_iter, state.done, work.variance, data.weights
+    met = work.met
     m, components, nodes = state.z.shape[1], state.prior.shape[1], state.histogram.shape[1]
     slots, sample, age, count, waiting = queue.slots, queue.sample, queue.age, 0, 0
     while True:
-        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit, passing.EVERY)
+        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit)
         if count == 0:
             return
         for place in range(stayed, count):
@@ -359,12 +363,16 @@ def _run(
                 _place(r[s], level, weights[i], nonneg, node[s], offset[s], seen, pairs)
             a = _denoise(z[s], r[s], level, node[s], offset[s], seen, sums[s], nodes, nonneg, eps)
             v[i, 0] = level * level * a / (1 - a)
-            best[i, 0], stalled[i, 0], done[i, 0] = passing.progress(
+            best[i, 0], stalled[i, 0], stop = passing.progress(
                 level, best[i, 0], stalled[i, 0], variance[s], data.variance[i, 0] > 0, eps
             )
             n_iter[i, 0] += 1
             age[s] += 1
-            if leaves(n_iter[i, 0], done[i, 0], age[s], limit, passing.EVERY):
+            # As in `Runner.run`, a sample that has met the test goes on to the next look.
+            met[s] = stop or (met[s] and age[s] > 1)
+            wait = age[s] - passing.FIRST
+            done[i, 0] = met[s] and wait >= 0 and wait % passing.EVERY == 0
+            if done[i, 0] or n_iter[i, 0] >= limit:
                 for j in range(m):
                     state.z[i, j], state.r[i, j] = z[s, j], r[s, j]
                 for c in range(components):
@@ -392,6 +400,7 @@ def _work(
         density=belief,
         sums=room(1, slots, 5 * nodes, dtype)[0],
         variance=np.empty(slots, dtype),
+        met=np.zeros(slots, bool),
         ones=np.ones(m, dtype),
         pairs=room(1, 1, 2 * nodes + 2, dtype)[0, 0],
     )

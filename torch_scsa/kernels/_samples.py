@@ -93,15 +93,7 @@ def per_thread(make: Callable[..., Work]) -> Callable[..., Work]:
 
 
 @helper
-def leaves(n_iter: int, done: bool, age: int, limit: int, every: int) -> bool:
-    """Whether `Runner.run` would drop a sample that has taken `age` steps in this run."""
-    return n_iter >= limit or (done and age % every == 0)
-
-
-@helper
-def refill(
-    queue: Queue, count: int, waiting: int, n_iter: Array, done: Array, limit: int, every: int
-) -> Any:
+def refill(queue: Queue, count: int, waiting: int, n_iter: Array, done: Array, limit: int) -> Any:
     """Give the slots of finished samples to the samples from `waiting` on.
 
     `queue.slots[:count]` are in use. Returns how many of them stay, which are moved to the front,
@@ -110,12 +102,12 @@ def refill(
     slots, sample, age, kept = queue.slots, queue.sample, queue.age, 0
     for place in range(count):
         s = slots[place]
-        if not leaves(n_iter[sample[s], 0], done[sample[s], 0], age[s], limit, every):
+        if n_iter[sample[s], 0] < limit and not done[sample[s], 0]:
             slots[kept], slots[place] = s, slots[kept]
             kept += 1
     count = kept
     while count < len(slots) and waiting < len(done):
-        if not leaves(n_iter[waiting, 0], done[waiting, 0], 0, limit, every):
+        if n_iter[waiting, 0] < limit and not done[waiting, 0]:
             sample[slots[count]], age[slots[count]] = waiting, 0
             count += 1
         waiting += 1

@@ -127,7 +127,7 @@ def _run(
     real, k, m, damping = y.dtype.type, y.shape[1], state.z.shape[1], splitting.DAMPING
     slots, sample, count, waiting = queue.slots, queue.sample, 0, 0
     while True:
-        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit, 1)
+        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit)
         if count == 0:
             return
         # z combines x, r and the old z, so its image follows from that of x, which is sparse. With

@@ -1,5 +1,6 @@
 """Everything that depends on A and ρ alone, tabulated over ρ."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -104,9 +105,7 @@ class Resolvents(NamedTuple):
     @staticmethod
     def belief(deviance: Tensor) -> Tensor:
         """The posterior over ρ, `(B, G)`. The likeliest ρ alone would jump with rounding."""
-        least = (deviance.detach() if deviance.requires_grad else deviance).amin(-1, keepdim=True)
-        gap = least - deviance
-        return (gap / 2).clamp(min=LEAST_LOG_BELIEF).softmax(-1)
+        return (deviance * -0.5).softmax(-1).clamp(min=math.exp(LEAST_LOG_BELIEF))
 
 
 def at(table: Tensor, index: Tensor) -> Tensor:

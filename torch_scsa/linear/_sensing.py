@@ -14,7 +14,7 @@ from torch_scsa._base.checks import check_finite
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.modes import constant
-from torch_scsa._base.rows import take
+from torch_scsa._base.rows import norm, take
 from torch_scsa.linear._maps import Dense, Map, MatrixMap, OperatorMap, form
 from torch_scsa.linear._quadrature import Sketch
 from torch_scsa.linear._resolvents import Resolvents
@@ -28,6 +28,7 @@ from torch_scsa.linear._spectrum import Spectrum, factor_bytes, factorise, gram,
 from torch_scsa.linear._supplied import supplied_spectrum
 from torch_scsa.linear._survey import Survey, survey
 from torch_scsa.operators import Operator, check_adjoint
+from torch_scsa.operators._norms import hashed
 from torch_scsa.operators._strips import keep_heap
 
 Fact = TypeVar("Fact")
@@ -42,6 +43,8 @@ _TABLES = 6
 LARGEST_FORMED = 2048
 # The entries that a table of the search may have, whatever the memory limit.
 WORKSPACE = 2**23
+# Not a power of two, so that two probes round differently.
+_FACTOR = 0.7
 # The derived quantities that have a row for each matrix of a stack.
 _PER_MATRIX = ("squared_norm", "resolvents", "survey")
 
@@ -120,11 +123,16 @@ class Sensing:
     ) -> "Sensing":
         """Check A, and scale its columns to unit norm or all of it by a power of two."""
         with reusable():
-            check_values(A, layout)
+            if not (one_matrix := isinstance(A, Tensor) and A.ndim == 2):
+                check_values(A, layout)
             n, m = math.prod(layout.out_shape), math.prod(layout.in_shape)
-            return Sensing(
+            sensing = Sensing(
                 *_normalise(A, layout, unit_columns, memory_limit), n, m, layout.dtype, memory_limit
             )
+            # A NaN or inf shows in the products, so one read on the host serves for both.
+            if one_matrix and math.isnan(sensing.rounding):
+                check_values(A)
+            return sensing
 
     def attached(self, A: Tensor | Operator, layout: Layout, unit_columns: bool) -> "Sensing":
         """The same normalised A, with gradients to the caller's, through its column norms too."""
@@ -263,6 +271,17 @@ class Sensing:
 
     def _can_tabulate(self, eigenvalues: int) -> bool:
         return _TABLES * GRID[2] * eigenvalues * self.scale.element_size() <= self.memory_limit
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of AᴴA, from how far it is from commuting with a factor."""
+        return self.remembered("rounding", self._rounding) if len(self.scale) else 0
+
+    def _rounding(self) -> float:
+        A = self.map.take(torch.zeros(2, dtype=torch.long, device=self.scale.device))
+        probe = hashed(self.m, self.dtype, self.scale.device)
+        whole, part = A.adjoint(A.apply(torch.cat([probe, _FACTOR * probe])))
+        return float(norm(part - _FACTOR * whole) / norm(part))
 
     @property
     def sketch(self) -> Sketch:

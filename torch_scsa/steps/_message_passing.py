@@ -21,16 +21,17 @@ DAMPING = 0.05
 # An operator has structure, such as a full centre of k-space, in which a few neighbours overshoot
 # while τ falls fast. It gets more damping for so many iterations; later it would only stall.
 _EARLY_DAMPING, EARLY = 0.3, 4
-# Iterations between two looks at who is done.
-EVERY = 2
+# Iterations before the first look at who is done, and between two looks. A device waits for each.
+FIRST, EVERY = 6, 3
 # τ has to fall by this factor to count as progress.
 PROGRESS = 0.95
 # Near the limit of recovery, τ creeps for this many iterations before it breaks through.
 _PATIENCE = 36
 # No τ is below s. Once s² is this share of τ², splitting gains the little that is left.
 _NEAR_FLOOR = 0.5
-# The denoiser's own estimate of v is trusted to this standard deviation of log v.
-_V_ERROR = 0.7
+# Where all singular values are equal, e cannot tell error from noise, but the denoiser can. Its own
+# estimate of v is trusted to this standard deviation of log v.
+V_ERROR = 0.7
 # The denoiser's mean slope a is kept below this, since the next z is divided by 1 − a.
 STEEPEST = 0.95
 
@@ -107,14 +108,6 @@ class Messages(NamedTuple):
     done: Tensor
 
 
-def variance_prior(log_ratio: Tensor) -> Tensor:
-    """The deviance of a v that is e^log_ratio times the denoiser's own estimate.
-
-    Where all singular values are equal, e cannot tell error from noise, but the denoiser can.
-    """
-    return (log_ratio / _V_ERROR) ** 2
-
-
 def progress(
     tau: Tensor, best: Tensor, stalled: Tensor, variance: Tensor, told: bool, eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -136,7 +129,8 @@ def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Mes
     e = data.y - A.spectrum.rows.apply(state.z)
     deviance, variance = A.deviance(e, data.outside, data.n, data.variance)
     if data.variance is None:
-        deviance = deviance + A.rho_prior + variance_prior((variance / state.v).log() - A.log_rho)
+        off = (variance / state.v).log() - A.log_rho
+        deviance = torch.addcmul(deviance + A.rho_prior, off, off, value=V_ERROR**-2)
     belief = A.belief(deviance)
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
@@ -154,4 +148,6 @@ def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Mes
     noise = variance if told else total(belief * variance)
     best, stalled, done = progress(tau, state.best, state.stalled, noise, told, eps)
     v = state.v if told else tau.square() * a / (1 - a)
-    return Messages(z, v, r, tau, prior, histogram, best, stalled, state.n_iter + 1, done)
+    return Messages(
+        z, v, r, tau, prior, histogram, best, stalled, state.n_iter + 1, done | state.done
+    )

@@ -24,9 +24,9 @@ from torch_scsa.objective._threshold import threshold
 CELLS, MIDDLE = 64, 6.0
 # Variances over τ². A narrower Gaussian could not be told from the point mass.
 _VARIANCES = (0.0, *(4.0**k for k in range(11)))
-# Narrow Gaussians also fit the chance excess of pure noise. Each step therefore multiplies the
-# weight w of the point mass by 1 + BONUS·w^ONSET, which acts only on a signal that is sparse.
-BONUS, ONSET = 0.3, 9
+# Narrow Gaussians also fit the chance excess of pure noise. Every second step therefore
+# multiplies the weight w of the point mass by 1 + BONUS·w^ONSET, which acts only if x is sparse.
+BONUS, ONSET = 0.6, 9
 # The weight that every component starts with at least, so that it can return when τ changes.
 SEED = 1e-3
 # The least weight, which keeps denormals out of the products.
@@ -41,6 +41,8 @@ _RATIOS = (0.0, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 0.95)
 # Beyond the first u, a posterior variance is only rounding, which u² must not magnify. Beyond the
 # second, a Gaussian's tail is.
 _FAR, _TAIL = 32.0, 8.0
+# What one entry counts for in a histogram.
+_WHOLE = 2**30
 
 
 class Posterior(NamedTuple):
@@ -82,10 +84,11 @@ class Mixture(NamedTuple):
     def fit(self, histogram: Tensor, prior: Tensor, steps: int) -> Tensor:
         """Steps of expectation–maximisation on the weights, `(B, K)`."""
         prior = prior + SEED
-        for _ in range(steps):
+        for step in range(steps):
             counts = linear(histogram / (prior @ self.likelihood), self.likelihood)
             prior = torch.addcmul(self.least, prior, counts)
-            prior = torch.addcmul(prior, prior**ONSET, self.bonus)
+            if step % 2:
+                prior = torch.addcmul(prior, prior**ONSET, self.bonus)
         return prior
 
     def posterior(self, prior: Tensor) -> Posterior:
@@ -206,10 +209,15 @@ class Places(NamedTuple):
         return Places(node, place.frac_(), len(sizes) * signs * stretch)
 
     def histogram(self) -> Tensor:
-        """The share of the entries at each node. Splitting each in two keeps it continuous."""
-        empty = self.offset.new_zeros(self.node.shape[0], self.nodes)
-        upper = empty.scatter_add(1, self.node, self.offset).roll(1, -1)
-        return upper.scatter_add_(1, self.node, 1 - self.offset) / self.node.shape[-1]
+        """The share of the entries at each node. Splitting each in two keeps it continuous.
+
+        The sums are of integers, since a GPU adds in any order and floats would round differently.
+        """
+        part = (self.offset * _WHOLE).long()
+        empty = part.new_zeros(part.shape[0], self.nodes)
+        upper = empty.scatter_add_(1, self.node, part).roll(1, -1)
+        counts = upper.scatter_add_(1, self.node, _WHOLE - part)
+        return counts.to(self.offset.dtype) / (float(_WHOLE) * part.shape[-1])
 
     def read(self, table: Tensor) -> Tensor:
         """Each sample's function of u, `(B, nodes)`, at its places."""

@@ -24,6 +24,7 @@ from torch_scsa.objective._prox import ContinuousProx
 from torch_scsa.steps._message_passing import (
     EARLY,
     EVERY,
+    FIRST,
     Messages,
     PassingData,
     PassingModel,
@@ -48,9 +49,9 @@ def pass_messages(
     z, zero, unknown = problem.start(), problem.full(0), problem.full(torch.inf)
     # Until there is a denoiser to ask, b is taken as half signal and half noise.
     v = norm(problem.b).square() / (2 * problem.sensing.m)
-    learned = prior.start(zero, problem.rows, problem.sensing.m)
-    state = Messages(z, v, z, unknown, *learned, unknown, zero, n_iter, zero > 0)
-    return problem.runner.run(passing_step, PassingModel(A, prior), data, state, EVERY)
+    learned, histogram = prior.start(zero, problem.rows, problem.sensing.m)
+    state = Messages(z, v, z, unknown, learned, histogram, unknown, zero, n_iter, zero > 0)
+    return problem.runner.run(passing_step, PassingModel(A, prior), data, state, EVERY, FIRST)
 
 
 def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:

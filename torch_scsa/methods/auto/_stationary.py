@@ -25,8 +25,8 @@ from torch_scsa.steps._splitting import (
 
 # Iterations of splitting after which the result is checked, and ρ chosen afresh.
 ROUND = 30
-# Iterations of splitting between two looks at who is done.
-EVERY = 3
+# Iterations of splitting before the first look at who is done, and between two looks.
+FIRST, EVERY = 4, 8
 # Steps of conjugate gradients in `newton`: one for each outlying eigenvalue that it is to remove.
 _NEWTON_STEPS = 3
 # A working set has room for its support to double, and for this many columns more.
@@ -68,7 +68,7 @@ def split(
     asked = problem.weights is not None or problem.sigma_min is not None
     usual = asked or isinstance(data.prox, ContinuousProx)
     runner = problem.runner if usual else problem.runner.eager()
-    end = runner.run(splitting_step, A, data, state, EVERY)
+    end = runner.run(splitting_step, A, data, state, EVERY, FIRST)
     point = problem.runner.call(inspect, problem.sensing.map, terms, end.x)
     return now.at(point, dual=(end.r - end.x) / step, n_iter=end.n_iter + 1)
 
