@@ -1,8 +1,13 @@
 """TF32 without a GPU: the factors of every product are rounded as torch's settings would allow."""
 
+import json
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_scsa as ts
 from torch_scsa import operators as ops
+from torch_scsa._base import precision
 
 aten, backends = torch.ops.aten, torch.backends
 PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.matmul, aten.linear)
@@ -25,6 +31,15 @@ def ten_bits(value):
     return ((value.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
+def allows_tf32(holder, older):
+    """What a kernel would find. Newer ones read their key, and the older flag may refuse."""
+    return holder().fp32_precision == "tf32" if NEWER else older.allow_tf32
+
+
+cublas_rounds = partial(allows_tf32, lambda: backends.cuda.matmul, backends.cuda.matmul)
+cudnn_rounds = partial(allows_tf32, lambda: backends.cudnn.conv, backends.cudnn)
+
+
 class TF32(TorchDispatchMode):
     def __init__(self, always=False):
         super().__init__()
@@ -32,8 +47,8 @@ class TF32(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         op = function.overloadpacket
-        if (op in PRODUCTS and (self.always or backends.cuda.matmul.allow_tf32)) or (
-            op in CONVOLUTIONS and backends.cudnn.allow_tf32
+        if (op in PRODUCTS and (self.always or cublas_rounds())) or (
+            op in CONVOLUTIONS and cudnn_rounds()
         ):
             args = map(ten_bits, args)
         return function(*args, **(kwargs or {}))
@@ -57,7 +72,8 @@ def settings():
 
 
 @pytest.fixture(autouse=True)
-def _defaults_afterwards():
+def _as_on_cuda_and_defaults_afterwards(monkeypatch):
+    monkeypatch.setattr(precision, "_uses_cuda", lambda: True)
     yield
     torch.set_float32_matmul_precision("highest")
     backends.cudnn.allow_tf32 = True
@@ -120,6 +136,9 @@ CHOICES = {
     "newer, all": lambda: setattr(backends, "fp32_precision", "tf32"),
     "newer, matmul": lambda: setattr(backends.cuda.matmul, "fp32_precision", "tf32"),
     "newer, conv": lambda: setattr(backends.cudnn.conv, "fp32_precision", "ieee"),
+    "newer, rnn": lambda: setattr(backends.cudnn.rnn, "fp32_precision", "tf32"),
+    "newer, cuda": lambda: setattr(backends.cudnn, "fp32_precision", "tf32"),
+    "newer, onednn": lambda: setattr(backends.mkldnn.conv, "fp32_precision", "bf16"),
 }
 
 
@@ -142,12 +161,29 @@ def test_the_callers_settings_come_back_even_after_an_error(choice):
     A, b, _ = ts.problems.make_problem(20, 40, 2)
     CHOICES[choice]()
     before, inside = settings(), []
-    ts.solve(watched(A, lambda: inside.append(settings()[:2])), b)
-    assert inside[-1] == ["highest", False]
+    ts.solve(watched(A, lambda: inside.append([settings()[0], cublas_rounds(), cudnn_rounds()])), b)
+    assert inside[-1] == ["highest", False, False]
     assert settings() == before
     with pytest.raises(ZeroDivisionError):
         ts.solve(watched(A, lambda: 1 / 0), b)
     assert settings() == before
+
+
+@pytest.mark.skipif(not NEWER or not hasattr(os, "fork"), reason="needs the newer keys, and fork")
+def test_later_settings_act_as_in_a_process_that_never_solved():
+    command = [sys.executable, "-m", "tests.afterwards"]
+    report = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
+    assert len(report) > len(CHOICES)
+    for choices, (untouched, *used) in report.items():
+        assert used == [untouched] * 2, choices
+
+
+def test_cudnn_is_left_alone_without_cuda(monkeypatch):
+    monkeypatch.setattr(precision, "_uses_cuda", lambda: False)
+    A, b, _ = ts.problems.make_problem(20, 40, 2)
+    inside = []
+    ts.solve(watched(A, lambda: inside.append(settings())), b)
+    assert inside[-1] == settings()
 
 
 def test_the_first_thread_to_finish_leaves_the_other_its_precision():

@@ -1,5 +1,6 @@
 """Functions that torch does not document, under names of their own. Check them on a new torch."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -68,3 +69,48 @@ def multiply_add_options() -> dict[str, Any]:
     # Older versions of torch take a bool for this.
     fast = True if isinstance(cpp.enable_floating_point_contract_flag, bool) else "fast"
     return {"cpp.enable_floating_point_contract_flag": fast}
+
+
+def next_node_number() -> int:
+    """What `node_number` will give for the next node of autograd that this thread makes."""
+    number: int = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+    return number
+
+
+def node_number(node: Any) -> int:
+    """The place of a node among those of its thread. That of a leaf is above all others."""
+    number: int = node._sequence_nr()
+    return number
+
+
+def is_func_batched(tensor: Tensor) -> bool:
+    """Whether its outermost wrapper is that of `torch.vmap`."""
+    return torch._C._functorch.is_batchedtensor(tensor)
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """What is inside the outermost wrapper of `torch.func`."""
+    return torch._C._functorch.get_unwrapped(tensor)
+
+
+def keep_during_node(value: object) -> None:
+    """From a hook, hold `value` until the node has run or failed.
+
+    The engine then puts back the whole state of the thread, of which this becomes a part.
+    """
+    torch._C._stash_obj_in_tls("torch_scsa", value)  # type: ignore[attr-defined]
+
+
+def running_node() -> Any:
+    """The node whose hook this is. A hook that held its node would keep the graph alive."""
+    return torch._C._current_autograd_node()
+
+
+def will_run(node: Any) -> bool:
+    """Whether this backward pass includes the node. One for chosen inputs skips the others'."""
+    return bool(torch._C._will_engine_execute_node(node))  # type: ignore[attr-defined]
+
+
+def after_backward(function: Callable[[], None]) -> None:
+    """From a hook, have `function` called when this backward pass ends, or dropped if it fails."""
+    torch.autograd.Variable._execution_engine.queue_callback(function)

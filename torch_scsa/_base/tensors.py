@@ -62,11 +62,18 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
     A traced graph records the first, but runs under whatever TF32 setting its caller has.
     """
-    if device.type == "meta":
-        return nullcontext()
     if is_compiling():
-        return torch.autocast(device.type, enabled=False)
-    return _without_either(device) if torch.is_autocast_enabled(device.type) else exact_products()
+        return torch.autocast(device.type, enabled=False) if _has_autocast(device) else nullcontext()
+    return _without_either(device) if is_autocast(device) else exact_products()
+
+
+def _has_autocast(device: torch.device) -> bool:
+    return bool(torch.amp.is_autocast_available(device.type))
+
+
+def is_autocast(device: torch.device) -> bool:
+    """Whether autocast is on for this device. torch raises if asked about one that has none."""
+    return _has_autocast(device) and torch.is_autocast_enabled(device.type)
 
 
 @contextmanager

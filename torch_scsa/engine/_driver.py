@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_scsa._base.backward import exact_backward, mark
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.rows import changed, largest, norm
 from torch_scsa._base.tensors import full_precision, real_dtype
@@ -187,11 +188,12 @@ def run_fixed(
     layout = data.layout
     # FFT libraries refuse an empty batch.
     data = _one_sample(data) if layout.size == 0 else data
+    start = mark(data.b)
     with full_precision(layout.device):
         sensing = prepare(data)
         data, units = screen(data, sensing, None, unit_columns, fixed_depth=True)
         x = units.marked(units.signals(run(normalise(data, sensing, units, settings, Runner(0)))))
-        return layout.signals(x[..., :0, :] if layout.size == 0 else x)
+        return exact_backward(layout.signals(x[..., :0, :] if layout.size == 0 else x), start)
 
 
 def calibrated(data: Input) -> Sensing:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
+from torch_scsa._base.precision import exact_products
 from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.tensors import full_precision, is_traced
 
@@ -21,6 +22,8 @@ def recomputed(function: Callable[..., Result], *arguments: Any) -> Result:
     # `torch.func` allows no hooks on saved tensors.
     if not torch.is_grad_enabled() or in_func_transform():
         return function(*arguments)
+    # A checkpoint remembers autocast for its second pass, but not TF32.
+    function = function if is_traced() else exact_products()(function)
     result: Result = checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
     return result
 

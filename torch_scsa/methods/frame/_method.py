@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torch_scsa._base.backward import exact_backward, mark
 from torch_scsa._base.rows import norm
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._options import Options
@@ -19,7 +20,7 @@ _PAPERS_ONLY = ("c", "eps1", "eps2", "sigma0_factor")
 
 
 def _run(problem: Problem) -> Outcome:
-    A, frame = problem.sensing, problem.frame
+    A, frame, start = problem.sensing, problem.frame, mark(problem.b)
     assert isinstance(A, DataStep)
     assert frame is not None
     if problem.runner.fused:
@@ -27,7 +28,7 @@ def _run(problem: Problem) -> Outcome:
     theta = None if problem.lam is None else theta_for(A, problem.lam)
     sigma = None if problem.sigma_min is None else problem.sigma_min.clamp(min=problem.eps)
     end, levels = recover(problem, A, frame, Target(problem.noise_std, theta, sigma))
-    x = end.iterate.answer(frame, end.noisy)
+    x = exact_backward(end.iterate.answer(frame, end.noisy), start)
     with torch.no_grad():
         lam = end.theta * lam_per_theta(A)
         if sigma is None:
