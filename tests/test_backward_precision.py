@@ -50,10 +50,11 @@ LAYERS = {
     "SCSANet": lambda: NET(matrix()),
     "SCSAFIT": lambda: FIT(matrix()),
     "checkpoint": lambda: NET(matrix(), checkpoint=True),
-    "row weights": lambda: NET(matrix(), row_weights=1 + measurements().abs()),
+    "row weights": lambda: NET(matrix(), row_weights=nn.Parameter(1 + measurements().abs())),
     "operator": lambda: FIT(ops.Dense(matrix()) @ ops.DCT(M)),
     "function": lambda: FIT(hidden_convolution()),
     "frame": lambda: FIT(pixels(), transform=ops.LocalDCT((SIDE, SIDE), size=4)),
+    "iters": lambda: ts.SCSA(matrix(), iters=2),
     "SCSAConvNet": lambda: ts.SCSAConvNet(pixels(), stages=1, repeats=0),
 }
 
@@ -92,7 +93,6 @@ WAYS = {
     "backward": by_backward,
     "grad": by_grad,
     "twice": twice,
-    "tangent": through_a_tangent,
     "changed in place": lambda layer, b: by_backward_of(layer(b).mul_(2), b),
     "vmap": lambda layer, b: by_backward_of(vmap(layer)(b), b),
     "jvp": lambda layer, b: by_backward_of(jvp(layer, (b,), (torch.ones_like(b),))[1], b),
@@ -148,6 +148,28 @@ def test_no_way_to_differentiate_is_rounded(name, way, context):
     check_exact(WAYS[way], LAYERS[name](), context)
 
 
+@pytest.mark.parametrize("context", [nullcontext, autocast], ids=["tf32", "autocast"])
+def test_the_gradient_of_a_tangent_is_not_rounded(context):
+    # torch cannot do this through a softmax, which `SCSANet` has.
+    check_exact(through_a_tangent, FIT(matrix()), context)
+
+
+@pytest.mark.parametrize("context", [nullcontext, autocast], ids=["tf32", "autocast"])
+@pytest.mark.parametrize("way", [by_backward, by_grad])
+@pytest.mark.parametrize("fields", [["x"], ["residual_norm"], ["x", "residual_norm"]], ids=str)
+def test_no_product_of_a_solve_of_fixed_length_is_rounded(fields, way, context):
+    class Fields(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.A = matrix()
+
+        def forward(self, b):
+            solution = ts.solve(self.A, b, iters=3)
+            return sum(getattr(solution, field).sum() for field in fields)
+
+    check_exact(way, Fields(), context)
+
+
 @pytest.mark.filterwarnings("ignore::torch_scsa.ConvergenceWarning")
 def test_the_iterations_of_a_transform_are_not_rounded():
     frame = ops.LocalDCT((SIDE, SIDE), size=4)
@@ -171,9 +193,10 @@ class Among(nn.Module):
 @pytest.mark.parametrize("half", [False, True])
 @pytest.mark.parametrize("way", [by_backward, by_grad])
 def test_other_layers_keep_their_rounding(way, half):
+    model, b = Among(NET(matrix())), measurements()
     torch.set_float32_matmul_precision("high")
     with autocast(enabled=half), Rounded() as rounded:
-        way(Among(NET(matrix())), measurements())
+        way(model, b)
     # Each linear layer has one product in the forward pass, and two in the backward pass.
     assert [found for found in rounded.found if any(found)] == [(True, half)] * 9
 
@@ -235,7 +258,7 @@ def compiled_products(model):
     return torch.autograd.grad(value, [b, *model.parameters()], allow_unused=True), dtypes
 
 
-@pytest.mark.parametrize("name", ["SCSANet", "SCSAFIT", "checkpoint", "operator", "SCSAConvNet"])
+@pytest.mark.parametrize("name", ["SCSANet", "SCSAFIT", "checkpoint", "operator", "iters"])
 def test_a_compiled_backward_pass_escapes_autocast(name):
     layer = LAYERS[name]()
     found, dtypes = compiled_products(layer)
@@ -259,7 +282,7 @@ def test_nothing_is_added_where_no_gradient_is_wanted():
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_an_export_under_autocast_holds_nothing_of_ours(strict):
-    layer, b = FIT(matrix()), measurements().detach()
+    layer, b = NET(matrix()), measurements().detach()
     with autocast():
         program = torch.export.export(layer, (b,), strict=strict)
     torch.export.save(program, io.BytesIO())

@@ -78,7 +78,8 @@ def _as_on_cuda_and_defaults_afterwards(monkeypatch):
     torch.set_float32_matmul_precision("highest")
     backends.cudnn.allow_tf32 = True
     if NEWER:
-        for holder in (backends, backends.cuda.matmul, backends.mkldnn.matmul):
+        mkldnn = backends.mkldnn
+        for holder in (backends, backends.cudnn, backends.cuda.matmul, mkldnn.matmul, mkldnn.conv):
             holder.fp32_precision = "none"
 
 

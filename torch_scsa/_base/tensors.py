@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
 from torch_scsa._base.precision import exact_products
-from torch_scsa._base.private import in_fake_mode, in_func_transform
+from torch_scsa._base.private import constant_when_compiled, in_fake_mode, in_func_transform
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -63,17 +63,20 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     A traced graph records the first, but runs under whatever TF32 setting its caller has.
     """
     if is_compiling():
-        return torch.autocast(device.type, enabled=False) if _has_autocast(device) else nullcontext()
+        kind = device.type
+        return torch.autocast(kind, enabled=False) if _has_autocast(kind) else nullcontext()
     return _without_either(device) if is_autocast(device) else exact_products()
 
 
-def _has_autocast(device: torch.device) -> bool:
-    return bool(torch.amp.is_autocast_available(device.type))
+@constant_when_compiled
+def _has_autocast(kind: str) -> bool:
+    """Older compilers cannot trace the question."""
+    return bool(torch.amp.is_autocast_available(kind))
 
 
 def is_autocast(device: torch.device) -> bool:
     """Whether autocast is on for this device. torch raises if asked about one that has none."""
-    return _has_autocast(device) and torch.is_autocast_enabled(device.type)
+    return _has_autocast(device.type) and torch.is_autocast_enabled(device.type)
 
 
 @contextmanager

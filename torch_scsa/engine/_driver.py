@@ -207,10 +207,14 @@ def solve_fixed(
     method: Method, data: Input, settings: Settings, prepare: Callable[[Input], Sensing]
 ) -> Solution:
     """`run_fixed` for a method that takes `max_iter` steps. A warning would need a read."""
-    layout = data.layout
+    layout, start = data.layout, mark(data.b)
     with full_precision(layout.device):
         data, units, problem = _fixed_problem(data, settings, prepare, method.unit_columns)
-        solution = _solution(method, data, problem, units, method.run(problem))
+        found = method.run(problem)
+        assert found.residual_norm is not None
+        x, misfit = exact_backward(found.x, start), exact_backward(found.residual_norm, start)
+        found = changed(found, x=x, residual_norm=misfit)
+        solution = _solution(method, data, problem, units, found)
     if layout.size:
         return solution
     empty = (field[:0].reshape(layout.batch + field.shape[1:]) for field in vars(solution).values())
