@@ -5,7 +5,8 @@ given. Registering a backend cannot be undone, so this runs in a process of its 
 
     python -m tests.simulated [case ...]
 
-This prints, as JSON, the ops that each of `device_cases` dispatches, and its errors.
+This prints, as JSON, the ops that each of `device_cases` dispatches, the files whose forward passes
+CUDA would sum in any order, and the errors.
 """
 
 import json
@@ -13,6 +14,7 @@ import sys
 import traceback
 import warnings
 from contextlib import nullcontext
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -21,7 +23,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from tests.declared import adds_in_any_order
 from tests.device_cases import CASES, check
+from torch_scsa._base.private import in_backward
 from torch_scsa.methods.lp import _programs
 
 aten = torch.ops.aten
@@ -65,10 +69,16 @@ class OnDevice(Tensor):
         return self.held.tolist()
 
 
+def calling_file():
+    """The innermost file of the library on the stack."""
+    paths = (Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(None))
+    return next("/".join(path.parts[-2:]) for path in paths if "torch_scsa" in path.parts[-4:-1])
+
+
 class Kernels(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.ops = set()
+        self.ops, self.unordered = set(), set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -82,6 +92,8 @@ class Kernels(TorchDispatchMode):
             if (result := function.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
         self.ops.add(function.name().removeprefix("aten::"))
+        if adds_in_any_order(function, args, kwargs) and not in_backward():
+            self.unordered.add(calling_file())
         placed = given[:1] if function.overloadpacket in INDEXING else given
         if target is None and function is not aten.copy_.default:
             assert all(isinstance(t, OnDevice) or not t.ndim for t in placed), "two devices"
@@ -134,7 +146,11 @@ def main():
                     check(name, device, Constructors(), kernels, default)
             except Exception:
                 errors.append(traceback.format_exc())
-        report[name] = {"ops": sorted(kernels.ops), "errors": errors}
+        report[name] = {
+            "ops": sorted(kernels.ops),
+            "unordered": sorted(kernels.unordered),
+            "errors": errors,
+        }
     print(json.dumps(report))
 
 

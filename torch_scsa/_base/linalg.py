@@ -9,6 +9,8 @@ from torch import Tensor
 # These have every factorisation, in every dtype. Apple's GPUs lack `eigh` and `svd`, and which of
 # the others they have, and whether for complex numbers, changes with the version of torch.
 _COMPLETE = ("cpu", "cuda", "meta")
+# Where torch forms the Q of a batch one matrix at a time, with launches for each.
+_LOOPS_FOR_Q = ("cuda",)
 
 
 def linalg(function: Callable[..., Any], *matrices: Tensor, **settings: Any) -> Any:
@@ -23,6 +25,22 @@ def linalg(function: Callable[..., Any], *matrices: Tensor, **settings: Any) -> 
     if isinstance(result, Tensor):
         return result.to(device)
     return tuple(part.to(device) for part in result)
+
+
+def qr(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The thin QR of a batch of tall matrices. Not for autograd."""
+    if matrices.device.type not in _LOOPS_FOR_Q:
+        Q, R = linalg(torch.linalg.qr, matrices)
+        return Q, R
+    # The product of the reflectors I − τvvᴴ is I − V·T·Vᴴ (Schreiber and Van Loan), where
+    # T = (I + diag(τ)·U)⁻¹·diag(τ) and U is the part of VᴴV above the diagonal.
+    packed, tau = torch.geqrf(matrices)
+    n, k = packed.shape[-2:]
+    identity = torch.eye(n, k, dtype=packed.dtype, device=packed.device)
+    V = packed.tril(-1) + identity
+    scaled = tau[..., None] * V.mH
+    top = torch.linalg.solve_triangular(scaled @ V, scaled[..., :k], upper=True, unitriangular=True)
+    return identity - V @ top, packed[..., :k, :].triu()
 
 
 def inverse_of(gram: Tensor, ridge: Tensor) -> Tensor:

@@ -40,6 +40,18 @@ def largest(x: Tensor) -> Tensor:
     return x.abs().amax(-1, keepdim=True)
 
 
+def median(x: Tensor) -> Tensor:
+    """The lower median of each row, without its NaNs.
+
+    torch's own raises on CUDA under `use_deterministic_algorithms`, and ONNX has none.
+    """
+    missing = x.isnan()
+    last = total((~missing).long()) - 1
+    # ONNX does not say where NaN sorts.
+    ordered = x.masked_fill(missing, math.inf).sort(-1).values
+    return ordered.gather(-1, last.clamp(min=0) // 2).masked_fill(last < 0, math.nan)
+
+
 def strongest(x: Tensor, count: Tensor) -> Tensor:
     """Which entries are among the `count` largest of their row."""
     return x.argsort(descending=True).argsort() < count

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import median
 from torch_scsa.engine._input import Input, Settings
 from torch_scsa.engine._loop import Kernels, Runner
 from torch_scsa.engine._options import Options
@@ -85,9 +86,10 @@ class Problem:
 
     def typical_weight(self) -> Tensor:
         """The median of the weights above 0."""
+        if self.weights is None:
+            return self.full(1)
         weights = self.weighted(self.full(1))
-        positive = weights.where(weights > 0, torch.nan)
-        return positive.nanmedian(-1, keepdim=True).values.nan_to_num(1)
+        return median(weights.where(weights > 0, torch.nan)).nan_to_num(1)
 
     def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
         """The samples `index`, which use the matrices `matrices` if these are numbered apart."""

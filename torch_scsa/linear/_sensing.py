@@ -95,7 +95,7 @@ class Sensing:
     """A normalised A, with what has been derived from it.
 
     `prepare` makes one that holds no graph, and derives each quantity on first use. The builders
-    in `_traced` and `_data_step` read nothing on the host and keep the graph, so they derive at
+    in `_traced` and `_data_step` branch on no value and keep the graph, so they derive at
     once all that their callers use.
 
     Attributes:

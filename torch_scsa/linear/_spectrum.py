@@ -94,7 +94,11 @@ def _from_basis(basis: Tensor, matrix: Tensor, live: Tensor | None = None) -> Sp
 
 
 def factorise_by_svd(matrix: Tensor) -> Spectrum:
-    """Factor any matrix, or stack of them, without reading a value on the host."""
+    """Factor any matrix, or stack of them, with no branch on a value, so that it traces.
+
+    On CUDA the SVD still waits for the device, and above 32×32 takes a stack one matrix at a time.
+    Its one batched driver for larger ones, "gesvda", is approximate.
+    """
     constant = matrix.detach()
     # LAPACK is quicker on the tall orientation.
     if matrix.shape[-2] < matrix.shape[-1]:

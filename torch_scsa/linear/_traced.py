@@ -1,4 +1,6 @@
-"""Building a `Sensing` for a layer of fixed depth: with its graph, and no read on the host.
+"""Building a `Sensing` for a layer of fixed depth: with its graph, and no branch on a value.
+
+On CUDA `svd` and `eigvalsh` wait for the device, so layers prepare A ahead of the call if they can.
 
 The columns get a mean square norm of 1, and with `factor` each gets unit norm. Stored parameters
 were trained with these scalings. The resolvents of an operator take all its singular values as

@@ -1,4 +1,4 @@
-"""What the unrolled layers share: a graph with no read on the host, around their stages."""
+"""What the unrolled layers share: a graph with no branch on a value, around their stages."""
 
 # Older compilers cannot trace the annotations of a nested function.
 from __future__ import annotations

@@ -7,7 +7,7 @@ from torch import Tensor, distributed
 from torch.nn.functional import normalize
 
 from torch_scsa._base.private import ddp_group
-from torch_scsa._base.rows import norm, power_of_two
+from torch_scsa._base.rows import median, norm, power_of_two
 
 # The size of an entry of `weight` at the start. Adam's steps lengthen the rows until they are small
 # beside them, so with short rows any rate from 0.001 to 0.01 works, and none needs a schedule.
@@ -62,10 +62,10 @@ def _spread(distances: Tensor) -> Tensor:
 
 def centre_of(x: Tensor) -> Tensor:
     """A mean in which far samples count less, since a language model has a few that are huge."""
-    median = x.median(0).values
-    distances = norm(x - median)
+    middle = median(x.T)[:, 0]
+    distances = norm(x - middle)
     weights = (3 * _spread(distances) / distances).clamp(max=1)
-    return median + (weights * (x - median)).sum(0) / weights.sum()
+    return middle + (weights * (x - middle)).sum(0) / weights.sum()
 
 
 def scale_of(centred: Tensor) -> Tensor:

@@ -123,7 +123,8 @@ def sparse_threshold(
     # NumPy finds them three times as fast as torch.
     places = torch.from_numpy(np.flatnonzero(size.numpy() > lam.item()))
     values = _real(v.take(places), lam.view(()), sigma.view(()), EXPONENTIAL, True, nonneg)
-    return torch.zeros_like(v).put_(places, values), places
+    # `put_` would raise under `use_deterministic_algorithms`.
+    return v.new_zeros(v.numel()).index_copy_(0, places, values).view(v.shape), places
 
 
 def _parameter(value: Any, name: str, v: Tensor) -> Tensor:

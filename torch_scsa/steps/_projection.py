@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_scsa._base.linalg import linalg
+from torch_scsa._base.linalg import linalg, qr
 from torch_scsa._base.rows import norm, squared, total
 from torch_scsa.linear._maps import Dense, JointMap, MatrixMap
 from torch_scsa.objective._groups import SINGLES, Groups
@@ -59,7 +59,7 @@ def project(
     eps = torch.finfo(b.dtype).eps
     used, index = support.to(b.real.dtype).topk(max(int(total(support).max()), 1))
     columns = (A.columns(index) * used[..., None]).mT
-    Q, R = linalg(torch.linalg.qr, columns)
+    Q, R = qr(columns)
     dependent = (R.diagonal(0, 1, 2).abs() <= 16 * eps) & (used > 0)
     live = used * ~dependent
     Q, R = Q * live[:, None], R * (live[:, None] * live[..., None]) + torch.diag_embed(1 - live)

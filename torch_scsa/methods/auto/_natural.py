@@ -8,7 +8,7 @@ which drop those coefficients, and the Lasso at a smaller λ is nearer to the si
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm, total
+from torch_scsa._base.rows import median, norm, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._supplied import has_columns
 from torch_scsa.methods.auto._estimate import Estimate
@@ -37,7 +37,7 @@ def is_natural(problem: Problem, lasso: Estimate) -> Tensor:
     seen = norm(A.map.apply(x * hashed(A.m, lasso.lam.dtype, x.device).sign()))
     unit = A.scale / A.scale.amax(-1, keepdim=True)
     # A column that is all but zero can have an entry of any size.
-    signal = x / unit.maximum(unit.median(-1, keepdim=True).values)
+    signal = x / unit.maximum(median(unit))
     aimed = seen.square() > _AIMED * norm(signal).square() * unit.square().mean(-1, keepdim=True)
     r, tau = debiased(problem, lasso)
     size = r.abs() * (problem.weighted(lasso.lam) > 0)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm
+from torch_scsa._base.rows import median, norm
 from torch_scsa.engine._loop import repeat
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.steps._simplex import Program, Vertex, edges, vertex_at
@@ -56,7 +56,7 @@ def first_vertex(
     rank, m = V.matrix.shape[-2:]
     steps = min(2 * rank, _START_STEPS, max_iter // 2) if rank < m else 0
     # The median keeps a few huge weights from setting the scale.
-    typical = torch.where(weights > 0, weights, math.nan).nanmedian(-1, keepdim=True).values
+    typical = median(torch.where(weights > 0, weights, math.nan))
     bound = (weights / typical).nan_to_num(0).clamp(1e-6, 1e12) * (0.2 * norm(c) / math.sqrt(m))
     z = _split(V, c, V.adjoint(c) if x0 is None else x0, -bound, bound, steps)
     n_iter = torch.full_like(c[:, :1], steps + 1, dtype=torch.long)
