@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -10,6 +12,9 @@ settings.load_profile("seeded")
 
 # The suite runs one process per core.
 torch.set_num_threads(1)
+
+# cuBLAS needs this, before its first call, for the tests under `use_deterministic_algorithms`.
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 
 DEVICES = ["cpu"]
 if torch.accelerator.is_available():

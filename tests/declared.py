@@ -9,8 +9,8 @@ import yaml
 
 _DECLARATIONS = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
 # What the docstring of `torch.use_deterministic_algorithms` lists as raising, in any torch from 2.6.
-# It also lists `cumsum`, but that has had a deterministic kernel since 2.6. `bincount` raises only
-# with weights, and `scatter_reduce` only for products.
+# It also lists `cumsum`, but that has had a deterministic kernel since 2.6. `bincount` with
+# weights and `scatter_reduce` for products are left to `adds_in_any_order`.
 RAISES_IF_DETERMINISTIC = re.compile(
     r"(nan)?median\.dim|kthvalue|put_?$|histc|max_unpool|nll_loss2d|_ctc_loss_backward"
     r"|(reflection_pad|grid_sampler|_?upsample_(bi|tri|linear)|_?adaptive_|fractional_|\w+_pool3d)"
@@ -38,11 +38,14 @@ def adds_in_any_order(op, args, kwargs):
     """Whether CUDA makes this call with atomic sums of floats, unless told to be deterministic."""
     names = (argument.name for argument in op._schema.arguments)
     given = dict(zip(names, args, strict=False)) | kwargs
-    adds = op.__name__.startswith(("scatter_add", "index_add"))
-    adds = adds or given.get("reduce") in ("sum", "mean", "prod", "add", "multiply")
     if op.__name__.startswith("bincount"):
         return given.get("weights") is not None
-    return adds and (args[0].is_floating_point() or args[0].is_complex())
+    adds = op.__name__.startswith(("scatter_add", "index_add"))
+    if not (adds or given.get("reduce") in ("sum", "mean", "prod", "add", "multiply")):
+        return False
+    # One term for each row cannot meet another.
+    terms = given["index"].shape[given["dim"] if op.__name__.startswith("scatter") else 0]
+    return terms > 1 and (args[0].is_floating_point() or args[0].is_complex())
 
 
 def has_kernel(name, backend):

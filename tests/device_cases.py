@@ -175,6 +175,7 @@ CASES = {
     "SCSAFIT, frame": partial(
         through, "blur", lambda A: ts.SCSAFIT(A, stages=2, iters=1, transform=FRAME())
     ),
+    "fixed length": partial(solving, "dense", iters=8, weights=np.float32(np.arange(M) > 0)),
     "SCSAConvNet": partial(through, "coils", partial(ts.SCSAConvNet, stages=1)),
     "SparseLinear": partial(coding, partial(ts.nn.SparseLinear, M, 80, nonneg=True), (N, M)),
     "SparseConv2d": partial(coding, partial(ts.nn.SparseConv2d, 3, 8, 4, 2, 1), (4, 3, 16, 16)),

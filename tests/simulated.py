@@ -101,6 +101,8 @@ class Kernels(TorchDispatchMode):
         args, kwargs = tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))
         if target is not None:
             kwargs["device"] = CPU
+        # Such zeros have no memory, which a wrapper would hide from the next kernel.
+        function = aten.zeros.default if function is aten._efficientzerotensor.default else function
         result = function(*args, **kwargs)
         if target == CPU or (function is aten.copy_.default and id(args[0]) not in here):
             return result

@@ -5,9 +5,11 @@ The `meta` device holds no values, so code that runs there reads none on the hos
 
 import copy
 import json
+import math
 import subprocess
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -18,9 +20,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torch_scsa as ts
-from tests.declared import has_kernel
-from tests.device_cases import CASES, check
+from tests.declared import RAISES_IF_DETERMINISTIC, has_kernel
+from tests.device_cases import CASES, check, on_the_cpu
 from torch_scsa import operators as ops
+from torch_scsa._base import linalg
+from torch_scsa._base.rows import median
 from torch_scsa.engine._loop import Runner
 from torch_scsa.methods.auto import _matrix
 from torch_scsa.problems import make_matrix, make_signals, measure
@@ -196,16 +200,52 @@ def test_layers_agree_with_double_precision_on_every_device(layer, kind, device)
     assert all(p.grad.isfinite().all() for p in net.parameters())
 
 
+@pytest.fixture(scope="session")
+def lazy():
+    """A second device that holds real values. It has no autocast, and refuses a CPU's tensors."""
+    pytest.importorskip("torch._lazy.ts_backend").init()
+    return torch.device("lazy")
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("kind", SENSING)
+@pytest.mark.parametrize("layer", UNROLLED)
+def test_layers_train_on_the_lazy_device_as_on_the_cpu(layer, kind, weighted, lazy):
+    def outputs(net, b, settings):
+        x = net(b.requires_grad_(), **settings)
+        # Autograd made its threads before this device existed.
+        with torch.autograd.set_multithreading_enabled(False):
+            x.abs().square().sum().backward()
+        return [x, b.grad, *(p.grad for p in net.parameters())]
+
+    A, b, _ = problem(kind)
+    weights = torch.linspace(0.5, 2, 3 * N).view(3, N)
+    inputs = UNROLLED[layer](A), b, {"row_weights": weights} if weighted else {}
+    found = outputs(*moved(inputs, lazy))
+    assert {t.device.type for t in found} == {"lazy"}
+    for value, expected in zip(found, outputs(*inputs), strict=True):
+        assert (value.cpu() - expected).norm() <= 1e-3 * expected.norm()
+
+
+@contextmanager
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_every_case_runs_on_every_device_whatever_the_default(name, device):
     # A tensor that is made without naming a device has no values there, and spoils the result.
-    check(name, device, torch.device("meta"))
+    check(name, device, torch.device("meta"), deterministic())
     if device.type != "cpu":
         check(name, device)
         check(name, device, device)
 
 
-def test_a_simulated_gpu_runs_every_case_with_ops_that_real_ones_declare():
+def test_a_simulated_gpu_runs_every_case_with_ops_that_real_ones_declare_and_can_repeat():
     registration = torch.utils.backend_registration
     if not hasattr(registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this torch cannot register a device from Python")
@@ -224,6 +264,11 @@ def test_a_simulated_gpu_runs_every_case_with_ops_that_real_ones_declare():
         if not has_kernel(op, backend)
     ]
     assert missing == []
+    used = {op for found in report.values() for op in found["ops"]}
+    assert list(filter(RAISES_IF_DETERMINISTIC.match, used)) == []
+    # These repeat only under `use_deterministic_algorithms`, as the manual says.
+    unordered = {file for found in report.values() for file in found["unordered"]}
+    assert unordered == {"objective/_groups.py", "steps/_prior.py"}
 
 
 def test_the_declarations_tell_backends_apart():
@@ -233,6 +278,44 @@ def test_the_declarations_tell_backends_apart():
     assert not has_kernel("histogram.bin_ct", "CUDA")
     assert has_kernel("logspace", "CUDA")
     assert not has_kernel("logspace", "MPS")
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 8])
+def test_the_median_is_that_of_torch(length):
+    generator = torch.Generator().manual_seed(0)
+    values = torch.tensor([-math.inf, -1.0, 0.0, 0.5, 2.0, math.inf, math.nan, math.nan])
+    x = values[torch.randint(len(values), (300, length), generator=generator)]
+    x[0] = math.nan
+    expected = x.nanmedian(-1, keepdim=True).values
+    compiled = torch.compile(median, fullgraph=True, backend="aot_eager")
+    for function in (median, torch.vmap(median), compiled):
+        torch.testing.assert_close(function(x), expected, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [REAL, COMPLEX, torch.float64])
+@pytest.mark.parametrize("shape", [(40, 1), (40, 40), (250, 128)])
+def test_the_qr_for_cuda_is_exact_to_rounding(shape, dtype, monkeypatch):
+    monkeypatch.setattr(linalg, "_LOOPS_FOR_Q", ("cpu",))
+    A = torch.randn(4, *shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    # Close columns, padding, and a duplicate.
+    A[1], A[2, :, shape[1] // 2 :], A[3, :, -1] = 1 + 1e-4 * A[1], 0, A[3, :, 0].clone()
+    with Made() as made:
+        Q, R = linalg.qr(A)
+    assert torch.ops.aten.linalg_qr.default not in made.devices["cpu"]
+    rounding = 16 * torch.finfo(dtype).eps
+    assert torch.equal(R, R.triu())
+    assert (Q.mH @ Q - torch.eye(shape[1])).abs().max() < rounding
+    assert (Q @ R - A).norm() < rounding * A.norm()
+
+
+@pytest.mark.parametrize("kind", ["ricker", "coherent", "all structure"])
+def test_the_search_finds_the_same_with_the_qr_for_cuda(kind, monkeypatch):
+    cpu = torch.device("cpu")
+    on_the_cpu(kind)
+    monkeypatch.setattr(linalg, "_LOOPS_FOR_Q", ("cpu",))
+    made = Made()
+    check(kind, cpu, made)
+    assert torch.ops.aten.geqrf.default in made.devices["cpu"]
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "conditioned", "ricker", "fourier"])

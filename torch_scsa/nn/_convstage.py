@@ -92,11 +92,17 @@ def initial_weights() -> Weights:
 _OVERLAP, _GATHER, _SPREAD, _GATE = 16.0, 0.5, 0.25, 4.0
 
 
+def _mirrored(images: Tensor, axis: int) -> Tensor:
+    """torch's reflecting pad has no deterministic gradient on CUDA, and raises if asked for one."""
+    size = images.shape[axis]
+    extra = _MARGIN + size % 2
+    before, after = images.narrow(axis, 1, _MARGIN), images.narrow(axis, size - 1 - extra, extra)
+    return torch.cat([before.flip(axis), images, after.flip(axis)], axis)
+
+
 def _phases(images: Tensor) -> Tensor:
     """`(N, H, W)`, mirrored at the edges and to even sizes, as `(N, 4, h + 3, w + 3)`."""
-    height, width = images.shape[-2:]
-    padding = (_MARGIN, _MARGIN + width % 2, _MARGIN, _MARGIN + height % 2)
-    phases = functional.pixel_unshuffle(functional.pad(images[:, None], padding, "reflect"), 2)
+    phases = functional.pixel_unshuffle(_mirrored(_mirrored(images, -1), -2)[:, None], 2)
     return phases.contiguous(memory_format=torch.channels_last)
 
 
