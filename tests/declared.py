@@ -8,7 +8,7 @@ import torchgen
 import yaml
 
 _DECLARATIONS = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
-# What the docstring of `torch.use_deterministic_algorithms` lists as raising, in any torch from 2.6.
+# What the docstring of `torch.use_deterministic_algorithms` lists as raising, from torch 2.6 on.
 # It also lists `cumsum`, but that has had a deterministic kernel since 2.6. `bincount` with
 # weights and `scatter_reduce` for products are left to `adds_in_any_order`.
 RAISES_IF_DETERMINISTIC = re.compile(

@@ -63,9 +63,9 @@ def exact_backward(x: Tensor, start: Mark) -> Tensor:
 class _Entry:
     """The hook by which a backward pass enters the stretch.
 
-    Finding and hooking each product slows a small layer by a fifth, so plain training turns TF32 off
-    once instead. The engine runs the latest of the nodes that are ready. The node `way_out`, ready
-    at once, thus runs after the rest of the stretch and before anything earlier.
+    Finding and hooking each product slows a small layer by a fifth, so plain training turns TF32
+    off once instead. The engine runs the latest of the nodes that are ready. The node `way_out`,
+    ready at once, thus runs after the rest of the stretch and before anything earlier.
     """
 
     def __init__(self, first: int, way_out: Any, device: torch.device) -> None:

@@ -81,7 +81,8 @@ def hook_products(last: list[Any], first: int, device: torch.device) -> None:
         if node not in seen and node_number(node) >= first:
             seen.add(node)
             waiting += [earlier for earlier, _ in node.next_functions]
-            if _may_multiply(type(node)):
+            kind: type = type(node)
+            if _may_multiply(kind):
                 hooks = _Hooks(device)
                 node.register_prehook(hooks.before)
                 node.register_hook(hooks.after)

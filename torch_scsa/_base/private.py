@@ -123,7 +123,7 @@ def keep_during_node(value: object) -> None:
 
     The engine then puts back the whole state of the thread, of which this becomes a part.
     """
-    torch._C._stash_obj_in_tls("torch_scsa", value)  # type: ignore[attr-defined]
+    torch._C._stash_obj_in_tls("torch_scsa", value)
 
 
 def running_node() -> Any:
@@ -133,7 +133,7 @@ def running_node() -> Any:
 
 def will_run(node: Any) -> bool:
     """Whether this backward pass includes the node. One for chosen inputs skips the others'."""
-    return bool(torch._C._will_engine_execute_node(node))  # type: ignore[attr-defined]
+    return bool(torch._C._will_engine_execute_node(node))
 
 
 def after_backward(function: Callable[[], None]) -> None:
