@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torch_scsa._base.backward import exact_backward, mark
 from torch_scsa._base.checks import refuse_vmap
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.modes import constant, forward_mode, in_forward_mode, is_differentiating
@@ -223,21 +224,25 @@ def run_fixed(
 
     `prepare` gives A in the order of the samples, and `run` gives x as `(..., B, m)`.
     """
-    layout = data.layout
+    layout, start = data.layout, mark(data.b)
     with full_precision(layout.device):
         _, units, problem = _fixed_problem(data, settings, prepare, unit_columns)
         x = units.marked(units.signals(run(problem)))
-        return layout.signals(x[..., :0, :] if layout.size == 0 else x)
+        return exact_backward(layout.signals(x[..., :0, :] if layout.size == 0 else x), start)
 
 
 def solve_fixed(
     method: Method, data: Input, settings: Settings, prepare: Callable[[Input], Sensing]
 ) -> Solution:
     """`run_fixed` for a method that takes `max_iter` steps. A warning would need a read."""
-    layout = data.layout
+    layout, start = data.layout, mark(data.b)
     with full_precision(layout.device):
         data, units, problem = _fixed_problem(data, settings, prepare, method.unit_columns)
-        solution = _solution(method, data, problem, units, method.run(problem))
+        found = method.run(problem)
+        assert found.residual_norm is not None
+        x, misfit = exact_backward(found.x, start), exact_backward(found.residual_norm, start)
+        found = changed(found, x=x, residual_norm=misfit)
+        solution = _solution(method, data, problem, units, found)
     if layout.size:
         return solution
     empty = (field[:0].reshape(layout.batch + field.shape[1:]) for field in vars(solution).values())
