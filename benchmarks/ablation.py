@@ -68,6 +68,12 @@ def incoherent(rng):
     )
 
 
+def fixed(rng):
+    for A, b, x, settings in incoherent(rng):
+        yield Case(A, b, x, settings | {"iters": 32})
+    yield measured(rng, gaussian(rng, 100, 200), 35, 40, lam=0.03, iters=16)
+
+
 def coherent(rng):
     kinds = ("neighbours 0.7", "neighbours 0.98", "offset 3", "low rank", "common factor")
     for kind, k, snr in zip(kinds, (16, 6, 60, 12, 8), (20, 30, 20, 40, 10), strict=True):
@@ -143,12 +149,17 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "steps._message_passing.PROGRESS": (incoherent, 0.8, 0.995),
     "steps._message_passing._PATIENCE": (incoherent, 6, 144),
     "steps._message_passing._NEAR_FLOOR": (incoherent, 0.1, 1.0),
-    "steps._message_passing._V_ERROR": (incoherent, 0.1, math.inf),
+    "steps._message_passing.V_ERROR": (incoherent, 0.1, math.inf),
     "steps._message_passing.STEEPEST": (incoherent, 0.6, 0.9999),
-    "steps._prior.BONUS": (incoherent, 0.0, 1.0),
+    "steps._prior.BONUS": (incoherent, 0.0, 2.0),
     "steps._prior.ONSET": (incoherent, 1, 40),
     "steps._prior.SEED": (incoherent, 0.0, 0.02),
     "steps._prior.RESTING_STEPS": (incoherent, 1, 64),
+    "steps._slab._NARROWEST": (fixed, 0.1, 16.0),
+    "methods.auto._fixed._PASSING": (fixed, 0.3, 0.95),
+    "methods.auto._fixed._STARTING": (fixed, 0.1, 0.9),
+    "methods.auto._fixed._RATIO": (fixed, 0.5, 0.999),
+    "methods.auto._fixed._ONSET": (fixed, 0.6, 1.1),
     "steps._splitting.DAMPING": (coherent, 0.0, 0.5),
     "steps._criterion.PATIENCE": (coherent, 1, 20),
     "steps._criterion._RANGE": (coherent, 100.0, math.inf),

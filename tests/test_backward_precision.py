@@ -55,6 +55,7 @@ LAYERS = {
     "function": lambda: FIT(hidden_convolution()),
     "frame": lambda: FIT(pixels(), transform=ops.LocalDCT((SIDE, SIDE), size=4)),
     "iters": lambda: ts.SCSA(matrix(), iters=2),
+    "converged": lambda: ts.SCSA(matrix(), lam=0.1, sigma_min=1.0),
     "SCSAConvNet": lambda: ts.SCSAConvNet(pixels(), stages=1, repeats=0),
 }
 

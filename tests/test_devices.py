@@ -163,6 +163,17 @@ def test_host_reads_per_iteration(method, most, steps):
         assert 0 < reads.calls.total() < most * len(steps), reads.calls
 
 
+def test_a_default_solve_of_a_large_batch_waits_a_dozen_times():
+    waits = []
+    for seed in range(5):
+        A, b, _ = ts.problems.make_problem(250, 500, 50, batch=1024, noise_std=0.01, seed=seed)
+        with HostReads() as reads:
+            ts.solve(A, b)
+        # The factorisation waits too.
+        waits.append(reads.calls.total() + 1)
+    assert sorted(waits)[2] <= 12
+
+
 @pytest.mark.parametrize("kind", SENSING)
 @pytest.mark.parametrize("layer", ["auto", "fit", "it", *UNROLLED])
 def test_single_precision_never_needs_double(layer, kind):
@@ -268,7 +279,7 @@ def test_a_simulated_gpu_runs_every_case_with_ops_that_real_ones_declare_and_can
     assert list(filter(RAISES_IF_DETERMINISTIC.match, used)) == []
     # These repeat only under `use_deterministic_algorithms`, as the manual says.
     unordered = {file for found in report.values() for file in found["unordered"]}
-    assert unordered == {"objective/_groups.py", "steps/_prior.py"}
+    assert unordered == {"objective/_groups.py"}
 
 
 def test_the_declarations_tell_backends_apart():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torch_scsa._base.backward import exact_backward, mark
+from torch_scsa._base.backward import Mark, exact_backward, mark
 from torch_scsa._base.checks import refuse_vmap
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.modes import constant, forward_mode, in_forward_mode, is_differentiating
@@ -47,6 +47,13 @@ def _differentiable(
     assert outcome.root is not None
     x = attach(outcome.x, outcome.root, A, constant_A, terms)
     return outcome._replace(x=x, residual_norm=norm(problem.b - A.apply(x)))
+
+
+def _exact(outcome: Outcome, start: Mark) -> Outcome:
+    """The outcome, with full precision in the backward pass of all that followed `start`."""
+    assert outcome.residual_norm is not None
+    x, misfit = exact_backward(outcome.x, start), exact_backward(outcome.residual_norm, start)
+    return changed(outcome, x=x, residual_norm=misfit)
 
 
 def _varies(value: Tensor | None) -> bool:
@@ -145,11 +152,13 @@ def _converge(
             live = largest(data.b)[:, 0].nonzero()[:, 0]
         outcome = run_chunks(method, problem, matrices, live, settings.progress, wanted.any)
     if wanted.any and base is not None:
+        start = mark(data.b)
         base = base.attached(data.A, data.single, unit_columns) if wanted.in_A else base
         linked = data.sensing(base, unit_columns)[0].take(matrices)
         problem = normalise(data, sensing, units, settings, runner)
         held = sensing.map.take(matrices)
         outcome = _differentiable(linked.map, held, problem, outcome, wanted.in_noise)
+        outcome = _exact(outcome, start)
         units = units._replace(columns=linked.scale)
     return problem, _solution(method, data, problem, units, outcome)
 
@@ -238,11 +247,7 @@ def solve_fixed(
     layout, start = data.layout, mark(data.b)
     with full_precision(layout.device):
         data, units, problem = _fixed_problem(data, settings, prepare, method.unit_columns)
-        found = method.run(problem)
-        assert found.residual_norm is not None
-        x, misfit = exact_backward(found.x, start), exact_backward(found.residual_norm, start)
-        found = changed(found, x=x, residual_norm=misfit)
-        solution = _solution(method, data, problem, units, found)
+        solution = _solution(method, data, problem, units, _exact(method.run(problem), start))
     if layout.size:
         return solution
     empty = (field[:0].reshape(layout.batch + field.shape[1:]) for field in vars(solution).values())

@@ -15,7 +15,7 @@ from torch_scsa.objective._objective import Objective
 from torch_scsa.steps._prior import Denoised
 
 # The slab's variance is at least this many τ². A narrower one could not be told from the spike.
-NARROWEST = 1.0
+_NARROWEST = 1.0
 # The share stays this far from 0 and 1, from where it could not return.
 _EDGE = 1e-4
 # Below this many τ, the tail of a Gaussian is only rounding.
@@ -38,7 +38,7 @@ class Slab(NamedTuple):
     @staticmethod
     def ratio(u: Tensor, rate: Tensor) -> Tensor:
         """The slab's variance over τ², from the mean square of u = r/τ."""
-        return ((_mean(squared(u)) - 1) / rate).clamp(min=NARROWEST)
+        return ((_mean(squared(u)) - 1) / rate).clamp(min=_NARROWEST)
 
     def _cut(self, u: Tensor) -> Tensor:
         return u.clamp(min=-_TAIL) if self.objective.is_nonneg() else u

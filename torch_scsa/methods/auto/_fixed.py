@@ -33,10 +33,10 @@ from torch_scsa.steps._point import inspect
 from torch_scsa.steps._slab import Slab
 
 # The share of the iterations that pass messages. If λ is given they only find a start.
-PASSING, STARTING = 0.7, 0.4
+_PASSING, _STARTING = 0.7, 0.4
 # A threshold with this θ/σ rises through half of r where the posterior mean does, if θ is this
 # share of the r at which the odds are even.
-RATIO, ONSET = 0.95, 0.8
+_RATIO, _ONSET = 0.95, 0.8
 # Iterations of splitting after which ρ is chosen afresh.
 _ROUND = 20
 # Squared singular values are uneven if the largest is this many times their mean.
@@ -66,13 +66,13 @@ def _unit_weight(problem: Problem) -> Tensor:
 def _start(problem: Problem, prior: Slab, found: Messages) -> Estimate:
     """The threshold of r that is near its posterior mean, as an estimate at that λ and σ."""
     r, tau, curvature = found.r, found.tau, problem.penalty.curvature
-    theta = ONSET * tau * largest(prior.even_odds(r * tau.reciprocal(), found.prior))
-    sigma = theta * (curvature / RATIO)
+    theta = _ONSET * tau * largest(prior.even_odds(r * tau.reciprocal(), found.prior))
+    sigma = theta * (curvature / _RATIO)
     x = _prox(problem)(r, problem.weighted(theta), sigma)
     now = changed(nothing(problem, found.n_iter), x=x, lam=2 * theta, sigma=sigma)
     now = _with_df(problem, now, problem.full(1))
     step = step_for(problem, now.df)
-    lam, sigma = lam_and_sigma(theta, problem.full(RATIO), step, lam_floor(problem, x), curvature)
+    lam, sigma = lam_and_sigma(theta, problem.full(_RATIO), step, lam_floor(problem, x), curvature)
     now = changed(now, lam=lam, sigma=sigma, dual=(r - x) * step.reciprocal())
     return now.at(inspect(problem.sensing.map, now.terms(problem), x))
 
@@ -123,7 +123,7 @@ def run_for(problem: Problem) -> Outcome:
     # Anything in place of a b of zero keeps 0/0 out of the gradients that samples share.
     void, unit = largest(problem.b) == 0, _unit_weight(problem)
     problem = scaled(replace(problem, b=problem.b + void), unit)
-    passes = max(round(length * (PASSING if problem.lam is None else STARTING)), 1)
+    passes = max(round(length * (_PASSING if problem.lam is None else _STARTING)), 1)
     prior, passing = Slab(problem.objective), replace(problem, runner=FixedRunner(passes))
     found = pass_messages(passing, A, zero.long(), prior)
     now = _start(problem, prior, found)
