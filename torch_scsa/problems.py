@@ -10,6 +10,8 @@ from typing import Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
+from torch_scsa.operators import Operator
+
 __all__ = ["SparseProblem", "make_matrix", "make_problem", "make_signals", "measure"]
 
 _Matrix = Literal["gaussian", "conditioned", "correlated", "binary", "ricker", "fourier"]
@@ -140,7 +142,7 @@ def make_signals(
 
 
 def measure(
-    A: Tensor,
+    A: Tensor | Operator,
     x: Tensor,
     *,
     noise_std: float = 0.0,
@@ -149,7 +151,8 @@ def measure(
 ) -> Tensor:
     """b = Ax + Gaussian noise, `(..., n)`, for A `(n, m)` or `(..., n, m)` and x `(..., m)`.
 
-    The noise has the level `noise_std`, or for each sample std(Ax)·10^(−snr_db/20).
+    An operator takes x and gives b in its own shapes. The noise has the level `noise_std`, or for
+    each sample std(Ax)·10^(−snr_db/20).
 
     Example:
         >>> measure(torch.eye(2), torch.tensor([1.0, 0.0]))
@@ -159,8 +162,11 @@ def measure(
         raise ValueError(
             f"noise_std is {noise_std} and snr_db is {snr_db}; pass one of them, with noise_std ≥ 0"
         )
-    clean = x @ A.mT if A.ndim == 2 else (A @ x[..., None])[..., 0]
-    level = noise_std if snr_db is None else clean.std(-1, keepdim=True) * 10 ** (-snr_db / 20)
+    if isinstance(A, Operator):
+        clean, axes = A(x), tuple(range(-len(A.out_shape), 0))
+    else:
+        clean, axes = x @ A.mT if A.ndim == 2 else (A @ x[..., None])[..., 0], (-1,)
+    level = noise_std if snr_db is None else clean.std(axes, keepdim=True) * 10 ** (-snr_db / 20)
     noise = _normal(tuple(clean.shape), _generator(seed, 2), clean.dtype)
     return clean + level * noise.to(clean.dtype).to(clean.device)
 
