@@ -26,8 +26,8 @@ from torch_scsa.operators._support import (
 _BLOCK = 32
 
 
-def _filters(wavelet: Any) -> NDArray[np.float64]:
-    """The low-pass and high-pass synthesis filters, `(2, taps)`."""
+def _from_pywavelets(wavelet: Any) -> tuple[str, Any]:
+    """The name and the filters."""
     try:
         import pywt
     except ImportError as error:
@@ -38,12 +38,20 @@ def _filters(wavelet: Any) -> NDArray[np.float64]:
                 f"unknown wavelet {wavelet!r}; use 'haar', 'dbN', 'symN', 'coifN' or a pywt.Wavelet"
             )
         wavelet = pywt.Wavelet(wavelet)
-    filters = np.array([wavelet.rec_lo, wavelet.rec_hi], dtype=np.float64)
+    return wavelet.name, [wavelet.rec_lo, wavelet.rec_hi]
+
+
+def _filters(wavelet: Any) -> NDArray[np.float64]:
+    """The low-pass and high-pass synthesis filters, `(2, taps)`."""
+    # A checkpoint holds the filters themselves, so it opens without PyWavelets.
+    stored = isinstance(wavelet, Tensor) and wavelet.ndim == 2 and len(wavelet) == 2
+    name, bank = ("given", wavelet.tolist()) if stored else _from_pywavelets(wavelet)
+    filters = np.array(bank, dtype=np.float64)
     # PyWavelets' own flag will not do: it calls 'dmey' orthogonal, which is off by 2e-3.
     rows = _blocks(filters)[0]
     if not np.abs(rows @ rows.T - np.eye(_BLOCK)).max() < 1e-8:
         raise ValueError(
-            f"wavelet {wavelet.name!r} is not orthogonal; use 'haar', 'dbN', 'symN' or 'coifN'"
+            f"wavelet {name!r} is not orthogonal; use 'haar', 'dbN', 'symN' or 'coifN'"
         )
     return filters
 
@@ -144,6 +152,11 @@ class Wavelet(Orthogonal):
         mask = torch.zeros(self.in_shape, dtype=torch.bool, device=self._device)
         self._coarse(mask).fill_(True)
         return mask
+
+    def _filter_bank(self) -> Tensor:
+        """`_filters`, from the first two rows of the analysis matrix."""
+        rows = self.blocks.like(torch.empty(0, dtype=torch.float64, device="cpu"))[0]
+        return rows[:2, 1 : 1 + rows.shape[1] - _BLOCK].clone()
 
     def _coarse(self, x: Tensor) -> Tensor:
         for axis in range(-self.ndim, 0):
