@@ -71,7 +71,7 @@ def test_files_that_cannot_be_loaded_say_why(tmp_path):
         with pytest.raises(ValueError, match=r"bad\.ckpt is truncated, damaged"):
             ts.load_checkpoint(path)
     for contents, cause in [
-        ({**checkpoint, "torch_scsa": {"format": 2}}, "has format 2.*upgrade"),
+        ({**checkpoint, "torch_scsa": {"format": 3}}, "has format 3.*upgrade"),
         (checkpoint["state_dict"], "not a torch-scsa checkpoint"),
         ({**checkpoint, "object": Fraction(1, 2)}, "weights_only"),
     ]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.tensors import working_dtype
+from torch_scsa._checkpoint import AUTOENCODER, entry_of
 from torch_scsa.nn import SparseAutoencoder
 from torch_scsa.nn._upkeep import is_dead
 from torch_scsa.training._module import LayerModule
@@ -69,6 +70,13 @@ class Autoencoding(LayerModule):
         names = ("d_in", "n_atoms", "k", "iters", "nonneg")
         super().__init__(layer, {name: getattr(layer, name) for name in names}, False, lr, anneal)
         self._sums: list[_Sums] = []
+
+    @classmethod
+    def _arguments(cls, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        entry = entry_of(checkpoint)
+        if entry["layer"] != AUTOENCODER:
+            raise ValueError(f"the checkpoint holds a {entry['layer']}; open it with Recovery")
+        return dict(entry["settings"])
 
     def forward(self, x: Tensor) -> Tensor:
         """The reconstruction, `(..., d_in)`."""

@@ -10,13 +10,14 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
 from torch_scsa._base.checks import check_count, check_setting
-from torch_scsa._base.tensors import working_dtype
+from torch_scsa._base.layout import Shape
 from torch_scsa._files import Samples
 from torch_scsa.problems import make_signals
 from torch_scsa.training._autoencoding import Autoencoding
 from torch_scsa.training._files import describe_bad_rows, read_samples
 from torch_scsa.training._ranks import Batches, deal
 from torch_scsa.training._recovery import Recovery
+from torch_scsa.training._shapes import shapes_of, signal_shape_of
 
 _TRAIN, _VALIDATE, _TEST = range(3)
 
@@ -33,7 +34,7 @@ def _notes(samples: Samples) -> list[str]:
 
 
 class _Data(LightningDataModule):
-    """Data whose width and precision follow the model's A."""
+    """Data whose shapes and precision follow the model's A."""
 
     @property
     def _run(self) -> Trainer:
@@ -46,16 +47,24 @@ class _Data(LightningDataModule):
         return cast(Recovery, self._run.lightning_module)
 
     @property
-    def _A(self) -> Tensor:
+    def _shapes(self) -> tuple[Shape, Shape]:
+        """Those of one b and of one x."""
         if isinstance(self._run.lightning_module, Autoencoding):
             raise ValueError("a SparseAutoencoder has no A, so its data must be ArrayData")
-        A: Tensor | None = self._model.layer.A
-        if A is None:
+        layer = self._model.layer
+        if layer.A is None:
             raise ValueError(
                 "a SCSAConvNet is trained without an A, so its data must be ImageData; to recover "
                 "your own measurements, call load_checkpoint(path)(b, A) in Python"
             )
-        return A
+        return shapes_of(layer.A)[0], signal_shape_of(layer)
+
+    def _read(self, path: str, axis: int, layout: str | None, if_both: str | None) -> Samples:
+        samples = read_samples(
+            path, self._shapes, self._model._signal_dtype(), axis, layout, if_both
+        )
+        _announce(self._run, path, _notes(samples))
+        return samples
 
 
 class _Signals(_Data):
@@ -116,7 +125,7 @@ class _Signals(_Data):
 
 
 class SyntheticData(_Signals):
-    """Random sparse signals `(batch_size, m)`, new at every step and in every process.
+    """Random sparse signals in the shape that A takes, new at every step and in every process.
 
     Args:
         sparsity: The probability that an entry is not zero or, from 1 up, the count of non-zeros.
@@ -152,8 +161,10 @@ class SyntheticData(_Signals):
         self._held_out = check_count(test_size, "test_size")
 
     def _signals(self, split: int, rows: range, seed: int) -> Tensor:
-        m, dtype = self._A.shape[1], working_dtype(self._A.dtype)
-        return make_signals(len(rows), m, self._sparsity, self._values, seed=seed, dtype=dtype)
+        shape, dtype = self._shapes[1], self._model._signal_dtype()
+        m = math.prod(shape)
+        x = make_signals(len(rows), m, self._sparsity, self._values, seed=seed, dtype=dtype)
+        return x.reshape(len(rows), *shape)
 
 
 class FileData(_Signals):
@@ -161,7 +172,8 @@ class FileData(_Signals):
 
     Args:
         signals: A file of shape `(count, m)`, in any format of `torch-scsa solve`. Where only its
-            columns have m entries, they are the signals.
+            columns have m entries, they are the signals. For an operator it may also be
+            `(count, *in_shape)`.
         test_share: The share of rows, at the end of the file, to test on. As many rows before
             them are for validation.
         noise_std: The standard deviation of the noise added to Ax.
@@ -192,9 +204,7 @@ class FileData(_Signals):
         self._path, self._share = signals, test_share
 
     def setup(self, stage: str) -> None:
-        signals = read_samples(self._path, self._A, -1, None, if_both="rows")
-        x: Tensor = signals.rows
-        _announce(self._run, self._path, _notes(signals))
+        x: Tensor = self._read(self._path, -1, None, if_both="rows").rows
         if problem := describe_bad_rows(x, self._path):
             raise ValueError(f"{problem}; remove or repair those rows")
         if len(x) < 3:
@@ -221,11 +231,11 @@ class _Measurements(_Data):
     def setup(self, stage: str) -> None:
         # NumPy's samples are rows by custom. MATLAB's and a spreadsheet's are as often columns.
         if_both = "rows" if self._path.lower().endswith(".npy") else None
-        samples = read_samples(self._path, self._A, -2, self._layout, if_both)
-        _announce(self._run, self._path, _notes(samples))
+        samples = self._read(self._path, -2, self._layout, if_both)
         self._b, self.as_columns = samples.rows, samples.as_columns
-        self._empty = None if samples.empty is None else torch.tensor(samples.empty.copy())
-        if self._empty is not None:
+        self._empty = None
+        if samples.empty is not None:
+            self._empty = torch.tensor(samples.empty.copy()).reshape(self._b.shape)
             self._b = self._b.masked_fill(self._empty, 0)
         if (problem := describe_bad_rows(self._b, self._path)) and self._run.is_global_zero:
             warnings.warn(f"{problem}; their predictions are NaN", stacklevel=1)

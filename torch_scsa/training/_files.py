@@ -1,11 +1,14 @@
 """The arrays in files, as tensors."""
 
+import math
 import os
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torch_scsa import _files as files
+from torch_scsa._base.layout import Shape
 from torch_scsa._base.tensors import as_tensor, working_dtype
 
 
@@ -27,24 +30,38 @@ def read_matrix(path: str | os.PathLike[str]) -> Tensor:
 
 
 def read_samples(
-    path: str | os.PathLike[str], A: Tensor, axis: int, layout: str | None, if_both: str | None
+    path: str | os.PathLike[str],
+    shapes: tuple[Shape, Shape],
+    dtype: torch.dtype,
+    axis: int,
+    layout: str | None,
+    if_both: str | None,
 ) -> files.Samples:
-    """A file's samples, whose `rows` are `(count, A.shape[axis])` in the precision of A."""
-    table = files.open_table(path)
-    if table.values.ndim > 2 or 0 in table.values.shape:
+    """A file's samples, in the precision of `dtype`. `shapes` are those of b and of x.
+
+    The `rows` are `(count, *shapes[axis])`. In the file a sample may also be flattened by rows.
+    """
+    table, shape, size = files.open_table(path), shapes[axis], tuple(map(math.prod, shapes))
+    found = tuple(table.values.shape)
+    if len(shape) > 1 and shape in (found, found[1:]) and 0 not in found:
+        values = table.values.toarray() if hasattr(table.values, "toarray") else table.values[:]
+        empty = None if table.empty is None else table.empty.reshape(-1, size[axis])
+        samples = files.Samples(values, empty, False, False, table.notes)
+    elif len(found) > 2 or 0 in found:
         raise ValueError(
-            f"{path} has shape {table.values.shape} but A has shape {tuple(A.shape)}; "
-            f"save one or more samples as (count, {A.shape[axis]})"
+            f"{path} has shape {found} but A has shape {size}; save one or more samples as "
+            f"(count, {', '.join(map(str, shape))})"
         )
-    samples = files.as_samples(table, tuple(A.shape), axis, layout, if_both)
-    rows, dtype = working(samples.rows[:]), working_dtype(A.dtype)
+    else:
+        samples = files.as_samples(table, size, axis, layout, if_both)
+    rows = working(samples.rows[:]).reshape(-1, *shape)
     rows = rows.to(dtype.to_complex() if rows.is_complex() else dtype.to_real())
     return replace(samples, rows=rows)
 
 
 def describe_bad_rows(rows: Tensor, path: str | os.PathLike[str]) -> str | None:
     """A sentence on the samples that hold NaN or inf, if there are any."""
-    bad = (~rows.isfinite()).any(-1).nonzero()
+    bad = (~rows.isfinite()).flatten(1).any(-1).nonzero()
     if len(bad) == 0:
         return None
     return f"{path} holds NaN or inf in {len(bad)} of its rows, first in row {int(bad[0])}"

@@ -1,20 +1,24 @@
 """What the LightningModules share: Adam, and checkpoints that resume exactly."""
 
 import math
-from typing import Any
+import os
+from contextlib import ExitStack
+from typing import Any, TypeVar
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from torch_scsa._base.checks import check_setting
-from torch_scsa._base.tensors import working_dtype
-from torch_scsa._checkpoint import FORMAT, KEY, recipe
+from torch_scsa._checkpoint import KEY, entry_for, entry_of, read_checkpoint, restore
 from torch_scsa.engine._solution import Solution
+from torch_scsa.training._sameness import is_same, plain
 
+_Self = TypeVar("_Self", bound="LayerModule")
 # The share of an annealed run over which the learning rate rises, while Adam learns its scales.
 _WARM_UP = 0.02
 
@@ -36,6 +40,41 @@ class LayerModule(LightningModule):
         self._solution: Solution | None = None
         # DDP would broadcast A before each step, and the layer would then factor it again.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
+
+    @classmethod
+    def _arguments(cls, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments that describe the checkpoint's layer."""
+        raise NotImplementedError
+
+    @classmethod
+    def load_from_checkpoint(
+        cls: type[_Self],
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> _Self:
+        """The module that wrote a checkpoint. Keywords replace its constructor's arguments.
+
+        The others are Lightning's. The file is read as by `torch_scsa.load_checkpoint`, unless
+        `weights_only` is False.
+        """
+        source, weights_only = checkpoint_path, weights_only is not False
+        with ExitStack() as stack:
+            if isinstance(source, str | os.PathLike):
+                source = stack.enter_context(get_filesystem(str(source)).open(str(source), "rb"))
+            checkpoint = read_checkpoint(source, weights_only)
+        if hparams_file is None:
+            # A subclass may have saved arguments of its own under the same names.
+            given = {**checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}), **kwargs}
+            kwargs = {**cls._arguments(checkpoint, given), **_rate(checkpoint), **given}
+        model = super().load_from_checkpoint(
+            checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs
+        )
+        restore(model.layer, checkpoint, strict=False)
+        return model.to(model.device)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(self.parameters(), lr=self._lr)
@@ -61,20 +100,29 @@ class LayerModule(LightningModule):
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0, 0, 0)
 
+    def _entry(self) -> dict[str, Any]:
+        return entry_for(getattr(self.layer, "A", None), **self._recipe)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {"format": FORMAT, **self._recipe}
+        checkpoint[KEY] = self._entry()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = recipe(checkpoint)
-        A = saved.pop("A")
+        saved, own = entry_of(checkpoint), self._entry()
         remedy = "use the config that it was trained with, or start a new run"
-        for name, value in saved.items():
-            if _plain(value) != _plain(self._recipe[name]):
+        for name in self._recipe:
+            if plain(saved[name]) != plain(own[name]):
                 raise ValueError(
-                    f"the checkpoint has {name} {value}, not {self._recipe[name]}; {remedy}"
+                    f"the checkpoint has {name} {saved[name]}, not {own[name]}; {remedy}"
                 )
-        if A is not None and not _is_same(A, self.layer.A, self._learn_A):
-            raise ValueError(f"the checkpoint holds another A, of shape {tuple(A.shape)}; {remedy}")
+        if not is_same(saved.get("transform"), own.get("transform"), learned=True):
+            raise ValueError(f"the checkpoint holds another transform; {remedy}")
+        matrix = checkpoint["state_dict"].get("layer.A")
+        if "A" in saved or "A" in own:
+            if not is_same(saved.get("A"), own.get("A"), self._learn_A):
+                raise ValueError(f"the checkpoint holds another A; {remedy}")
+        elif matrix is not None and not is_same(matrix, self.layer.A, self._learn_A):
+            shape = tuple(matrix.shape)
+            raise ValueError(f"the checkpoint holds another A, of shape {shape}; {remedy}")
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:
                 # An annealed rate keeps its place on the cosine.
@@ -96,21 +144,9 @@ def _reopen_epoch(checkpoint: dict[str, Any]) -> None:
             epochs["processed"] = epochs["completed"] = epochs["started"] - 1
 
 
-def _is_same(saved: Tensor, given: Tensor, learned: bool = False) -> bool:
-    """Whether a checkpoint's A is the given one or, if it was `learned`, may have come from it."""
-    # A seeded matrix may differ in its last digits from one machine to the next, and a run in
-    # half precision saves a rounded one.
-    tolerance = max(1e-4, torch.finfo(saved.dtype).eps)
-    saved, given = (A.detach().cpu().to(working_dtype(A.dtype)) for A in (saved, given))
-    if saved.shape != given.shape:
-        return False
-    return learned or bool((saved - given).norm() <= tolerance * saved.norm())
-
-
-def _plain(value: Any) -> Any:
-    """`value` in a form that `==` can compare."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, Tensor):
-        return value.tolist()
-    return list(value) if isinstance(value, tuple) else value
+def _rate(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """`lr` and `anneal`, from the optimiser's state if that was saved."""
+    if not (states := checkpoint.get("optimizer_states")):
+        return {}
+    group, anneal = states[0]["param_groups"][0], bool(checkpoint.get("lr_schedulers"))
+    return {"lr": group.get("initial_lr", group["lr"]), "anneal": anneal}

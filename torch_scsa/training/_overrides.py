@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 from lightning.pytorch.utilities import rank_zero_only
 
-from torch_scsa.training._module import _is_same, _plain
-from torch_scsa.training._recovery import _matrix
+from torch_scsa.training._recovery import _read_A
+from torch_scsa.training._sameness import is_same, plain
 from torch_scsa.training._settings import layer_name, typed_settings
 
 
@@ -23,10 +23,10 @@ def _started_from(checkpoint: Path) -> Any:
 def _has_other_A(A: Any, saved: dict[str, Any], checkpoint: Path) -> bool:
     if A is None or saved["A"] is None:
         return A is not None
-    if saved["learn_A"] and _plain(A) == _started_from(checkpoint):
+    if saved["learn_A"] and plain(A) == _started_from(checkpoint):
         return False
-    matrix = _matrix(A, saved["layer"], saved["learn_A"])
-    return matrix is None or not _is_same(saved["A"], matrix)
+    matrix = _read_A(A, saved["layer"], saved["learn_A"])
+    return not is_same(saved["A"], matrix)
 
 
 def check_model(model: Any, saved: dict[str, Any], checkpoint: Path, arguments: list[str]) -> None:
@@ -42,7 +42,7 @@ def check_model(model: Any, saved: dict[str, Any], checkpoint: Path, arguments: 
         "A": "A" in named and _has_other_A(model.A, saved, checkpoint),
         "layer": "layer" in named and layer_name(model.layer) != saved["layer"],
         **{
-            f"settings.{key}": _plain(settings.get(key)) != _plain(saved["settings"].get(key))
+            f"settings.{key}": plain(settings.get(key)) != plain(saved["settings"].get(key))
             for key in keys
         },
     }

@@ -11,10 +11,23 @@ from torch import Tensor
 
 from torch_scsa._base.tensors import working_dtype
 from torch_scsa._command import describe_failures, records, write_table
-from torch_scsa._files import FORMATS, Array, atomic_write, check_fits, check_new, write_samples
+from torch_scsa._files import (
+    DELIMITERS,
+    FORMATS,
+    Array,
+    atomic_write,
+    check_fits,
+    check_new,
+    write_samples,
+)
 from torch_scsa.training._data import _Measurements
 from torch_scsa.training._module import LayerModule
 from torch_scsa.training._ranks import gather
+
+
+def _as_columns(trainer: Trainer) -> bool:
+    data = getattr(trainer, "datamodule", None)
+    return isinstance(data, _Measurements) and data.as_columns
 
 
 class PredictionFile(Callback):
@@ -28,6 +41,9 @@ class PredictionFile(Callback):
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
+        if self._path.suffix.lower() in DELIMITERS or _as_columns(trainer):
+            # A table holds an image flattened by rows, as `solve` writes it.
+            outputs = outputs.flatten(1)
         if not self._batches:
             check_fits(self._path, tuple(outputs.shape), outputs.element_size())
         solution = cast(LayerModule, pl_module)._solution
@@ -39,8 +55,7 @@ class PredictionFile(Callback):
         if not trainer.is_global_zero:
             return
         x, path = torch.cat(parts).numpy(), self._path
-        data = getattr(trainer, "datamodule", None)
-        as_columns = isinstance(data, _Measurements) and data.as_columns
+        as_columns = _as_columns(trainer)
         with atomic_write(path, replace=False) as file:
             write_samples(file, path.suffix, [x], x.shape, as_columns)
         how = ", with samples as columns like the measurements" * as_columns

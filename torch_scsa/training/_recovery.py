@@ -10,17 +10,40 @@ from torch import Tensor
 
 from torch_scsa._base.checks import check_count
 from torch_scsa._base.tensors import as_tensor, full_precision, working_dtype
-from torch_scsa._checkpoint import AUTOENCODER, AnyLayer, build_layer, check_keywords
+from torch_scsa._checkpoint import AUTOENCODER, AnyLayer, build_layer, check_keywords, recipe
 from torch_scsa.metrics import nmse
 from torch_scsa.nn import SCSA, SCSAFIT
+from torch_scsa.operators import Operator, as_operator
+from torch_scsa.operators._convert import is_operator
+from torch_scsa.operators._described import foreign_part
+from torch_scsa.operators._sparse import is_sparse
 from torch_scsa.problems import make_matrix, measure
 from torch_scsa.training._files import read_matrix
 from torch_scsa.training._module import LayerModule
 from torch_scsa.training._ranks import gather
 from torch_scsa.training._settings import layer_name, typed, typed_settings
+from torch_scsa.training._shapes import shapes_of, signal_shape_of
 
 
-def _matrix(A: Any, layer: str, learn_A: bool) -> Tensor | None:
+def _operator(A: Operator, learn_A: bool) -> Operator:
+    trained = _trained(A)
+    if learn_A and not trained:
+        raise ValueError(
+            "learn_A trains an operator's parameters, and this one has none; build it from an "
+            "nn.Parameter, as in Convolution(nn.Parameter(kernels), shape)"
+        )
+    if trained and not learn_A:
+        raise ValueError("A has parameters; set learn_A, or freeze them: A.requires_grad_(False)")
+    if any(is_sparse(parameter) for parameter in trained):
+        raise ValueError("Adam cannot train a sparse parameter; freeze it, or learn a dense A")
+    return A
+
+
+def _trained(A: Tensor | Operator) -> list[Tensor]:
+    return [t for t in ([A] if isinstance(A, Tensor) else A.parameters()) if t.requires_grad]
+
+
+def _read_A(A: Any, layer: str, learn_A: bool) -> Tensor | Operator | None:
     if layer == "SCSAConvNet":
         if A is not None or learn_A:
             raise ValueError("SCSAConvNet takes each batch's operator; leave out A and learn_A")
@@ -33,6 +56,8 @@ def _matrix(A: Any, layer: str, learn_A: bool) -> Tensor | None:
         for name in ("n", "m"):
             check_count(A.get(name), f"A.{name}")
         return make_matrix(**A)
+    if is_operator(A) or callable(A):
+        return _operator(as_operator(A), learn_A)
     matrix = read_matrix(A) if isinstance(A, str | os.PathLike) else as_tensor(A, "A")
     if matrix.ndim != 2:
         raise ValueError(f"A has shape {tuple(matrix.shape)}; pass one matrix, (n, m)")
@@ -41,6 +66,14 @@ def _matrix(A: Any, layer: str, learn_A: bool) -> Tensor | None:
 
 def _storable(settings: dict[str, Any]) -> dict[str, Any]:
     """A copy that has been through a checkpoint: better to fail now than after the training."""
+    if isinstance(W := settings.get("transform"), Operator):
+        if part := foreign_part(W):
+            raise ValueError(
+                f"transform has a part, {part}, whose code no checkpoint can hold; use the "
+                "built-in operators, or train on A @ transform for the coefficients"
+            )
+        rest = {name: value for name, value in settings.items() if name != "transform"}
+        return {**_storable(rest), "transform": W}
     buffer = io.BytesIO()
     torch.save(settings, buffer)
     buffer.seek(0)
@@ -56,15 +89,17 @@ def _storable(settings: dict[str, Any]) -> dict[str, Any]:
 class Recovery(LayerModule):
     """Trains a layer to recover x `(batch, m)` from b `(batch, n)`, by Adam on the NMSE in dB.
 
-    Batches come from `SyntheticData` or `FileData`, or are pairs (b, x). For `SCSAConvNet` they
-    come from `ImageData`, or are dicts of `"x"`, `"b"`, `"A"` and, if known, `"noise_std"`.
+    Under an operator, x and b have its shapes. Batches come from `SyntheticData` or `FileData`, or
+    are pairs (b, x). For `SCSAConvNet` they come from `ImageData`, or are dicts of `"x"`, `"b"`,
+    `"A"` and, if known, `"noise_std"`.
 
     Args:
-        A: A matrix `(n, m)`, a file in any format of `torch-scsa solve`, or a dict of arguments
-            for `problems.make_matrix`. None for `SCSAConvNet`.
+        A: A matrix `(n, m)`, an operator, a file in any format of `torch-scsa solve`, or a dict of
+            arguments for `problems.make_matrix`. None for `SCSAConvNet`.
         layer: `"SCSANet"`, `"SCSAFIT"`, `"SCSA"` or `"SCSAConvNet"`.
         settings: The layer's keyword arguments.
-        learn_A: Train A too, at a fixed Frobenius norm.
+        learn_A: Train A too, at a fixed Frobenius norm. A matrix is copied. Of an operator, each
+            `nn.Parameter` is trained in place, and keeps its own norm.
         lr: The learning rate.
         anneal: Raise the rate to `lr` at first, and lower it along a cosine to 0 at the last step.
 
@@ -90,9 +125,20 @@ class Recovery(LayerModule):
         layer, settings = layer_name(layer), _storable(typed_settings(layer, settings or {}))
         if layer == AUTOENCODER:
             raise ValueError(f"{layer} recovers nothing; train it with Autoencoding")
-        built = build_layer(_matrix(A, layer, learn_A), layer, settings, learn_A)
+        built = build_layer(_read_A(A, layer, learn_A), layer, settings, learn_A)
         super().__init__(built, settings, learn_A, lr, anneal)
         self._norms: list[list[float]] = []
+
+    @classmethod
+    def _arguments(cls, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        return recipe(checkpoint, given.get("A"))
+
+    def _signal_dtype(self) -> torch.dtype:
+        """That of A, unless it is an operator that serves any precision."""
+        A = self.layer.A
+        if isinstance(A, Tensor):
+            return working_dtype(A.dtype)
+        return working_dtype(A.dtype or torch.float32, cast(torch.dtype, self.dtype))
 
     def forward(self, b: Any, **given: Any) -> Tensor:
         """x, `(..., m)`. Keywords go to the layer."""
@@ -111,11 +157,14 @@ class Recovery(LayerModule):
             b, x = batch
             return b, x
         x, A = batch["x"], self.layer.A
-        dtype = working_dtype(A.dtype, x.dtype)
+        dtype, (measured, taken) = working_dtype(self._signal_dtype(), x.dtype), shapes_of(A)
         if len(x) == 0:
-            return x.new_empty(0, len(A)), x
-        with full_precision(A.device):
-            return measure(A.to(dtype), **{**batch, "x": x.to(dtype)}), x
+            return x.new_empty(0, *measured), x
+        # A transform may give a shape to the signals that A takes flattened.
+        lead = x.shape[: -len(signal_shape_of(self.layer))]
+        batch = {**batch, "x": x.to(dtype).reshape(*lead, *taken)}
+        with full_precision(x.device):
+            return measure(A.to(dtype) if isinstance(A, Tensor) else A, **batch), x
 
     def training_step(self, batch: Any) -> Tensor:
         estimate, x = self._recover(batch)
@@ -163,11 +212,11 @@ class Recovery(LayerModule):
             )
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        if not self._learn_A:
-            super().optimizer_step(*args, **kwargs)
-            return
         # Left free, A would beat the noise just by growing.
-        size = self.layer.A.detach().norm()
+        trained = _trained(self.layer.A) if self._learn_A else []
+        sizes = [parameter.detach().norm() for parameter in trained]
         super().optimizer_step(*args, **kwargs)
         with torch.no_grad():
-            self.layer.A.mul_(size / self.layer.A.norm())
+            for parameter, size in zip(trained, sizes, strict=True):
+                # A parameter that starts at zero has no norm to keep.
+                parameter.mul_(torch.where(size > 0, size / parameter.norm(), 1))
