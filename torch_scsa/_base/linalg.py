@@ -1,10 +1,13 @@
 """Factorisations on any device."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_scsa._base.onnx import is_for_onnx
 
 # These have every factorisation, in every dtype. Apple's GPUs lack `eigh` and `svd`, and which of
 # the others they have, and whether for complex numbers, changes with the version of torch.
@@ -25,8 +28,23 @@ def linalg(function: Callable[..., Any], *matrices: Tensor, **settings: Any) -> 
     return tuple(part.to(device) for part in result)
 
 
-def inverse_of(gram: Tensor, ridge: Tensor) -> Tensor:
-    """(gram + diag(ridge))⁻¹ for real Gram matrices, with no read on the host."""
+def _inverse_by_products(matrix: Tensor, condition: float) -> Tensor:
+    """Newton–Schulz iteration. Each step squares I − MX, which starts below 1 − 1/condition."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    inverse = identity / matrix.square().sum((-2, -1), keepdim=True).sqrt()
+    for _ in range(math.ceil(math.log2(-condition * math.log(torch.finfo(matrix.dtype).eps)))):
+        inverse = inverse @ (2 * identity - matrix @ inverse)
+    return (inverse + inverse.mT) / 2
+
+
+def inverse_of(gram: Tensor, ridge: Tensor, condition: float) -> Tensor:
+    """(gram + diag(ridge))⁻¹ for real Gram matrices, with no read on the host.
+
+    ONNX has no factorisation, and needs `condition`: a bound on the trace of that sum over its
+    least eigenvalue.
+    """
+    if is_for_onnx():
+        return _inverse_by_products(gram + torch.diag_embed(ridge), condition)
     factor = linalg(torch.linalg.cholesky_ex, gram + torch.diag_embed(ridge))[0]
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
     # Either side gives the inverse, and this one sooner on a CPU.

@@ -35,7 +35,9 @@ def _blur(x: Tensor, shape: tuple[int, ...], ndim: int, width: float) -> Tensor:
         return signal.mean(axes, keepdim=True).expand_as(signal).flatten(1)
     spectrum = torch.fft.fftn(signal, dim=axes)
     for axis in axes:
-        frequency = torch.fft.fftfreq(shape[axis], dtype=real_dtype(x.dtype), device=x.device)
+        # The size of `fftfreq`, which ONNX lacks.
+        index = torch.arange(shape[axis], dtype=real_dtype(x.dtype), device=x.device)
+        frequency = index.minimum(shape[axis] - index) * (1 / shape[axis])
         # The bound keeps denormals out of the products that follow.
         response = (-2 * (math.pi * width * frequency).square()).clamp(min=-20).exp()
         spectrum = spectrum * response.reshape(-1, *[1] * (-1 - axis))

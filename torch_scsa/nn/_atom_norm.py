@@ -27,7 +27,7 @@ def _power_iteration(
     # The top eigenvector starts with a share of 1/size, and gains by a factor in each step.
     for _ in range(math.ceil(math.log(size)) + 1):
         v = gram(v / norm(v).clamp(min=torch.finfo(v.dtype).eps))
-    return norm(v).amax()
+    return norm(v).amax((0, 1))
 
 
 def matrix_squared_norm(atoms: Tensor) -> Tensor:

@@ -174,7 +174,7 @@ def denoise(
         seen = slice(max(strip.start - 1, 0), min(strip.stop + 1, rows))
         own = slice(strip.start - seen.start, strip.stop - seen.start)
         c = functional.conv2d(phases[:, :, seen.start : seen.stop + _TAPS - 1], analysis)
-        c = c.unflatten(0, (-1, len(y)))
+        c = c.unflatten(0, (-1, y.shape[0]))
         size = modulus(c) * level[:, :, seen].reciprocal()
         evidence = functional.conv2d(size, _GATHER * weights.gather[..., None, None])
         mixed = evidence.relu().log1p() + context[:, :, seen] + bias
@@ -186,9 +186,9 @@ def denoise(
         taken = taken.flatten(0, 1)
         return functional.conv_transpose2d(taken[:, :, own], synthesis)
 
-    plan = strips(rows, len(phases) * FILTERS * columns, 16, y.device)
+    plan = strips(rows, phases.shape[0] * FILTERS * columns, 16, y.device)
     taken = _crop(functional.pixel_shuffle(overlap_add(removed, plan, phases, 2), 2), _MARGIN, y)
     context = contexts[0] if len(contexts) == 1 else torch.cat(contexts, 2)
     trust = (context.movedim(1, -1) @ weights.trust)[:, None]
     trust = _crop(functional.interpolate(trust, scale_factor=2.0), 1, y)
-    return y - join_parts(taken.unflatten(0, (-1, len(y)))), context, trust
+    return y - join_parts(taken.unflatten(0, (-1, y.shape[0]))), context, trust

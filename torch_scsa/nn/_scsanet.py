@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.checks import check_count
+from torch_scsa._base.onnx import erfinv
 from torch_scsa._base.rows import norm, squared, total
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._problem import Problem
@@ -34,7 +35,7 @@ _SWING, _CALM = 2.0, 2 / 3
 
 def _base_alpha(rate: Tensor) -> Tensor:
     """The α with which the soft threshold recovers the most non-zeros at n/m = rate: a fit."""
-    return 0.3 + 0.85 * math.sqrt(2) * torch.erfinv(1 - rate.clamp(1e-6, 1))
+    return 0.3 + 0.85 * math.sqrt(2) * erfinv(1 - rate.clamp(1e-6, 1.0))
 
 
 def _for_field(real_alpha: Tensor, is_complex: bool) -> Tensor:

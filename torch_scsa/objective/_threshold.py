@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_scsa._base.onnx import is_for_onnx
 from torch_scsa._base.private import where_positive
 from torch_scsa._base.tensors import (
     as_tensor,
@@ -24,7 +25,10 @@ def _real(
     v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool, nonneg: bool
 ) -> Tensor:
     x = penalty.shrink(v.relu() if nonneg else v.abs(), lam, sigma, continuous)
-    return x if nonneg else x.copysign(v)
+    if nonneg:
+        return x
+    # ONNX has no `copysign`, which takes one pass over memory and not two.
+    return x * v.sign() if is_for_onnx() else x.copysign(v)
 
 
 def _partials(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

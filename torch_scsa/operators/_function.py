@@ -110,16 +110,16 @@ class FromFunction(Operator):
         return self._dtype
 
     def _derived(self, batch: Tensor) -> Tensor:
-        return derived_adjoint(self.function, batch, (len(batch), *self.in_shape))
+        return derived_adjoint(self.function, batch, (batch.shape[0], *self.in_shape))
 
     def _map(self, apply: Map, x: Tensor, old: Shape, new: Shape) -> Tensor:
         def call(batch: Tensor) -> Tensor:
             # A copy, since the callable may write to its argument.
             result = apply(batch.to(batch.dtype if self._any_precision else self.dtype, copy=True))
-            if result.shape != (len(batch), *new):
+            if result.shape != (batch.shape[0], *new):
                 raise ValueError(
                     f"the callable maps {tuple(batch.shape)} to {tuple(result.shape)}, expected "
-                    f"{(len(batch), *new)}; forward and adjoint must mirror each other's shapes"
+                    f"{(batch.shape[0], *new)}; forward and adjoint must mirror each other's shapes"
                 )
             return result.to(batch.dtype)
 

@@ -168,7 +168,7 @@ def _times(table: Tensor, windows: Tensor) -> Tensor:
     """`table @ windows`, which torch might turn into the slow product of the transposes."""
     batch = windows.reshape(-1, *windows.shape[-2:])
     batch = batch if batch.stride(1) >= batch.shape[2] else batch.contiguous()
-    return table.expand(len(batch), -1, -1).bmm(batch).view(windows.shape)
+    return table.expand(batch.shape[0], -1, -1).bmm(batch).view(windows.shape)
 
 
 def _overlap(windows: Tensor, weights: Tensor, axis: int) -> Tensor:

@@ -23,6 +23,9 @@ def keep_heap(device: torch.device) -> None:
 
 def strips(rows: int, per_row: int, least: int, device: torch.device) -> list[range]:
     """Even parts of `rows` rows of windows. `least` rows outweigh what two strips both compute."""
+    if isinstance(per_row, torch.SymInt):
+        # An exported graph serves any batch, so the number of strips cannot follow its size.
+        return [range(rows)]
     keep_heap(device)
     most = max((_ON_CPU if device.type == "cpu" else _ON_DEVICE) // max(per_row, 1), least)
     step = -(-rows // -(-rows // most))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_scsa._base.onnx import is_for_onnx
 from torch_scsa._base.tensors import as_tensor, real_dtype, working_dtype
 
 Shape = tuple[int, ...]
@@ -154,4 +155,14 @@ class Constant(nn.Module):
     def like(self, x: Tensor) -> Tensor:
         """The table on the device and in the precision of `x`."""
         dtype = real_dtype(x.dtype)
-        return (self.double_ if dtype == torch.float64 else self.single).to(x.device).view(dtype)
+        bits = (self.double_ if dtype == torch.float64 else self.single).to(x.device)
+        return _decoded(bits, dtype) if is_for_onnx() else bits.view(dtype)
+
+
+def _decoded(bits: Tensor, dtype: torch.dtype) -> Tensor:
+    """`bits.view(dtype)` by arithmetic, for ONNX. It is exact, but takes denormals for 0."""
+    info = torch.finfo(dtype)
+    unsigned, one = bits & (2 ** (info.bits - 1) - 1), round(1 / info.eps)
+    exponent, fraction = (unsigned // one).to(dtype), (unsigned & (one - 1)).to(dtype)
+    size = (1 + fraction / one) * (exponent + (math.log2(info.tiny) - 1)).exp2()
+    return size * exponent.sign() * bits.sign().to(dtype)

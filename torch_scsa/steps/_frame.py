@@ -92,7 +92,7 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     rounding = _ROUNDINGS * torch.finfo(b.dtype).eps * largest(z + d).clamp(min=1)
     first = torch.maximum(_FIRST * largest(frame.details(z + d)), rounding)
     lowest = torch.maximum(_RANGE * first, rounding)
-    gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1).expand_as(first)
+    gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1.0).expand_as(first)
     ratio = _RATIO / frame.objective.penalty.curvature * seen
     return Iterate(z, d, z + d), Levels(first, lowest, _PER_NOISE * gain, _FALL * seen, ratio)
 

@@ -67,7 +67,7 @@ class Frame(NamedTuple):
 
     def _filter(self, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Synthesise `function` of the details' coefficients on unit atoms, `(parts, B, ...)`."""
-        W, signal = self.W, x.reshape(len(x), *self.W.out_shape)
+        W, signal = self.W, x.reshape(x.shape[0], *self.W.out_shape)
         if isinstance(W, LocalDCT):
             return join_parts(W._filter_details(split_parts(signal), function)).flatten(1)
         c, m = W.adjoint(signal), x.shape[-1]

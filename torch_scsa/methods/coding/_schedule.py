@@ -165,7 +165,7 @@ def code(
     x, poison = x.masked_fill(bad, 0), torch.zeros_like(x[:, :1]).masked_fill(bad, math.nan)
     with full_precision(x.device):
         # ρ is 1, the curvature of the data term along a unit atom.
-        resolvent = inverse_of(atoms.mT @ atoms, torch.ones_like(atoms[0]))
+        resolvent = inverse_of(atoms.mT @ atoms, torch.ones_like(atoms[0]), sum(atoms.shape))
     blocks = x.split(_HOST_ROWS) if thresholds is not None and is_on_host(x) else (x,)
     parts = [
         _candidates(atoms, resolvent, block, plan, thresholds, pooled, counted) for block in blocks
