@@ -190,3 +190,17 @@ def test_a_fused_threshold_changes_nothing(net, dtype):
         with torch.no_grad():
             torch.testing.assert_close(fused(b, A), net(b, A))
     assert fused(b, A).requires_grad
+
+
+@pytest.mark.filterwarnings("error:There is a performance drop")
+@pytest.mark.parametrize("A", [ops.Mask, ops.Fourier])
+@pytest.mark.parametrize("in_dims", [(0, 0), (None, 0)], ids=["b and noise", "noise alone"])
+def test_vmap_equals_the_batched_call(net, monkeypatch, A, in_dims):
+    # Several strips, which are added up in place.
+    monkeypatch.setattr(_strips, "_ON_CPU", 1)
+    A = A(torch.arange(40 * 12).view(40, 12) % 7 < 4)
+    images = torch.randn(3, 40, 12, generator=torch.Generator().manual_seed(0)).double()
+    b, noise = A(images.cumsum(-1)), torch.tensor([0.01, 0.1, 0.5]).double()
+    b = b[0] if in_dims[0] is None else b
+    mapped = torch.vmap(lambda b, noise: net(b, A, noise_std=noise), in_dims)(b, noise)
+    torch.testing.assert_close(mapped, net(b.expand(3, -1), A, noise_std=noise))

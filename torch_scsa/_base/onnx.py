@@ -29,5 +29,11 @@ def erfinv(y: Tensor) -> Tensor:
     # erf(x)² ≤ 1 − exp(−4x²/π), so this start is below the root, from where the steps only rise.
     x = (-math.pi / 4 * ((1 - y) * (1 + y)).log()).sqrt()
     for _ in range(_NEWTON_STEPS):
-        x = x + (y - x.erf()) * x.square().exp() * (math.sqrt(math.pi) / 2)
+        # ONNX Runtime has it in float32 only.
+        x = x + (y - x.float().erf()) * x.square().exp() * (math.sqrt(math.pi) / 2)
     return x
+
+
+def plus(x: Tensor, tiny: float) -> Tensor:
+    """x + tiny. ONNX's optimiser takes an added number below 1e-8 for 0, but not one in front."""
+    return tiny - x.neg() if is_for_onnx() else x + tiny

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from torch_scsa._base.onnx import plus
 from torch_scsa._base.rows import squared
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.engine._loop import Runner
@@ -97,7 +98,8 @@ def _phases(images: Tensor) -> Tensor:
     height, width = images.shape[-2:]
     padding = (_MARGIN, _MARGIN + width % 2, _MARGIN, _MARGIN + height % 2)
     phases = functional.pixel_unshuffle(functional.pad(images[:, None], padding, "reflect"), 2)
-    return phases.contiguous(memory_format=torch.channels_last)
+    # This is `channels_last`, which `vmap` does not take by that name.
+    return phases.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def _crop(full: Tensor, margin: int, like: Tensor) -> Tensor:
@@ -111,7 +113,7 @@ def local_level(error: Tensor) -> Tensor:
     for size, padding in (((2 * _TAPS, 1), (_TAPS // 2, 0)), ((1, 2 * _TAPS), (0, _TAPS // 2))):
         local = functional.avg_pool2d(local, size, 1, padding, count_include_pad=False)
     whole = local.mean((-2, -1), keepdim=True)
-    return (local + _WHOLE * whole + torch.finfo(local.dtype).eps ** 2).sqrt()
+    return plus(local + _WHOLE * whole, torch.finfo(local.dtype).eps ** 2).sqrt()
 
 
 def _removal(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:

@@ -105,7 +105,9 @@ class _Sampling(Operator):
         if (indices := self._selection()) is None:
             return batch.reshape(-1, *self.in_shape)
         zeros = batch.new_zeros(batch.shape[0], math.prod(self.in_shape))
-        return zeros.scatter_(1, _each(indices, batch), batch).reshape(-1, *self.in_shape)
+        # Writing in place saves a copy, but `vmap` would loop over the samples to do it.
+        scatter = zeros.scatter if is_traced() else zeros.scatter_
+        return scatter(1, _each(indices, batch), batch).reshape(-1, *self.in_shape)
 
     def _kept(self) -> Tensor:
         """1 at the samples that are kept and 0 elsewhere, shaped `in_shape`."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_scsa._base.tensors import is_traced
 
@@ -36,10 +37,13 @@ def overlap_add(
     synthesise: Callable[[range], Tensor], parts: list[range], like: Tensor, axis: int
 ) -> Tensor:
     """The sum, shaped as `like`, of the strips' results. Each starts at its strip's first row."""
+    total = synthesise(parts[0])
     if len(parts) == 1:
-        return synthesise(parts[0])
-    total = torch.zeros_like(like)
-    for part in parts:
+        return total
+    # Under `vmap` the results may be batched where `like` is not, so the sum grows from the first.
+    later_axes = total.ndim - 1 - axis % total.ndim
+    total = pad(total, (0, 0) * later_axes + (0, like.shape[axis] - total.shape[axis]))
+    for part in parts[1:]:
         piece = synthesise(part)
         total.narrow(axis, part.start, piece.shape[axis]).add_(piece)
     return total

@@ -101,7 +101,7 @@ def modulus(parts: Tensor) -> Tensor:
     real, imag = parts.unbind()
     # The offset keeps the gradient finite at 0.
     tiny = parts.new_full((), torch.finfo(parts.dtype).tiny)
-    return torch.addcmul(tiny, real, real).addcmul_(imag, imag).sqrt_()
+    return tiny.addcmul(real, real).addcmul(imag, imag).sqrt_()
 
 
 def like(data: Tensor, x: Tensor) -> Tensor:
