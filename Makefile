@@ -36,7 +36,7 @@ bench: $(VENV)/.with-bench  ## Race other sparse solvers. ARGS="--spectra FILE -
 # torch goes in first and alone, so that no other package's requirement picks its version.
 $(VENV)/.torch: constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(INSTALL) --requirement constraints.txt
+	$(INSTALL) torch
 	touch $@
 
 $(VENV)/.with-%: $(VENV)/.torch pyproject.toml

@@ -3,7 +3,7 @@ PYTHON ?= python3
 
 .venv-saelens/.installed: pyproject.toml constraints.txt make/saelens.mk
 	test -x .venv-saelens/bin/pip || $(PYTHON) -m venv .venv-saelens
-	.venv-saelens/bin/pip install --quiet --requirement constraints.txt
+	.venv-saelens/bin/pip install --quiet --constraint constraints.txt torch
 	.venv-saelens/bin/pip install --quiet --constraint constraints.txt \
 		sae-lens hypothesis pytest --editable ".[language]"
 	touch $@

@@ -28,10 +28,14 @@ def linalg(function: Callable[..., Any], *matrices: Tensor, **settings: Any) -> 
     return tuple(part.to(device) for part in result)
 
 
+def _frobenius(matrix: Tensor) -> Tensor:
+    return matrix.square().sum((-2, -1), keepdim=True).sqrt()
+
+
 def _inverse_by_products(matrix: Tensor, condition: float) -> Tensor:
     """Newton–Schulz iteration. Each step squares I − MX, which starts below 1 − 1/condition."""
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    inverse = identity / matrix.square().sum((-2, -1), keepdim=True).sqrt()
+    inverse = identity / _frobenius(matrix)
     for _ in range(math.ceil(math.log2(-condition * math.log(torch.finfo(matrix.dtype).eps)))):
         inverse = inverse @ (2 * identity - matrix @ inverse)
     return (inverse + inverse.mT) / 2
@@ -50,3 +54,17 @@ def inverse_of(gram: Tensor, ridge: Tensor, condition: float) -> Tensor:
     # Either side gives the inverse, and this one sooner on a CPU.
     root: Tensor = linalg(torch.linalg.solve_triangular, factor, identity, upper=False, left=False)
     return root.mT @ root
+
+
+def largest_eigenvalue(matrix: Tensor) -> Tensor:
+    """That of each positive semidefinite matrix, `(...)`."""
+    if not is_for_onnx():
+        eigenvalues: Tensor = linalg(torch.linalg.eigvalsh, matrix)
+        return eigenvalues[..., -1]
+    # A high power of the matrix, at a trace of 1, averages over its top eigenvectors. Under the
+    # power p the others lower the result by a share of at most log(size)/p.
+    info, power = torch.finfo(matrix.dtype), matrix
+    for _ in range(math.ceil(-math.log2(info.eps))):
+        unit = power / _frobenius(power).clamp(min=info.tiny)
+        power = unit @ unit
+    return (power * matrix.mT).sum((-2, -1))

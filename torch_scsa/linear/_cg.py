@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.onnx import plus
 from torch_scsa._base.rows import inner
 
 # A product by A or Aᴴ is taken to be wrong by this many roundings.
@@ -72,7 +73,7 @@ def cg_step(
 def fading(scale: Tensor) -> Divide:
     """A smooth quotient, which fades to 0 where its divisor ≥ 0 is only the rounding of `scale`."""
     info = torch.finfo(scale.dtype)
-    floor = (_ROUNDING * info.eps) ** 2 * scale + info.tiny**0.5
+    floor = plus((_ROUNDING * info.eps) ** 2 * scale, info.tiny**0.5)
     return lambda top, bottom: top.div(bottom + floor)
 
 

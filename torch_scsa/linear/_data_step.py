@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
+from torch_scsa._base.onnx import plus
 from torch_scsa._base.rows import inner, norm, total
 from torch_scsa._base.tensors import real_dtype
 from torch_scsa.linear._cg import cg_start, cg_step, fading
@@ -25,7 +26,7 @@ from torch_scsa.operators._norms import hashed
 def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
     """The root mean square of each row, over `count` entries. It stays above 0, and smooth."""
     mean = inner(x, x) / (x.shape[-1] if count is None else count)
-    return torch.sqrt(mean + torch.finfo(x.dtype).eps ** 2)
+    return plus(mean, torch.finfo(x.dtype).eps ** 2).sqrt()
 
 
 def _least_squares(

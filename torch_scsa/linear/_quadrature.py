@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.onnx import plus
 from torch_scsa._base.rows import inner, norm
 from torch_scsa._base.tensors import real_dtype
 from torch_scsa.linear._cg import cg_start, cg_step
@@ -117,7 +118,7 @@ def _polynomial(T: Tensor, rho: Tensor) -> _Polynomial:
         return image, inner(counted(direction), image)
 
     def divide(top: Tensor, bottom: Tensor) -> Tensor:
-        return top / (bottom + 1e-12)
+        return top / plus(bottom, 1e-12)
 
     first = torch.eye(1, T.shape[-1], dtype=T.dtype, device=T.device).repeat(1, T.shape[1])
     first = first * T.shape[1] ** -0.5 + torch.zeros_like(rho).repeat(2, 1, 1)
@@ -131,7 +132,7 @@ def _polynomial(T: Tensor, rho: Tensor) -> _Polynomial:
     seen = times(now.x)
     share, energy = inner(first, seen), inner(seen, seen + rho * now.x)
     # The energy of a correction, once it has been made unbiased, is that of x's error and its own.
-    energy = energy / (share.square() + 1e-12)
+    energy = energy / plus(share.square(), 1e-12)
     alike = energy[0] <= _SLACK * energy[1]
     both = (torch.cat(lengths, -1), torch.cat(momenta, -1), share)
     return _Polynomial(*[torch.where(alike, value[0], value[1]) for value in both])

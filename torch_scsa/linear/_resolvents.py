@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.onnx import plus
 from torch_scsa._base.rows import squared, total
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._spectrum import Spectrum
@@ -98,7 +99,7 @@ class Resolvents(NamedTuple):
         misfit = self.fit.apply(total(energy) if alike else energy)
         if variance is not None:
             return torch.addcdiv(self.volume, misfit, variance), variance
-        misfit = misfit + outside + torch.finfo(outside.dtype).eps ** 4
+        misfit = plus(misfit + outside, torch.finfo(outside.dtype).eps ** 4)
         return torch.addcmul(self.volume, misfit.log(), n), misfit / n
 
     @staticmethod

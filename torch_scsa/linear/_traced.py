@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_scsa._base.linalg import linalg
+from torch_scsa._base.linalg import largest_eigenvalue
 from torch_scsa._base.rows import changed, largest, power_of_two, total
 from torch_scsa._base.tensors import real_dtype
 from torch_scsa.linear._joint import Joint, joint
@@ -71,7 +71,7 @@ def _prepare_matrix(
         scale = _positive(safe_norm(matrix.reshape(-1, n * m)) / math.sqrt(m))
     matrix = matrix / (scale if A.ndim == 2 else scale[:, None])
     if not factor:
-        squared_norm = linalg(torch.linalg.eigvalsh, gram(matrix))[..., -1].reshape(-1, 1)
+        squared_norm = largest_eigenvalue(gram(matrix)).reshape(-1, 1)
         return assemble(MatrixMap(matrix), scale, (n, m), dtype, _positive(squared_norm))
     spectrum = factorise_by_svd(matrix)
     squared_norm, resolvents = largest(spectrum.eigenvalues), _tabulate(spectrum, n, m, rows)
@@ -119,7 +119,7 @@ def _prepare_operator(
         T = lanczos(linear, signs(PROBES, min(n, m), dtype, device), n > m)[None]
     # Gershgorin's bound takes no factorisation, but stored step factors go with the eigenvalue.
     # Lanczos approaches that from below.
-    top = total(T.abs()) if factor else linalg(torch.linalg.eigvalsh, T)
+    top = total(T.abs()) if factor else largest_eigenvalue(T)
     flat = _mean_eigenvalue(T) * (min(n, m) / n) if factor else None
     sensing = _flat(linear, dtype, _positive(1.05 * largest(top.flatten(1))), flat)
     return sensing.knowing(sketch=Sketch(tridiagonal=T))

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_scsa.operators._base import Orthogonal
 from torch_scsa.operators._support import (
@@ -58,7 +59,8 @@ class _Axis(nn.Module):
         if synthesis:
             # irfft counts every frequency twice but the first.
             halved = torch.cat([x[..., :1], x[..., 1:] / 2], -1)
-            spectrum = torch.complex(halved * cos, halved * sin)
+            # ONNX cannot pad complex numbers, so `irfft` must not have to.
+            spectrum = torch.complex(pad(halved * cos, (0, 1)), pad(halved * sin, (0, 1)))
             signal: Tensor = torch.fft.irfft(spectrum, 2 * n, norm="forward")
             return signal[..., :n]
         padded: Tensor = torch.fft.rfft(x, 2 * n)

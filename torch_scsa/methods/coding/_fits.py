@@ -47,7 +47,9 @@ def _normal(atoms: Tensor, support: Support) -> _Normal:
     gram = chosen @ chosen.mT * (used[:, None] * used[..., None])
     # Candidates may be dependent. This ridge balances its own bias against the rounding of H.
     ridge = torch.finfo(used.dtype).eps ** 0.5
-    return _Normal(chosen, gram, inverse_of(gram, 1 - used + ridge, used.shape[1] * (1 / ridge + 1)))
+    return _Normal(
+        chosen, gram, inverse_of(gram, 1 - used + ridge, used.shape[1] * (1 / ridge + 1))
+    )
 
 
 def _times(rows: Tensor, matrices: Tensor) -> Tensor:
