@@ -62,7 +62,7 @@ def try_as_user(url, folder):
     def installed():
         return set(run(python, "-c", PACKAGES, cwd=folder).stdout.split())
 
-    install("-r", CONSTRAINTS)
+    install("torch")
     before = installed()
     install(f"torch-scsa @ {url}")
     added = installed() - before
