@@ -228,6 +228,14 @@ def test_a_module_comes_back_with_its_rate_and_trains_on(fit):
     torch.testing.assert_close(still.layer.state_dict(), ts.load_checkpoint(path).state_dict())
 
 
+def test_a_keyword_is_never_ignored():
+    path = TESTS / "training/format_1/scsanet.ckpt"
+    with pytest.raises(TypeError, match="learning_rate"):
+        Recovery.load_from_checkpoint(path, learning_rate=0.1)
+    with pytest.raises(ValueError, match="the checkpoint has settings"):
+        Recovery.load_from_checkpoint(path, settings={"layers": 99})
+
+
 def test_a_subclass_keeps_the_arguments_that_it_saved(fit):
     class Deep(Recovery):
         def __init__(self, settings):

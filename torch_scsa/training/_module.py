@@ -1,5 +1,6 @@
 """What the LightningModules share: Adam, and checkpoints that resume exactly."""
 
+import inspect
 import math
 import os
 from contextlib import ExitStack
@@ -56,11 +57,14 @@ class LayerModule(LightningModule):
         weights_only: bool | None = None,
         **kwargs: Any,
     ) -> _Self:
-        """The module that wrote a checkpoint. Keywords replace its constructor's arguments.
+        """The module that wrote a checkpoint. Keywords such as `lr` go to its constructor.
 
-        The others are Lightning's. The file is read as by `torch_scsa.load_checkpoint`, unless
-        `weights_only` is False.
+        One that describes another layer than the checkpoint's is refused. The named arguments are
+        Lightning's. The file is read as by `torch_scsa.load_checkpoint`, unless `weights_only` is
+        False.
         """
+        # Lightning would drop a keyword that the constructor does not take.
+        inspect.signature(cls).bind_partial(**kwargs)
         source, weights_only = checkpoint_path, weights_only is not False
         with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
