@@ -126,8 +126,10 @@ class Fixed(Layer):
         exporting = is_compiling() and is_exporting() and _refreshed(self)
         kept = self._kept_for(source)
         if is_traced():
-            if kept is None or is_compiling():
-                return kept and (kept.exported(A) if exporting else kept.compiled(A))
+            if kept is None:
+                return None
+            if is_compiling():
+                return kept.exported(A) if exporting else kept.compiled(A)
             return kept.sensing if kept.is_current(source.values) else None
         # The replicas of `nn.DataParallel` share what is kept, so it is replaced and not changed.
         if kept is None or not kept.is_current(source.values):

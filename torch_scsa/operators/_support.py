@@ -165,4 +165,5 @@ def _decoded(bits: Tensor, dtype: torch.dtype) -> Tensor:
     unsigned, one = bits & (2 ** (info.bits - 1) - 1), round(1 / info.eps)
     exponent, fraction = (unsigned // one).to(dtype), (unsigned & (one - 1)).to(dtype)
     size = (1 + fraction / one) * (exponent + (math.log2(info.tiny) - 1)).exp2()
-    return size * exponent.sign() * bits.sign().to(dtype)
+    table: Tensor = size * exponent.sign() * bits.sign().to(dtype)
+    return table
