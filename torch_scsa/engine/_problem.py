@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import median
 from torch_scsa.engine._input import Input, Settings
 from torch_scsa.engine._loop import Kernels, Runner
 from torch_scsa.engine._options import Options
@@ -85,9 +86,10 @@ class Problem:
 
     def typical_weight(self) -> Tensor:
         """The median of the weights above 0."""
+        if self.weights is None:
+            return self.full(1)
         weights = self.weighted(self.full(1))
-        positive = weights.where(weights > 0, torch.nan)
-        return positive.nanmedian(-1, keepdim=True).values.nan_to_num(1)
+        return median(weights.where(weights > 0, torch.nan)).nan_to_num(1)
 
     def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
         """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
@@ -102,7 +104,8 @@ class Problem:
 class Outcome(NamedTuple):
     """A method's answer in the problem's units: x is `(B, m)`, and the rest `(B, 1)`.
 
-    The driver fills in the last three where a method leaves them out.
+    The driver fills in those that a method leaves out. `root` is the polished x at which
+    derivatives are taken, if any are wanted.
     """
 
     x: Tensor
@@ -113,6 +116,7 @@ class Outcome(NamedTuple):
     residual_norm: Tensor | None = None
     route: Tensor | None = None
     noise_std: Tensor | None = None
+    root: Tensor | None = None
 
     def copied(self) -> "Outcome":
         """The same in tensors of its own, which can be written to and take part in training."""

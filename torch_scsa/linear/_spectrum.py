@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.linalg import linalg
+from torch_scsa._base.modes import in_forward_mode
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.rows import largest, norm, read, squared, total
 from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap
 
@@ -94,14 +96,19 @@ def _from_basis(basis: Tensor, matrix: Tensor, live: Tensor | None = None) -> Sp
 
 
 def factorise_by_svd(matrix: Tensor) -> Spectrum:
-    """Factor any matrix, or stack of them, without reading a value on the host."""
+    """Factor any matrix, or stack of them, with no branch on a value, so that it traces.
+
+    On CUDA the SVD still waits for the device, and above 32×32 takes a stack one matrix at a time.
+    Its one batched driver for larger ones, "gesvda", is approximate.
+    """
     constant = matrix.detach()
     # LAPACK is quicker on the tall orientation.
     if matrix.shape[-2] < matrix.shape[-1]:
         basis = linalg(torch.linalg.svd, constant.mH, full_matrices=False)[2].mH.resolve_conj()
     else:
         basis = linalg(torch.linalg.svd, constant, full_matrices=False)[0]
-    return _from_basis(basis + _turn(basis, matrix) if matrix.requires_grad else basis, matrix)
+    turns = matrix.requires_grad or in_forward_mode() or in_func_transform()
+    return _from_basis(basis + _turn(basis, matrix) if turns else basis, matrix)
 
 
 def _turn(basis: Tensor, matrix: Tensor) -> Tensor:
