@@ -42,7 +42,7 @@ def test_another_threads_compilation_changes_nothing():
 def test_exporting_a_solve_is_refused_with_the_remedy(strict):
     A, b, _ = ts.problems.make_problem(20, 40, 2, noise_std=0.01)
     layer = ts.SCSA(A)
-    with pytest.raises(RuntimeError, match="export a layer of fixed depth"):
+    with pytest.raises(RuntimeError, match="pass iters=, or use a layer of fixed depth"):
         torch.export.export(layer, (b,), strict=strict)
     assert layer.solve(b).converged.all()
 
