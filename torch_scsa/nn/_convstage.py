@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from torch_scsa._base.onnx import plus
 from torch_scsa._base.rows import squared
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.engine._loop import Runner
@@ -103,7 +104,8 @@ def _mirrored(images: Tensor, axis: int) -> Tensor:
 def _phases(images: Tensor) -> Tensor:
     """`(N, H, W)`, mirrored at the edges and to even sizes, as `(N, 4, h + 3, w + 3)`."""
     phases = functional.pixel_unshuffle(_mirrored(_mirrored(images, -1), -2)[:, None], 2)
-    return phases.contiguous(memory_format=torch.channels_last)
+    # This is `channels_last`, which `vmap` does not take by that name.
+    return phases.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def _crop(full: Tensor, margin: int, like: Tensor) -> Tensor:
@@ -117,7 +119,7 @@ def local_level(error: Tensor) -> Tensor:
     for size, padding in (((2 * _TAPS, 1), (_TAPS // 2, 0)), ((1, 2 * _TAPS), (0, _TAPS // 2))):
         local = functional.avg_pool2d(local, size, 1, padding, count_include_pad=False)
     whole = local.mean((-2, -1), keepdim=True)
-    return (local + _WHOLE * whole + torch.finfo(local.dtype).eps ** 2).sqrt()
+    return plus(local + _WHOLE * whole, torch.finfo(local.dtype).eps ** 2).sqrt()
 
 
 def _removal(c: Tensor, size: Tensor, gate: Tensor) -> Tensor:
@@ -180,7 +182,7 @@ def denoise(
         seen = slice(max(strip.start - 1, 0), min(strip.stop + 1, rows))
         own = slice(strip.start - seen.start, strip.stop - seen.start)
         c = functional.conv2d(phases[:, :, seen.start : seen.stop + _TAPS - 1], analysis)
-        c = c.unflatten(0, (-1, len(y)))
+        c = c.unflatten(0, (-1, y.shape[0]))
         size = modulus(c) * level[:, :, seen].reciprocal()
         evidence = functional.conv2d(size, _GATHER * weights.gather[..., None, None])
         mixed = evidence.relu().log1p() + context[:, :, seen] + bias
@@ -192,9 +194,9 @@ def denoise(
         taken = taken.flatten(0, 1)
         return functional.conv_transpose2d(taken[:, :, own], synthesis)
 
-    plan = strips(rows, len(phases) * FILTERS * columns, 16, y.device)
+    plan = strips(rows, phases.shape[0] * FILTERS * columns, 16, y.device)
     taken = _crop(functional.pixel_shuffle(overlap_add(removed, plan, phases, 2), 2), _MARGIN, y)
     context = contexts[0] if len(contexts) == 1 else torch.cat(contexts, 2)
     trust = (context.movedim(1, -1) @ weights.trust)[:, None]
     trust = _crop(functional.interpolate(trust, scale_factor=2.0), 1, y)
-    return y - join_parts(taken.unflatten(0, (-1, len(y)))), context, trust
+    return y - join_parts(taken.unflatten(0, (-1, y.shape[0]))), context, trust
