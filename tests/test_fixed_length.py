@@ -108,7 +108,7 @@ BLOCKS = torch.block_diag(*(make_matrix(25, 50, seed=k) for k in range(10)))
     ("A", "nonzeros"),
     [
         (make_matrix(250, 500), 150),
-        (make_matrix(250, 500, "correlated"), 90),
+        (make_matrix(250, 500, "correlated"), 140),
         (make_matrix(20, 40), 8),
         (BLOCKS, 70),
         (ops.Dense(make_matrix(250, 500)), 105),

@@ -67,6 +67,12 @@ def test_sparse_linear():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"lam": 0.1, "nonneg": True, "weights": 1 + GROUPS % 2}])
+def test_a_solve_of_fixed_length(settings):
+    assert_exports(ts.SCSA(A, iters=3, **settings), measured, 1e-4)
+
+
+@pytest.mark.slow
 def test_sparse_conv():
     layer = ts.nn.SparseConv2d(2, 4, kernel_size=4, stride=2, padding=1, iters=2, nonneg=True)
     assert_exports(layer, lambda count: torch.randn(count, 2, 8, 10))

@@ -14,9 +14,11 @@ import torch
 import torch_scsa as ts
 from tests.format_1 import make as first
 from tests.release_c693781 import make as second
+from tests.release_c693781.make_double import in_double
 
 FOLDERS = {make: Path(make.__file__).parent for make in (first, second)}
 TENSORS = {make: torch.load(FOLDERS[make] / "tensors.pt", weights_only=True) for make in FOLDERS}
+DOUBLE = torch.load(FOLDERS[second] / "double.pt", weights_only=True)
 every_release = pytest.mark.parametrize("make", FOLDERS, ids=["format_1", "c693781"])
 every_layer = pytest.mark.parametrize(
     ("make", "name"),
@@ -32,8 +34,16 @@ def unpickled(make, file):
     return torch.load(FOLDERS[make] / file, weights_only=False)
 
 
-def assert_gives_its_output(layer, stored):
-    torch.testing.assert_close(layer(stored["b"]), stored["x"], atol=2e-4, rtol=0)
+def assert_gives_its_output(layer, stored, name=None):
+    # Another CPU rounds differently, and by as much as the stored output did.
+    rounding = (stored["x"] - DOUBLE[name]).abs().max() if name in DOUBLE else 0
+    torch.testing.assert_close(layer(stored["b"]), stored["x"], atol=2e-4 + 2 * rounding, rtol=0)
+
+
+@pytest.mark.parametrize("name", DOUBLE)
+def test_a_layer_that_magnifies_rounding_gives_its_output_in_double_precision(name):
+    found = in_double(unpickled(second, "layers.pt")[name], TENSORS[second][name]["b"])
+    torch.testing.assert_close(found, DOUBLE[name], atol=1e-8, rtol=0)
 
 
 @every_layer
@@ -42,7 +52,7 @@ def test_a_pickled_layer_runs_trains_and_pickles_again(make, name):
     assert type(layer) is type(make.LAYERS[name]())
     assert repr(layer) == repr(make.LAYERS[name]())
     for twin in (layer, pickle.loads(pickle.dumps(layer)), copy.deepcopy(layer)):
-        assert_gives_its_output(twin, stored)
+        assert_gives_its_output(twin, stored, name)
     layer.load_state_dict(stored["state"])
     b = stored["b"].clone().requires_grad_()
     layer(b).abs().square().sum().backward()
@@ -55,7 +65,7 @@ def test_a_pickled_layer_runs_trains_and_pickles_again(make, name):
 def test_a_state_dict_loads(make, name):
     layer = make.LAYERS[name]()
     layer.load_state_dict(TENSORS[make][name]["state"])
-    assert_gives_its_output(layer, TENSORS[make][name])
+    assert_gives_its_output(layer, TENSORS[make][name], name)
 
 
 @every_layer
@@ -113,6 +123,14 @@ def test_a_pickled_estimator_gives_its_output_and_so_does_a_new_one(name):
 def test_a_checkpoint_gives_its_output():
     layer = ts.load_checkpoint(FOLDERS[second] / "scsafit.ckpt")
     assert_gives_its_output(layer, TENSORS[second]["checkpoint"])
+
+
+def test_a_checkpoint_with_an_operator_and_a_solve_of_fixed_length_give_their_outputs():
+    folder = Path(__file__).with_name("format_2")
+    stored = torch.load(folder / "layers.pt", weights_only=False)
+    assert_gives_its_output(ts.load_checkpoint(folder / "operator.ckpt"), stored["checkpoint"])
+    assert_gives_its_output(stored["fixed"]["layer"], stored["fixed"])
+    assert (stored["fixed"]["layer"].solve(stored["fixed"]["b"]).n_iter == 100).all()
 
 
 @pytest.mark.parametrize(

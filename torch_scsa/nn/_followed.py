@@ -96,7 +96,11 @@ class Followed(Kept):
         return _with_tensors(self.sensing, _tensors(self.sensing), A)
 
 
-@torch.library.custom_op("torch_scsa::current", mutates_args=())
+# Older versions of torch cannot infer this from the annotations.
+_SCHEMA = "(Tensor token, Tensor[] values, Tensor[] copies, Tensor[] tensors) -> Tensor[]"
+
+
+@torch.library.custom_op("torch_scsa::current", mutates_args=(), schema=_SCHEMA)
 def _current(
     token: Tensor, values: list[Tensor], copies: list[Tensor], tensors: list[Tensor]
 ) -> list[Tensor]:

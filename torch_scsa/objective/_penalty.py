@@ -72,7 +72,8 @@ class Penalty(ABC):
             return x
         # Both costs are divided by x, so that nothing is squared.
         costlier = (u < lam) & (u - x / 2 <= self._lam_chord(x / sigma, lam, shrinkage))
-        return torch.where(torch.where(lam * self.curvature <= sigma, u <= lam, costlier), 0, x)
+        convex = lam * self.curvature <= sigma
+        return torch.where(convex & (u <= lam) | ~convex & costlier, 0, x)
 
 
 def _exponent_bound(dtype: torch.dtype) -> float:
