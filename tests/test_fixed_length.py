@@ -164,6 +164,7 @@ def assert_same(found, expected):
     torch.testing.assert_close(vars(found), vars(expected), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers factor A in the graph")
 @pytest.mark.parametrize(("name", "more"), TRACED)
 def test_it_compiles_exports_and_maps(name, more):
     A, b, _, settings = case(name)

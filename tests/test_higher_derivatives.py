@@ -1,5 +1,7 @@
 """Forward mode, second derivatives and `torch.func` on converged solves."""
 
+import copy
+
 import pytest
 import torch
 from scipy.sparse.linalg import aslinearoperator
@@ -12,6 +14,7 @@ from torch_scsa.problems import make_problem
 
 TIGHT = {"lam": 0.15, "sigma_min": 0.6, "tol": 1e-14}
 A, B, _ = make_problem(8, 12, 2, batch=2, noise_std=0.02, seed=5, dtype=torch.float64)
+SPARSE = ops.Sparse(A.to_sparse())
 ONES = torch.ones(8, dtype=torch.float64)
 
 
@@ -46,9 +49,9 @@ def on(A, **settings):
 
 
 def sparse_with(gains):
-    A_ = ops.Sparse(A.to_sparse())
-    A_.entries = (A * gains[:, None]).flatten()
-    return A_
+    twin = copy.copy(SPARSE)
+    twin._buffers = {**SPARSE._buffers, "entries": (A * gains[:, None]).flatten()}
+    return twin
 
 
 CASES = {

@@ -12,6 +12,8 @@ def in_double(layer, b):
 
 
 if __name__ == "__main__":
-    layers, stored = (torch.load(FOLDER / f, weights_only=False) for f in ("layers.pt", "tensors.pt"))
+    layers, stored = (
+        torch.load(FOLDER / f, weights_only=False) for f in ("layers.pt", "tensors.pt")
+    )
     names = ("SCSANet_coils", "SCSA_frame")
     torch.save({k: in_double(layers[k], stored[k]["b"]) for k in names}, FOLDER / "double.pt")

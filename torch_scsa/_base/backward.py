@@ -3,16 +3,14 @@
 Call `start = mark(b)` before the stretch, and pass its result through `exact_backward(x, start)`.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
-from weakref import ref
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torch_scsa._base.hooks import Held, hook_products, hook_results
-from torch_scsa._base.private import after_backward, next_node_number, running_node, will_run
+from torch_scsa._base.hooks import hold_exact, hook_products, hook_results
+from torch_scsa._base.private import next_node_number, running_node, will_run
 from torch_scsa._base.tensors import is_autocast, is_traced
 
 
@@ -79,12 +77,4 @@ class _Entry:
             hook_products([running_node()], self.first, self.device)
             self.hooked = True
             return
-        held = Held()
-        # The pass is its only owner, so that it also ends with an error.
-        after_backward(held.close)
-        self.way_out.register_prehook(partial(_release, ref(held)))
-
-
-def _release(weak: "ref[Held]", _: Any) -> None:
-    if (held := weak()) is not None:
-        held.close()
+        self.way_out.register_prehook(hold_exact())

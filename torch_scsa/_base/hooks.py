@@ -5,10 +5,11 @@ inside an operator, whatever tensors it has hidden there.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
+from weakref import ref
 
 import torch
 from torch import Tensor
@@ -17,9 +18,9 @@ from torch.autograd.function import BackwardCFunction
 
 from torch_scsa._base.precision import exact_products
 from torch_scsa._base.private import (
+    after_backward,
     is_func_batched,
     is_func_wrapped,
-    keep_during_node,
     next_node_number,
     node_number,
     unwrapped,
@@ -40,7 +41,7 @@ def _may_multiply(kind: type) -> bool:
     return issubclass(kind, BackwardCFunction) or bool(_PRODUCTS.search(kind.__name__))
 
 
-class Held(ExitStack):
+class _Held(ExitStack):
     """`exact_products` until this is closed or dropped. No hook runs after a node that fails."""
 
     def __init__(self) -> None:
@@ -51,11 +52,26 @@ class Held(ExitStack):
         self.close()
 
 
+def hold_exact() -> Callable[..., None]:
+    """From a hook, turn TF32 off until the result is called, or the backward pass ends or fails."""
+    held = _Held()
+    # The pass is its only owner, so that it also ends with an error.
+    after_backward(held.close)
+    weak = ref(held)
+
+    def release(*_: Any) -> None:
+        if (alive := weak()) is not None:
+            alive.close()
+
+    return release
+
+
 class _Hooks:
     """Those of one node. Compiled autograd traces them, and they then do nothing."""
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.first = device, 0
+        self.release: Callable[[], None] | None = None
 
     def before(self, _: Any) -> None:
         if torch.compiler.is_dynamo_compiling():
@@ -65,11 +81,15 @@ class _Hooks:
         if is_autocast(self.device):
             torch.set_autocast_enabled(self.device.type, False)
         if not is_compiling():
-            keep_during_node(Held())
+            self.release = hold_exact()
 
     def after(self, grads: Iterable[Tensor | None], _: Any) -> None:
         """With `create_graph`, the node's own products have nodes too."""
-        if torch.is_grad_enabled() and not torch.compiler.is_dynamo_compiling():
+        if torch.compiler.is_dynamo_compiling():
+            return
+        if self.release is not None:
+            self.release()
+        if torch.is_grad_enabled():
             hook_results([grad for grad in grads if grad is not None], self.first)
 
 

@@ -118,14 +118,6 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return torch._C._functorch.get_unwrapped(tensor)
 
 
-def keep_during_node(value: object) -> None:
-    """From a hook, hold `value` until the node has run or failed.
-
-    The engine then puts back the whole state of the thread, of which this becomes a part.
-    """
-    torch._C._stash_obj_in_tls("torch_scsa", value)
-
-
 def running_node() -> Any:
     """The node whose hook this is. A hook that held its node would keep the graph alive."""
     return torch._C._current_autograd_node()

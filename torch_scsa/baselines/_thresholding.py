@@ -1,7 +1,6 @@
 """The competitors that are one run of proximal gradient steps: IST, FISTA, ILT and IST-p."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -55,7 +54,7 @@ def _concave(
     x, spent = problem.start(), problem.full(0, torch.long)
     if problem.x0 is None and problem.noise_std is not None:
         # From 0 these methods settle in poor minima, which would bias a comparison with SCSA.
-        lasso = _lasso(replace(problem, lam=None))
+        lasso = _lasso(problem.but(lam=None))
         x, spent = lasso.x, lasso.n_iter
     lam = chosen_lam(problem, factor)
     strength = lam * problem.x_unit ** (degree - 1)

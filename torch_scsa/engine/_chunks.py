@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -82,7 +81,7 @@ def run_chunks(
     count, size = len(problem.b) if live is None else len(live), _chunk_size(method, problem)
     with ProgressLine(method.name, count, progress) as line:
         if progress:
-            problem = replace(problem, runner=problem.runner._replace(report=line.iteration))
+            problem = problem.but(runner=problem.runner._replace(report=line.iteration))
         if live is None and 0 < count <= size and problem.sensing.shared:
             whole = _run_chunk(method, problem, polish)
             line.advance(count)

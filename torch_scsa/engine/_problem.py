@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -72,6 +72,10 @@ class Problem:
         """The resolution of the working dtype."""
         return torch.finfo(self.b.dtype).eps
 
+    def but(self, **changes: Any) -> "Problem":
+        """`dataclasses.replace`, which older compilers cannot trace."""
+        return Problem(**{name: changes.get(name, getattr(self, name)) for name in _FIELDS})
+
     def full(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
         """`value` once for each sample, `(B, 1)`."""
         return torch.full_like(self.b_unit, value, dtype=dtype)
@@ -93,12 +97,15 @@ class Problem:
 
     def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
         """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {name: getattr(self, name) for name in _FIELDS}
         parts: dict[str, Any] = {
             name: v.index_select(0, index) for name, v in values.items() if torch.is_tensor(v)
         }
         sensing = self.sensing.take(index if matrices is None else matrices)
-        return replace(self, sensing=sensing, **parts)
+        return self.but(sensing=sensing, **parts)
+
+
+_FIELDS = tuple(field.name for field in fields(Problem))
 
 
 class Outcome(NamedTuple):

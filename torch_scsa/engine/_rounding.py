@@ -4,7 +4,6 @@ A stopping test that asks for more digits than the products have is never met.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -28,7 +27,7 @@ def _until_still(run: Callable[[Problem], Outcome], rounding: float, problem: Pr
     limit = problem.runner.max_iter
 
     def within(budget: int, part: Problem) -> Outcome:
-        return run(replace(part, runner=part.runner._replace(max_iter=budget)))
+        return run(part.but(runner=part.runner._replace(max_iter=budget)))
 
     budget = min(_FIRST_BUDGET, limit)
     # Fields may share memory, with each other or with the problem.

@@ -2,7 +2,6 @@
 
 import math
 import sys
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -66,8 +65,9 @@ def weighted_operator(base: Sensing, weights: Tensor) -> Sensing:
 
 def surveyed_joint(single: Sensing, signals: int) -> Sensing:
     """`joint`, with everything derived at once."""
+    whole = joint(single, signals)
     # There is no doing without the tables, whatever their size.
-    whole = replace(joint(single, signals), memory_limit=sys.maxsize)
+    whole.memory_limit = sys.maxsize
     return whole.knowing(
         squared_norm=whole._squared_norm(),
         resolvents=whole._resolvents(),

@@ -4,7 +4,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -79,5 +78,5 @@ def least_squares_on(
 
 def briefly_least_squares(problem: Problem, support: Tensor, x: Tensor) -> LeastSquares:
     """The same, for as long as the residual keeps halving. `n_iter` counts from 0."""
-    eager = replace(problem, runner=problem.runner.eager())
+    eager = problem.but(runner=problem.runner.eager())
     return least_squares_on(eager, support, x, problem.full(0, torch.long), _PATIENCE)

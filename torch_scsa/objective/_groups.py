@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import read
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -61,7 +63,7 @@ class Groups:
         if not isinstance(members := self.members(torch.long), Tensor):
             return (1,), None
         sizes, kind = members.unique(return_inverse=True)
-        return tuple(sizes.tolist()), kind
+        return tuple(read(*sizes)), kind
 
     @cached_property
     def by_size(self) -> tuple[Tensor, ...]:

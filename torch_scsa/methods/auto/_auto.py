@@ -1,6 +1,5 @@
 """`method="auto"`: choose among the proposals, reach the caller's λ and σ, and meet the limits."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -124,7 +123,7 @@ def _after_first_pass(problem: Problem, now: Estimate, more: Tensor) -> Outcome:
 
 def _usual(problem: Problem) -> Outcome:
     """The table's answer, in far fewer operations for the samples that its first row finishes."""
-    problem, zero = replace(problem, rows=independent_rows(problem)), problem.full(0, torch.long)
+    problem, zero = problem.but(rows=independent_rows(problem)), problem.full(0, torch.long)
     now, more, final = problem.runner.quickest(first_pass)(problem, nothing(problem, zero))
     outcome = _outcome(problem, now, zero + Route.MESSAGE_PASSING, final)
     if len(index := (~final).nonzero()[:, 0]):
@@ -136,20 +135,20 @@ def _usual(problem: Problem) -> Outcome:
 def _general(problem: Problem) -> Outcome:
     # Counting the rows costs some products, which a Lasso that is split at once has no use for.
     if not (_is_convex(problem).all() and problem.sensing.supplies_inverse):
-        problem = replace(problem, rows=independent_rows(problem))
+        problem = problem.but(rows=independent_rows(problem))
     now, route, _, scale, _ = _answer(problem)
     if problem.lam is None:
         now, converged = finish(scaled(problem, scale), now)
         return _outcome(problem, now._replace(lam=now.lam / scale), route, converged)
     if problem.sigma_min is None:
-        problem = replace(problem, sigma_min=sigma_for(problem, problem.lam * scale, now, route))
+        problem = problem.but(sigma_min=sigma_for(problem, problem.lam * scale, now, route))
     # The tolerance is a share of the caller's λ.
     now, converged = finish(problem, now._replace(lam=now.lam / scale))
     return _outcome(problem, now, route, converged)
 
 
 def _run(problem: Problem) -> Outcome:
-    problem = replace(problem, sensing=problem.sensing.formed)
+    problem = problem.but(sensing=problem.sensing.formed)
     usual = is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol, problem.weights)
     outcome = _usual(problem) if usual else _general(problem)
     unlimited = problem.max_nonzeros is None and problem.max_residual is None

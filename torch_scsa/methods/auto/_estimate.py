@@ -1,12 +1,11 @@
 """What a proposal gives, and what the rounds improve."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm
+from torch_scsa._base.rows import changed, norm
 from torch_scsa.engine._problem import Problem
 from torch_scsa.steps._point import Point, Terms
 
@@ -38,7 +37,10 @@ class Estimate(NamedTuple):
 
     def at(self, point: Point, **fields: Tensor) -> "Estimate":
         """The estimate moved to another point."""
-        return self._replace(**point._asdict(), **fields)
+        x, correlation, misfit, gap = point
+        return changed(
+            self, x=x, correlation=correlation, residual_norm=misfit, violation=gap, **fields
+        )
 
 
 def nothing(problem: Problem, n_iter: Tensor) -> Estimate:
@@ -53,4 +55,4 @@ def scaled(problem: Problem, scale: Tensor) -> Problem:
     if problem.weights is None:
         return problem
     lam = None if problem.lam is None else problem.lam * scale
-    return replace(problem, weights=problem.weights / scale, lam=lam)
+    return problem.but(weights=problem.weights / scale, lam=lam)

@@ -8,7 +8,6 @@ stationary point there. Every sample takes every step, and what would be a branc
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -59,7 +58,7 @@ def _unit_weight(problem: Problem) -> Tensor:
         return problem.full(1)
     members = problem.groups.members(problem.weights.dtype)
     if isinstance(members, Tensor):
-        problem = replace(problem, weights=problem.weights * (members == members.amax(-1)))
+        problem = problem.but(weights=problem.weights * (members == members.amax(-1)))
     return problem.typical_weight()
 
 
@@ -90,13 +89,13 @@ def _settle(problem: Problem, now: Estimate, length: int) -> Estimate:
     """So many iterations at the estimate's λ and σ."""
     never, prox = problem.full(0), _prox(problem)
     if not is_exact(problem.sensing):
-        steps = replace(problem, runner=FixedRunner(length))
+        steps = problem.but(runner=FixedRunner(length))
         now = descend(steps, now, never, now.n_iter + length, prox=Prox(problem.objective))
         return _with_df(problem, now, step_for(problem, now.df))
     rounds = math.ceil(length / _ROUND)
 
     def one_round(k: int, now: Estimate) -> Estimate:
-        steps = replace(problem, runner=FixedRunner((length + k) // rounds))
+        steps = problem.but(runner=FixedRunner((length + k) // rounds))
         now = split(steps, now, *relaxed(problem, now), never, prox)
         return _with_df(problem, now, step_for(problem, now.df))
 
@@ -122,9 +121,9 @@ def run_for(problem: Problem) -> Outcome:
     assert A is not None
     # Anything in place of a b of zero keeps 0/0 out of the gradients that samples share.
     void, unit = largest(problem.b) == 0, _unit_weight(problem)
-    problem = scaled(replace(problem, b=problem.b + void), unit)
+    problem = scaled(problem.but(b=problem.b + void), unit)
     passes = max(round(length * (_PASSING if problem.lam is None else _STARTING)), 1)
-    prior, passing = Slab(problem.objective), replace(problem, runner=FixedRunner(passes))
+    prior, passing = Slab(problem.objective), problem.but(runner=FixedRunner(passes))
     found = pass_messages(passing, A, zero.long(), prior)
     now = _start(problem, prior, found)
     fits = now.residual_norm < norm(problem.b)

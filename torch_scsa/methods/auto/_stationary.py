@@ -1,6 +1,5 @@
 """Runs of splitting and of descent at an estimate's λ and σ, which end at a stationary point."""
 
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -151,7 +150,7 @@ def descend_on_columns(
     )
     own = terms if problem.weights is None else terms._replace(lam=terms.lam.gather(1, index))
     # Its sizes change all the time, and each would be compiled anew.
-    eager = replace(problem, runner=problem.runner.eager())
+    eager = problem.but(runner=problem.runner.eager())
     # Half of the goal is left for the columns outside the set.
     end = _descend(eager, A, A.bound(), own, few, goal / 2, deadline)
     point = inspect(problem.sensing.map, terms, torch.zeros_like(start.x).scatter_(1, index, end.x))

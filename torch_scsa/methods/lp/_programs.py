@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -141,7 +140,7 @@ def _in_double(problem: Problem) -> Problem:
     device = torch.device("cpu") if problem.b.device.type in _WITHOUT_FLOAT64 else problem.b.device
     tensors = ((name, value) for name, value in vars(problem).items() if torch.is_tensor(value))
     moved: dict[str, Any] = {name: value.to(device).double() for name, value in tensors}
-    return replace(problem, **moved)
+    return problem.but(**moved)
 
 
 def _solve_group(schedule: Schedule, problem: Problem, equations: Equations, eps: float) -> Outcome:
