@@ -8,6 +8,7 @@ nav:
   - vectors.md
   - images.md
   - layers.md
+  - gpu.md
   - command-line.md
   - Reference:
       - api.md

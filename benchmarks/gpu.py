@@ -1,20 +1,22 @@
 """A solve of fixed length as a CUDA graph, beside the default solve and `batched-omp`.
 
-python -m benchmarks.gpu [--device cuda] [--batch 1024] [--iters 32]
+python -m benchmarks.gpu [--device cuda] [--batch 1024] [--iters 32] [--table rates]
 
 Each form of `iters=` must give the eager answer on signals that it has not seen, or the command
-fails. Other devices have no graphs, and run the rest. `--kernels` counts what Inductor generates.
+fails. Other devices have no graphs, and run the rest. The table `kernels` counts what Inductor
+generates, and `accuracy` tries other signals.
 """
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 import torch_scsa as ts
+from benchmarks.operators import photograph
 from benchmarks.tables import Rows, print_table
 from benchmarks.timing import fastest
 
@@ -45,11 +47,11 @@ def captured(solver: Solver, example: Tensor) -> Solver:
     return replay
 
 
-def batched_omp(A: Tensor, b: Tensor) -> Tensor:
-    """Told the true count, which is its quickest mode. `batched-omp` installs this module."""
+def batched_omp(A: Tensor, b: Tensor, count: int = NONZEROS) -> Tensor:
+    """Told the count, which is its quickest mode. `batched-omp` installs this module."""
     from orthogonal_matching_pursuit_gpu import run_omp
 
-    return run_omp(A, b, NONZEROS, tol=None, normalize=False, fit_intercept=False)
+    return run_omp(A, b, count, tol=None, normalize=False, fit_intercept=False)
 
 
 def seconds_for(solver: Solver, b: Tensor) -> tuple[float, Tensor]:
@@ -85,6 +87,32 @@ def rates(device: str, batch: int, iters: int) -> Rows:
         yield row(f"`iters={iters}`, {name}", seconds, found)
 
 
+def problems(batch: int) -> Iterator[tuple[str, Tensor, Tensor, Tensor]]:
+    for count, noise in ((10, 0.01), (50, 0.01), (105, 0.01), (130, 0.01), (50, 0.1)):
+        problem = ts.problems.make_problem(N, M, count, batch=batch, noise_std=noise, seed=400)
+        yield f"s={count}, noise {noise}", *problem
+    blocks = photograph(512).unfold(0, 16, 16).unfold(1, 16, 16).flatten(0, 1)
+    x, A = ts.operators.DCT((16, 16)).adjoint(blocks).flatten(1), ts.problems.make_matrix(128, 256)
+    yield "A photograph's 16×16 blocks", A, ts.problems.measure(A, x, noise_std=NOISE), x
+
+
+def accuracy(device: str, batch: int, iters: int) -> Rows:
+    yield "Signals", "Default", f"`iters={iters}`", "Converged", "`batched-omp`"
+    for name, *problem in problems(batch):
+        A, b, x = (t.to(device) for t in problem)
+        fixed, true = ts.solve(A, b, iters=iters), int((x[0] != 0).sum())
+        counts = (true * 9 // 10, true, true * 11 // 10) if true < len(A) else (4, 8, 16, 32)
+        omp = max(ts.metrics.median_snr(batched_omp(A, b, count), x) for count in counts)
+        default, ours = (ts.metrics.median_snr(s.x, x) for s in (ts.solve(A, b), fixed))
+        yield (
+            name,
+            f"{default:.1f}",
+            f"{ours:.1f}",
+            f"{fixed.converged.float().mean():.0%}",
+            f"{omp:.1f}",
+        )
+
+
 def launches(layer: ts.SCSA, b: Tensor) -> tuple[int, int]:
     """How many of its own kernels Inductor calls, and how many matrix products."""
     from torch._inductor.utils import get_code
@@ -106,11 +134,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--batch", type=int, default=1024)
     parser.add_argument("--iters", type=int, default=32)
-    parser.add_argument("--kernels", action="store_true")
+    tables = {table.__name__: table for table in (rates, accuracy, kernels)}
+    parser.add_argument("--table", choices=tables, default="rates")
     args = parser.parse_args(argv)
-    table = kernels if args.kernels else rates
     with torch.no_grad():
-        print_table(table.__name__, table(args.device, args.batch, args.iters))
+        print_table(args.table, tables[args.table](args.device, args.batch, args.iters))
 
 
 if __name__ == "__main__":

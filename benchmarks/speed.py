@@ -126,13 +126,13 @@ class Counter(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.operations += 1
         self.reads += any(
-            word in str(func) for word in ("scalar_dense", "nonzero", "equal", "item")
+            word in str(func) for word in ("scalar_dense", "nonzero", "equal", "item", "eigh")
         )
         return func(*args, **kwargs or {})
 
 
 def counted(seed: int, level: float | None) -> tuple[int, int]:
-    A, b, _ = ts.problems.make_problem(250, 500, 50, batch=256, noise_std=NOISE, seed=seed)
+    A, b, _ = ts.problems.make_problem(250, 500, 50, batch=1024, noise_std=NOISE, seed=seed)
     ts.solve(A, b, noise_std=level)
     with Counter() as counter, mock.patch.object(Tensor, "tolist", counter.listed):
         ts.solve(A, b, noise_std=level)

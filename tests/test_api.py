@@ -20,7 +20,7 @@ API = {
             "(A, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
             "transform=None, nonneg=False, groups=None, joint=False, row_weights=None, "
-            "max_nonzeros=None, max_residual=None)"
+            "max_nonzeros=None, max_residual=None, iters=None)"
         ),
         "SCSAFIT": (
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
@@ -56,7 +56,7 @@ API = {
             "(A, b, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
             "transform=None, nonneg=False, groups=None, joint=False, row_weights=None, "
-            "max_nonzeros=None, max_residual=None)"
+            "max_nonzeros=None, max_residual=None, iters=None)"
         ),
     },
     "torch_scsa.nn": {

@@ -119,9 +119,9 @@ def solve(
     The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)). w is
     `row_weights`, and each entry is a group g of its own unless `groups` or `joint` says otherwise.
     The paper's methods reach it while σ shrinks. `"auto"` chooses λ, σ and an algorithm for each
-    sample, which `Solution.route` names. x is differentiable in b, A, `lam`, `sigma_min`, `weights`
-    and `row_weights`, and under `"fit"` and `"it"` in `noise_std`; a λ or σ that the solver chose
-    counts as a constant.
+    sample, which `Solution.route` names. x is twice differentiable, in both modes, in b, A, `lam`,
+    `sigma_min`, `weights` and `row_weights`, and under `"fit"` and `"it"` in `noise_std`; a λ or σ
+    that the solver chose counts as a constant.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.

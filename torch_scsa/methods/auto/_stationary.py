@@ -1,6 +1,5 @@
 """Runs of splitting and of descent at an estimate's λ and σ, which end at a stationary point."""
 
-
 import torch
 from torch import Tensor
 
