@@ -249,6 +249,14 @@ def test_a_layer_is_stored_and_follows_its_matrix():
     again = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
     assert torch.equal(again(b), ts.solve(A, b, iters=8).x)
     assert "iters=8" in repr(again)
+    with pytest.raises(AttributeError, match="iters is fixed"):
+        again.iters = 16
+
+
+def test_a_b_within_the_stated_noise_gives_zero():
+    found = ts.solve(A, case("plain")[1], noise_std=10, iters=16)
+    assert not found.x.any()
+    assert found.converged.all()
 
 
 @pytest.mark.parametrize(

@@ -141,6 +141,11 @@ def test_a_third_derivative_is_refused(mode):
         mode(mode(mode(lambda size: on(A)(size * B).sum())))(ONES[0])
 
 
+def test_a_baseline_refuses_a_tangent_that_it_would_lose():
+    with pytest.raises(NotImplementedError, match="no derivative"):
+        jvp(lambda b: ts.baselines.fista(A, b, lam=0.1).x, (B,), (B,))
+
+
 def test_vmap_is_refused_by_name():
     calls = {
         "b": (on(A), B),

@@ -3,95 +3,29 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from torch_scsa._base.backward import Mark, exact_backward, mark
+from torch_scsa._base.backward import exact_backward, mark
 from torch_scsa._base.checks import refuse_vmap
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.modes import constant, forward_mode, in_forward_mode, is_differentiating
+from torch_scsa._base.modes import constant, forward_mode
 from torch_scsa._base.private import in_func_transform
-from torch_scsa._base.rows import changed, largest, norm
+from torch_scsa._base.rows import changed, largest
 from torch_scsa._base.tensors import full_precision, is_compiling, real_dtype
 from torch_scsa.engine._chunks import run_chunks
-from torch_scsa.engine._implicit import attach
+from torch_scsa.engine._derivatives import Wanted, differentiable, in_full_precision, wanted_of
 from torch_scsa.engine._input import Given, Input, Settings, check_input
 from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Method, Outcome, Problem
-from torch_scsa.engine._report import warn_of, warn_user
+from torch_scsa.engine._report import warn_of
 from torch_scsa.engine._rounding import allow_for_rounding
 from torch_scsa.engine._solution import Route, Solution, Status
 from torch_scsa.engine._units import Units, normalise, screen
-from torch_scsa.linear._maps import Map
 from torch_scsa.linear._sensing import Sensing, check_values, witness
 from torch_scsa.operators import Operator
-from torch_scsa.steps._point import Terms
-
-
-def _differentiable(
-    A: Map, constant_A: Map, problem: Problem, outcome: Outcome, follows_noise: bool
-) -> Outcome:
-    """The outcome, whose x and residual norm have gradients to A and the tensors of `problem`."""
-    outcome = outcome.copied()
-    lam, sigma = outcome.lam, outcome.sigma
-    if problem.lam is not None:
-        lam = lam + (problem.lam - problem.lam.detach())
-    elif (noise := problem.noise_std) is not None and follows_noise:
-        lam = lam * (1 + (noise - noise.detach()) / noise.detach().masked_fill(noise == 0, 1))
-    if problem.sigma_min is not None:
-        sigma = sigma + (problem.sigma_min - problem.sigma_min.detach())
-    terms = Terms(problem.b, problem.weighted(lam), sigma, problem.objective)
-    assert outcome.root is not None
-    x = attach(outcome.x, outcome.root, A, constant_A, terms)
-    return outcome._replace(x=x, residual_norm=norm(problem.b - A.apply(x)))
-
-
-def _exact(outcome: Outcome, start: Mark) -> Outcome:
-    """The outcome, with full precision in the backward pass of all that followed `start`."""
-    assert outcome.residual_norm is not None
-    x, misfit = exact_backward(outcome.x, start), exact_backward(outcome.residual_norm, start)
-    return changed(outcome, x=x, residual_norm=misfit)
-
-
-def _varies(value: Tensor | None) -> bool:
-    """Whether a derivative in it is being taken."""
-    if value is None:
-        return False
-    trained = torch.is_grad_enabled() and value.requires_grad
-    return trained or (in_forward_mode() and unpack_dual(value).tangent is not None)
-
-
-def _is_noise_trained(method: Method, given: Given) -> bool:
-    if given.lam is not None or not _varies(given.noise_std):
-        return False
-    if not method.follows_noise:
-        warn_user(
-            f"noise_std gets no gradient from method={method.name!r}, which learns λ from the "
-            "data; train lam, or use method='fit'"
-        )
-    return method.follows_noise
-
-
-class _Wanted(NamedTuple):
-    """Whether any derivative of x is wanted, one in A, and one in the noise level."""
-
-    any: bool
-    in_A: bool
-    in_noise: bool
-
-
-def _wanted(method: Method, data: Input) -> _Wanted:
-    # What an outer transform differentiates does not show in an inner one.
-    hidden, given = in_func_transform(), data.given
-    if not (method.differentiable and (hidden or is_differentiating())):
-        return _Wanted(False, False, False)
-    in_noise = _is_noise_trained(method, given) or (hidden and method.follows_noise)
-    in_A = hidden or _varies(witness(data.A, data.single))
-    inputs = (data.b, given.lam, given.sigma_min, given.weights)
-    return _Wanted(in_A or in_noise or any(map(_varies, inputs)), in_A, in_noise)
 
 
 def _solution(
@@ -135,7 +69,7 @@ def _solution(
 
 
 def _converge(
-    method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: _Wanted
+    method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: Wanted
 ) -> tuple[Problem, Solution]:
     """Run the method on the prepared A `base`, or on one that is calibrated here."""
     unit_columns, solving = method.unit_columns, nullcontext if method.calibrated else constant
@@ -157,8 +91,8 @@ def _converge(
         linked = data.sensing(base, unit_columns)[0].take(matrices)
         problem = normalise(data, sensing, units, settings, runner)
         held = sensing.map.take(matrices)
-        outcome = _differentiable(linked.map, held, problem, outcome, wanted.in_noise)
-        outcome = _exact(outcome, start)
+        outcome = differentiable(linked.map, held, problem, outcome, wanted.in_noise)
+        outcome = in_full_precision(outcome, start)
         units = units._replace(columns=linked.scale)
     return problem, _solution(method, data, problem, units, outcome)
 
@@ -180,7 +114,7 @@ def solve_with(
         refuse_vmap(data.b, "b")
         refuse_vmap(witness(data.A, data.single), "A")
     with full_precision(data.layout.device):
-        wanted = _wanted(method, data)
+        wanted = wanted_of(method, data)
         if method.calibrated:
             check_values(data.A, data.single)
             base, cause = None, ""
@@ -247,7 +181,9 @@ def solve_fixed(
     layout, start = data.layout, mark(data.b)
     with full_precision(layout.device):
         data, units, problem = _fixed_problem(data, settings, prepare, method.unit_columns)
-        solution = _solution(method, data, problem, units, _exact(method.run(problem), start))
+        solution = _solution(
+            method, data, problem, units, in_full_precision(method.run(problem), start)
+        )
     if layout.size:
         return solution
     empty = (field[:0].reshape(layout.batch + field.shape[1:]) for field in vars(solution).values())

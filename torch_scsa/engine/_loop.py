@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 
 from torch_scsa._base.modes import innermost, is_mapped
-from torch_scsa._base.rows import put, read, take, write
+from torch_scsa._base.rows import changed, put, read, take, write
 from torch_scsa.engine._fuse import Result, fused_call
 from torch_scsa.engine._recompute import recomputed
 
@@ -121,7 +121,10 @@ class FixedRunner(Runner):
         every: int = 8,
         first: int = 0,
     ) -> State:
-        return repeat(lambda _, now: step(A, data, now), state, self.max_iter)
+        # The last step alone decides who is done.
+        return repeat(
+            lambda _, now: step(A, data, changed(now, done=state.done)), state, self.max_iter
+        )
 
 
 def unroll(

@@ -74,6 +74,11 @@ class SCSA(Fixed):
         if depth:
             self._fix(depth)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "iters" and not self._extended:
+            raise AttributeError("iters is fixed when the layer is built; build another SCSA")
+        super().__setattr__(name, value)
+
     def forward(self, b: Any, **settings: Any) -> Tensor:
         """x, `(..., m)`."""
         return self.solve(b, **settings).x

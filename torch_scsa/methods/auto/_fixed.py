@@ -65,6 +65,7 @@ def _unit_weight(problem: Problem) -> Tensor:
 def _start(problem: Problem, prior: Slab, found: Messages) -> Estimate:
     """The threshold of r that is near its posterior mean, as an estimate at that λ and σ."""
     r, tau, curvature = found.r, found.tau, problem.penalty.curvature
+    tau = tau if problem.noise_std is None else torch.maximum(tau, problem.noise_std)
     theta = _ONSET * tau * largest(prior.even_odds(r * tau.reciprocal(), found.prior))
     sigma = theta * (curvature / _RATIO)
     x = _prox(problem)(r, problem.weighted(theta), sigma)
@@ -127,6 +128,9 @@ def run_for(problem: Problem) -> Outcome:
     found = pass_messages(passing, A, zero.long(), prior)
     now = _start(problem, prior, found)
     fits = now.residual_norm < norm(problem.b)
+    if problem.noise_std is not None:
+        # Zero is an answer if b is within the stated noise.
+        fits = fits | leaves_noise(problem, now)
     now = select(fits, now, _restarted(problem, now))
     route = torch.where(fits, int(Route.MESSAGE_PASSING), int(Route.PATH))
     if problem.lam is not None:
