@@ -14,7 +14,7 @@ from torch_scsa._base.checks import check_finite
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.modes import constant
-from torch_scsa._base.rows import norm, take
+from torch_scsa._base.rows import norm, read, take
 from torch_scsa.linear._maps import Dense, Map, MatrixMap, OperatorMap, form
 from torch_scsa.linear._quadrature import Sketch
 from torch_scsa.linear._resolvents import Resolvents
@@ -129,7 +129,10 @@ class Sensing:
             sensing = Sensing(
                 *_normalise(A, layout, unit_columns, memory_limit), n, m, layout.dtype, memory_limit
             )
-            # A NaN or inf shows in the products, so one read on the host serves for both.
+            if one_matrix and unit_columns:
+                rounding, *mixing = read(sensing._rounding(), *sensing._mixing())
+                sensing.knowing(rounding=rounding, mixing=tuple(mixing))
+            # A NaN or inf shows in the products, so one read on the host serves for all.
             if one_matrix and math.isnan(sensing.rounding):
                 check_values(A)
             return sensing
@@ -275,13 +278,24 @@ class Sensing:
     @property
     def rounding(self) -> float:
         """The relative error of AᴴA, from how far it is from commuting with a factor."""
-        return self.remembered("rounding", self._rounding) if len(self.scale) else 0
+        return (
+            self.remembered("rounding", lambda: float(self._rounding())) if len(self.scale) else 0
+        )
 
-    def _rounding(self) -> float:
+    def _rounding(self) -> Tensor:
         A = self.map.take(torch.zeros(2, dtype=torch.long, device=self.scale.device))
         probe = hashed(self.m, self.dtype, self.scale.device)
         whole, part = A.adjoint(A.apply(torch.cat([probe, _FACTOR * probe])))
-        return float(norm(part - _FACTOR * whole) / norm(part))
+        return (norm(part - _FACTOR * whole) / norm(part))[0]
+
+    @property
+    def mixing(self) -> tuple[float, float]:
+        """The survey's `coherence` and `mixes`, on the host, for an A that all samples share."""
+        return self.remembered("mixing", lambda: tuple(read(*self._mixing())))
+
+    def _mixing(self) -> tuple[Tensor, Tensor]:
+        coherence = self.survey.coherence[0, 0]
+        return coherence, self.survey.mixes[0, 0].to(coherence.dtype)
 
     @property
     def sketch(self) -> Sketch:

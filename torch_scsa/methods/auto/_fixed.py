@@ -31,7 +31,8 @@ from torch_scsa.steps._message_passing import Messages
 from torch_scsa.steps._point import inspect
 from torch_scsa.steps._slab import Slab
 
-# The share of the iterations that pass messages. If λ is given they only find a start.
+# The share of the iterations that pass messages. If λ is given they only find a start. More
+# would recover harder signals, but leave splitting too few to become stationary.
 _PASSING, _STARTING = 0.7, 0.4
 # A threshold with this θ/σ rises through half of r where the posterior mean does, if θ is this
 # share of the r at which the odds are even.

@@ -1,5 +1,7 @@
 """What kind of A a sample has, which decides the proposals that apply to it."""
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
@@ -15,13 +17,14 @@ ENOUGH = 48
 _FORMED = 2048**2
 
 
-def _suits(A: Sensing, rows: Tensor) -> Tensor:
-    return (A.survey.coherence <= _COHERENT) & (rows.clamp(max=A.m) / A.signals >= ENOUGH)
+def _suits(A: Sensing, coherence: Any, rows: Any) -> Any:
+    """For tensors or numbers."""
+    return (coherence <= _COHERENT) & (rows >= ENOUGH * A.signals) & (A.m >= ENOUGH * A.signals)
 
 
 def is_incoherent(problem: Problem) -> Tensor:
     """Whether A is incoherent and large enough for the theory of message passing."""
-    return _suits(problem.sensing, problem.rows)
+    return cast(Tensor, _suits(problem.sensing, problem.sensing.survey.coherence, problem.rows))
 
 
 def is_factored(problem: Problem) -> bool:
@@ -54,13 +57,11 @@ def is_separable(problem: Problem) -> Tensor:
 
 def is_like_random(A: Sensing) -> bool:
     """Whether all samples share one wide, factored A that behaves like a random matrix."""
-
-    def measure() -> bool:
-        factors = A.resolvents if A.shared and A.n < A.m else None
-        independent = factors is not None and factors.spectrum.full_rank
-        return independent and bool(_suits(A, A.scale.new_full((), A.n)) & A.survey.mixes)
-
-    return A.remembered("is_like_random", measure)
+    factors = A.resolvents if A.shared and A.n < A.m else None
+    if factors is None or not factors.spectrum.full_rank:
+        return False
+    coherence, mixes = A.mixing
+    return bool(mixes and _suits(A, coherence, A.n))
 
 
 def independent_rows(problem: Problem) -> Tensor:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 # The largest violation, as a share of λ, of a converged answer and of one only passed through.
 ACCURACY, ROUGH = 0.04, 0.15
-# The violation is twice the gradient's error, and splitting only guesses it. One sample in a
-# thousand that missed would make a whole batch wait for a second round.
-FIRST_GOAL = ACCURACY / 3
+# The violation is twice the gradient's error, and splitting only guesses it. One sample that
+# misses makes a whole batch wait for a second round, so the first leaves a margin.
+FIRST_GOAL = ACCURACY / 2.5
 # With more than this share of the measurements used up, the residual says too little.
 FULL = 0.9
 # λ falls by at most this factor in a round, so that each round starts near its answer.
