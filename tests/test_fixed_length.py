@@ -3,9 +3,11 @@
 import copy
 import io
 import re
+from functools import partial
 
 import pytest
 import torch
+from torch.func import functional_call, grad
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_scsa as ts
@@ -224,6 +226,51 @@ def test_gradients_go_back_through_the_iterations(dtype):
 
     assert torch.autograd.gradcheck(run, [t.requires_grad_() for t in values], fast_mode=True)
     assert torch.autograd.gradcheck(lambda b: ts.solve(A.detach(), b, iters=5).x, b, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(20, 36), (30, 12)])
+@pytest.mark.parametrize("build", [partial(ts.SCSA, iters=4), partial(ts.SCSANet, layers=2)])
+def test_a_factorised_matrix_has_two_derivatives(build, shape, dtype):
+    A, b, _ = make_problem(*shape, 3, batch=2, noise_std=0.02, dtype=dtype)
+    layer, direction = build(A), make_matrix(*shape, seed=1, dtype=dtype)
+
+    def loss(t):
+        return functional_call(layer, {"A": A + t * direction}, b).real.square().sum()
+
+    zero = torch.zeros((), dtype=torch.float64)
+    expected = (grad(loss)(zero + 1e-6) - grad(loss)(zero - 1e-6)) / 2e-6
+    torch.testing.assert_close(grad(grad(loss))(zero), expected, rtol=1e-5, atol=0)
+    with pytest.raises(NotImplementedError, match="third derivative"):
+        grad(grad(grad(loss)))(zero)
+
+
+def test_gradients_stay_finite_over_many_iterations_on_noise():
+    A, b = make_matrix(64, 128).requires_grad_(), 100 * noisy(torch.zeros(32, 64))
+    ts.solve(A, b, iters=100).x.square().sum().backward()
+    assert A.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("noise_std", [None, 0.01])
+def test_a_stall_that_has_come_to_rest_is_not_called_converged(noise_std):
+    A, x = make_matrix(64, 256), make_signals(128, 256, 16, seed=6).sign()
+    found = ts.solve(A, noisy(x @ A.T), iters=100, noise_std=noise_std)
+    lost = snr(found, x) < 10
+    assert lost.sum() > 10
+    assert not found.converged[lost].any()
+
+
+def test_a_layer_built_without_values_loads_its_state(monkeypatch):
+    A, b, *_ = case("plain")
+    layer = ts.SCSA(A.to("meta"), iters=8)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            torch, "empty_like", lambda t, device: torch.full_like(t, torch.nan, device=device)
+        )
+        layer.to_empty(device="cpu")
+    assert layer.A.isnan().all()
+    layer.load_state_dict({"A": A})
+    assert torch.equal(layer(b), ts.solve(A, b, iters=8).x)
 
 
 def test_bad_samples_spoil_neither_the_others_nor_a_shared_gradient():

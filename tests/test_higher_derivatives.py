@@ -128,6 +128,15 @@ def test_a_gradient_penalty_and_a_product_with_the_hessian():
     torch.testing.assert_close(functional.hvp(loss, B, B)[1], jvp(grad(loss), (B,), (B,))[1])
 
 
+def test_a_b_of_zero_leaves_the_residuals_second_derivative_finite():
+    b = torch.stack([B[0], 0 * B[1]])
+
+    def loss(gains):
+        return ts.solve(A * gains[:, None], b, **TIGHT).residual_norm.sum()
+
+    assert functional.hessian(loss, ONES).isfinite().all()
+
+
 def test_an_inner_transform_does_not_hide_an_outer_derivative():
     def outer(b):
         return grad(lambda factor: (factor * on(A)(b * 1)).sum())(ONES[0])

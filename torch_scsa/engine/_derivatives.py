@@ -9,13 +9,14 @@ from torch.autograd.forward_ad import unpack_dual
 from torch_scsa._base.backward import Mark, exact_backward
 from torch_scsa._base.modes import in_forward_mode, is_differentiating
 from torch_scsa._base.private import in_func_transform
-from torch_scsa._base.rows import changed, norm
+from torch_scsa._base.rows import changed, squared, total
 from torch_scsa.engine._implicit import attach
 from torch_scsa.engine._input import Given, Input
 from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._report import warn_user
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._sensing import witness
+from torch_scsa.operators._norms import root
 from torch_scsa.steps._point import Terms
 
 
@@ -34,7 +35,8 @@ def differentiable(
     terms = Terms(problem.b, problem.weighted(lam), sigma, problem.objective)
     assert outcome.root is not None
     x = attach(outcome.x, outcome.root, A, constant_A, terms)
-    return outcome._replace(x=x, residual_norm=norm(problem.b - A.apply(x)))
+    # `norm` has no second derivative at 0.
+    return outcome._replace(x=x, residual_norm=root(total(squared(problem.b - A.apply(x)))))
 
 
 def in_full_precision(outcome: Outcome, start: Mark) -> Outcome:

@@ -17,15 +17,14 @@ from torch_scsa._base.modes import (
     is_differentiating,
     is_vectorized,
     outside_transforms,
-    primals,
 )
+from torch_scsa._base.remainder import remainder
 from torch_scsa._base.tensors import full_precision
 from torch_scsa.engine._hessian import invert_hessian
 from torch_scsa.linear._maps import Map
 from torch_scsa.steps._point import Terms
 
 Invert = Callable[[Tensor], Tensor]
-_ORDER = 2
 
 
 def _moved(change: Tensor, invert: Invert) -> Tensor:
@@ -76,41 +75,6 @@ class _Correction(_Root):
         return _moved(grad, ctx.invert) if is_differentiating() else None, None, None
 
 
-class _Remainder(torch.autograd.Function):
-    """Zero, with so many derivatives in x of zero. The next would be wrong, and is refused."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(x: Tensor, order: int) -> Tensor:
-        if order < 0:
-            raise NotImplementedError(
-                "a converged solve has no third derivative; use iters=, or another layer of fixed "
-                "depth"
-            )
-        return torch.zeros_like(x)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        x, ctx.order = inputs
-        ctx.save_for_backward(x)
-        ctx.save_for_forward(x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad * _remainder(ctx.saved_tensors[0], ctx.order - 1), None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        with primals(ctx) as (x,):
-            return tangent * _remainder(x, ctx.order - 1)
-
-
-def _remainder(x: Tensor, order: int) -> Tensor:
-    zero: Tensor = _Remainder.apply(x, order)  # type: ignore[no-untyped-call]
-    return zero
-
-
 def attach(x: Tensor, root: Tensor, A: Map, constant_A: Map, terms: Terms) -> Tensor:
     """x, with the derivatives of the stationary `root` beside it, in A and the tensors of `terms`.
 
@@ -128,4 +92,4 @@ def attach(x: Tensor, root: Tensor, A: Map, constant_A: Map, terms: Terms) -> Te
     invert = partial(invert_hessian, *outside_transforms(held))
     first = _Root.of(gradient(root), root, invert)
     second = _Correction.of(gradient(first), x, invert)
-    return second + (first - root) + _remainder(first, _ORDER)
+    return second + (first - root) + remainder(first, "a converged solve has no third derivative")

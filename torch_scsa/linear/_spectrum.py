@@ -8,7 +8,9 @@ from torch import Tensor
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.modes import in_forward_mode
 from torch_scsa._base.private import in_func_transform
+from torch_scsa._base.remainder import remainder
 from torch_scsa._base.rows import largest, norm, read, squared, total
+from torch_scsa._base.tensors import is_compiling
 from torch_scsa.linear._maps import Map, MatrixMap, OperatorMap
 
 
@@ -107,22 +109,38 @@ def factorise_by_svd(matrix: Tensor) -> Spectrum:
         basis = linalg(torch.linalg.svd, constant.mH, full_matrices=False)[2].mH.resolve_conj()
     else:
         basis = linalg(torch.linalg.svd, constant, full_matrices=False)[0]
-    turns = matrix.requires_grad or in_forward_mode() or in_func_transform()
-    return _from_basis(basis + _turn(basis, matrix) if turns else basis, matrix)
+    if matrix.requires_grad or in_forward_mode() or in_func_transform():
+        basis = basis + _turn(basis, matrix)
+        # A compiled graph has only a first derivative.
+        if not is_compiling():
+            basis = basis + _turn(basis, matrix)
+            matrix = matrix + remainder(matrix, "a factorised A has no third derivative")
+    return _from_basis(basis, matrix)
+
+
+def _varying(value: Tensor) -> Tensor:
+    return value - value.detach()
 
 
 def _turn(basis: Tensor, matrix: Tensor) -> Tensor:
-    """Zero, with the derivative of U. Unlike torch's, it is finite where singular values repeat."""
-    rows = basis.mH @ matrix.detach()
-    values = norm(rows).square().mT
-    moved = (matrix - matrix.detach()) @ rows.mH
-    inside = basis.mH @ moved
+    """Zero, whose addition makes the derivatives of U exact to one more order.
+
+    It is a Newton step, as in Ogita and Aishima's refinement, towards a UᴴU of I and a diagonal
+    UᴴAAᴴU. Unlike torch's derivative, it is finite where singular values repeat.
+    """
+    rows, held = basis.mH @ matrix, basis.detach()
+    values, products, overlap = (
+        norm(rows.detach()).square().mT,
+        rows @ rows.mH,
+        _varying(basis.mH @ basis),
+    )
     blur = (100 * torch.finfo(values.dtype).eps * values.amax(-1, keepdim=True)).square()
     blur = blur.clamp(min=torch.finfo(values.dtype).tiny)
-    gap = values - values.mT
-    turn = basis @ ((inside + inside.mH) * (gap / (gap.square() + blur)))
+    gap, coupling = values - values.mT, _varying(products) - overlap * (values + values.mT) / 2
+    turn = held @ (coupling * (gap / (gap.square() + blur)) - overlap / 2)
     if matrix.shape[-2] > matrix.shape[-1]:
-        turn = turn + (moved - basis @ inside) * (values / (values.square() + blur))
+        moved = _varying(matrix @ rows.mH - basis @ products)
+        turn = turn + (moved - held @ (held.mH @ moved)) * (values / (values.square() + blur))
     return turn
 
 

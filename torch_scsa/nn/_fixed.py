@@ -106,7 +106,10 @@ class Fixed(Layer):
         self._kept = {}
         if self._depth and self._tight_frame() is None and self._is_own():
             device = self.A.device if isinstance(self.A, Tensor) else self.A._device
-            if not self._is_trained():
+            # After `to_empty`, A holds whatever the memory did until a state is loaded.
+            if not self._is_trained() and all(
+                t.is_meta or t.isfinite().all() for t in tensors_of(self.A)
+            ):
                 self._prepared_for(self.A, working_dtype(self.A.dtype or torch.float32), device)
 
     def _kept_for(self, source: Source) -> Followed | None:

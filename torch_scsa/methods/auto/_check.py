@@ -14,8 +14,14 @@ from torch_scsa.linear._resolvents import at
 from torch_scsa.methods._search import Found
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._matrix import is_incoherent, is_separable
-from torch_scsa.methods.auto._rules import chance_factor, fits_noise, is_significant, is_white
-from torch_scsa.methods.auto._tuning import lam_floor
+from torch_scsa.methods.auto._rules import (
+    DEVIATIONS,
+    chance_factor,
+    fits_noise,
+    is_significant,
+    is_white,
+)
+from torch_scsa.methods.auto._tuning import lam_floor, rho_index
 from torch_scsa.operators._norms import hashed
 from torch_scsa.steps._criterion import log_supports
 
@@ -71,6 +77,21 @@ def is_coloured(problem: Problem, now: Estimate) -> Tensor:
     e, strong = A.spectrum.rotate(problem.b - problem.sensing.map.apply(now.x)), values > middle
     weak = (rss - total(squared(e) * strong)) / (n - A.spectrum.trace(strong))
     return rss > weak * (n - now.df) * chance_factor(n - now.df)
+
+
+def is_noisy(problem: Problem, now: Estimate) -> Tensor:
+    """Whether noise, and not a stall, is what limits the answer of message passing.
+
+    Its b − Az is the residual times 1 + S²/ρ. Without noise, that would vanish where S does.
+    """
+    A = problem.sensing.resolvents
+    if A is None or problem.noise_std is not None:
+        return problem.full(False, torch.bool)
+    residual = problem.b - problem.sensing.map.apply(now.x)
+    e, rho = A.spectrum.rotate(residual), at(A.rho, rho_index(A, now.df, problem.sensing.m))
+    outside = A.spectrum.outside(residual, e)
+    deviance, _ = A.deviance(e * (1 + A.spectrum.eigenvalues / rho), outside, problem.rows, None)
+    return deviance[:, :1] > deviance.amin(-1, keepdim=True) + DEVIATIONS**2
 
 
 def passes(problem: Problem, offer: Offer) -> Tensor:

@@ -9,15 +9,13 @@ from torch_scsa._base.rows import norm
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._solution import Route
-from torch_scsa.linear._resolvents import at
 from torch_scsa.methods._paper import FIT
-from torch_scsa.methods.auto._check import leaves_noise
+from torch_scsa.methods.auto._check import is_noisy, leaves_noise
 from torch_scsa.methods.auto._contest import Contest
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._matrix import is_incoherent, is_wide
-from torch_scsa.methods.auto._rules import DEVIATIONS
 from torch_scsa.methods.auto._score import noise_variance
-from torch_scsa.methods.auto._tuning import rho_index, unshrunk
+from torch_scsa.methods.auto._tuning import unshrunk
 
 # The paper's λ needs a noise level. Where none is known, it is this share of b's root mean square.
 # A lower one finds hardly more, and takes many more steps.
@@ -38,21 +36,6 @@ def _noise_level(problem: Problem, best: Estimate) -> Tensor:
     return problem.noise_std.maximum(assumed.minimum(left / 10))
 
 
-def _is_noisy(problem: Problem, best: Estimate) -> Tensor:
-    """Whether noise, and not a stall, is what limits the answer of message passing.
-
-    Its b − Az is the residual times 1 + S²/ρ. Without noise, that would vanish where S does.
-    """
-    A = problem.sensing.resolvents
-    if A is None or problem.noise_std is not None:
-        return problem.full(False, torch.bool)
-    residual = problem.b - problem.sensing.map.apply(best.x)
-    e, rho = A.spectrum.rotate(residual), at(A.rho, rho_index(A, best.df, problem.sensing.m))
-    outside = A.spectrum.outside(residual, e)
-    deviance, _ = A.deviance(e * (1 + A.spectrum.eigenvalues / rho), outside, problem.rows, None)
-    return deviance[:, :1] > deviance.amin(-1, keepdim=True) + DEVIATIONS**2
-
-
 def _is_unsettled(problem: Problem, contest: Contest) -> Tensor:
     """Whether the best estimate leaves more than noise, or uses too many rows to be the only fit.
 
@@ -67,7 +50,7 @@ def may_need_fit(problem: Problem, contest: Contest) -> Tensor:
     A, best = problem.sensing, contest.best
     # On an incoherent A, it cannot improve an answer that is already at the noise.
     quiet = noise_variance(problem, best).sqrt() <= 2 * _noise_level(problem, best)
-    noisy = (contest.route == Route.MESSAGE_PASSING) & _is_noisy(problem, best)
+    noisy = (contest.route == Route.MESSAGE_PASSING) & is_noisy(problem, best)
     at_noise = (quiet | noisy) & is_incoherent(problem)
     stalled = contest.crowded | best.risk.isinf() | _is_unsettled(problem, contest) & ~at_noise
     # Plain gradient steps get nowhere if one direction holds half of A's energy.

@@ -12,12 +12,12 @@ import math
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import changed, largest, norm, select, total
+from torch_scsa._base.rows import changed, largest, norm, select
 from torch_scsa.engine._loop import FixedRunner, repeat
 from torch_scsa.engine._problem import Outcome, Problem, status_of, unsolved
 from torch_scsa.engine._solution import Route
 from torch_scsa.linear._surveyed import is_exact, surely_mixes
-from torch_scsa.methods.auto._check import is_crowded, leaves_noise
+from torch_scsa.methods.auto._check import is_crowded, is_noisy, leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
 from torch_scsa.methods.auto._matrix import is_incoherent, is_separable
 from torch_scsa.methods.auto._messages import pass_messages
@@ -39,8 +39,6 @@ _PASSING, _STARTING = 0.7, 0.4
 _RATIO, _ONSET = 0.95, 0.8
 # Iterations of splitting after which ρ is chosen afresh.
 _ROUND = 20
-# Squared singular values are uneven if the largest is this many times their mean.
-_UNEVEN = 2.0
 
 
 def _prox(problem: Problem) -> Prox:
@@ -94,7 +92,8 @@ def _settle(problem: Problem, now: Estimate, length: int) -> Estimate:
         steps = problem.but(runner=FixedRunner(length))
         now = descend(steps, now, never, now.n_iter + length, prox=Prox(problem.objective))
         return _with_df(problem, now, step_for(problem, now.df))
-    rounds = math.ceil(length / _ROUND)
+    # Another ρ could make the threshold jump, where a continuous one was promised.
+    rounds = 1 if isinstance(prox, ContinuousProx) else math.ceil(length / _ROUND)
 
     def one_round(k: int, now: Estimate) -> Estimate:
         steps = problem.but(runner=FixedRunner((length + k) // rounds))
@@ -107,12 +106,9 @@ def _settle(problem: Problem, now: Estimate, length: int) -> Estimate:
 def _is_trusted(problem: Problem, found: Messages, now: Estimate) -> Tensor:
     """A λ that was learned is only as good as the run that learned it."""
     A, distance = problem.sensing, norm(now.x - found.r)
-    assert A.resolvents is not None
     trusted = found.done & is_incoherent(problem) & agrees(distance, A.m, found.tau, now.lam)
-    # Where the singular values are about equal, a stall leaves what looks like more noise.
-    values = A.resolvents.spectrum.eigenvalues
-    uneven = largest(values) * total(values.sign()) > _UNEVEN * total(values)
-    trusted = trusted & (leaves_noise(problem, now) | uneven)
+    # A fit at a low SNR is no more significant than a stall, but its residual shows real noise.
+    trusted = trusted & (leaves_noise(problem, now) | is_noisy(problem, now))
     crowded = is_separable(problem)
     return trusted & ~(crowded if surely_mixes(A) else crowded & is_crowded(problem, now.x))
 

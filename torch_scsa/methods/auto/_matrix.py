@@ -19,7 +19,8 @@ _FORMED = 2048**2
 
 def _suits(A: Sensing, coherence: Any, rows: Any) -> Any:
     """For tensors or numbers."""
-    return (coherence <= _COHERENT) & (rows >= ENOUGH * A.signals) & (A.m >= ENOUGH * A.signals)
+    least = ENOUGH * A.signals
+    return (coherence <= _COHERENT) & (rows >= (least if A.m >= least else torch.inf))
 
 
 def is_incoherent(problem: Problem) -> Tensor:
@@ -61,7 +62,7 @@ def is_like_random(A: Sensing) -> bool:
     if factors is None or not factors.spectrum.full_rank:
         return False
     coherence, mixes = A.mixing
-    return bool(mixes and _suits(A, coherence, A.n))
+    return bool(mixes and _suits(A, coherence, int(A.n)))
 
 
 def independent_rows(problem: Problem) -> Tensor:
