@@ -81,12 +81,10 @@ def attach(x: Tensor, root: Tensor, A: Map, constant_A: Map, terms: Terms) -> Te
     The graph holds two applications of A and Aᴴ, however long the solve took.
     """
     b, lam, sigma, objective = terms
-    live = objective.groups.size(root) > 0
 
     def gradient(x: Tensor) -> Tensor:
         correlation = A.adjoint(objective.loss.residual(A.apply(x), b))
-        # The modulus of a complex 0 has no second derivative.
-        return objective.penalty_gradient(x.where(live, 1), lam / 2, sigma) * live - correlation
+        return objective.penalty_gradient(x, lam / 2, sigma) - correlation
 
     held = (constant_A, Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective), root)
     invert = partial(invert_hessian, *outside_transforms(held))

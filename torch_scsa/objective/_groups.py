@@ -7,7 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import is_differentiating
 from torch_scsa._base.rows import read
+
+
+def _has_kink(x: Tensor) -> bool:
+    """Whether a second derivative of |x| may be taken, which is NaN at a complex 0."""
+    return x.is_complex() and is_differentiating()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +81,9 @@ class Groups:
         return tuple(order[kind[order] == i].view(-1, size) for i, size in enumerate(sizes))
 
     def size(self, x: Tensor) -> Tensor:
-        """‖x_g‖, with a gradient of 0 where it is 0."""
+        """‖x_g‖, with derivatives of 0 where it is 0."""
         if self.labels is None:
-            return x.abs()
+            return x.where(x != 0, 1).abs() * (x != 0) if _has_kink(x) else x.abs()
         energy = self.sum((x * x.conj()).real)
         zero = energy == 0
         return energy.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
@@ -85,7 +91,7 @@ class Groups:
     def direction(self, x: Tensor) -> Tensor:
         """x/‖x_g‖, or 0."""
         if self.labels is None:
-            return x.sgn()
+            return x.where(x != 0, 1).sgn() * (x != 0) if _has_kink(x) else x.sgn()
         size = self.size(x)
         return x / size.masked_fill(size == 0, 1)
 

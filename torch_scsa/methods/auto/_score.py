@@ -22,7 +22,7 @@ STEEPEST = 4.0
 def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
     """The trace of ∂Ax/∂b, taken as the sum of the slopes of the threshold at this step."""
     x, sigma, penalty, groups = now.x, now.sigma, problem.penalty, problem.groups
-    size, half, moving = groups.size(x), problem.weighted(now.lam) / 2, x.abs().sign()
+    size, half, moving = groups.size(x), problem.weighted(now.lam) / 2, x.detach().abs().sign()
     along = moving * penalty.threshold_slope(size, half * step, sigma, STEEPEST)
     if not x.is_complex() and groups.labels is None:
         return total(along)
