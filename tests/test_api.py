@@ -46,7 +46,7 @@ API = {
         "Status": None,
         "baselines": None,
         "lambertw": "(z)",
-        "load_checkpoint": "(path)",
+        "load_checkpoint": "(path, *, A=None)",
         "metrics": None,
         "nn": None,
         "operators": None,
