@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_scsa._base.rows import largest, read
-from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._objective import PLAIN, Objective
 from torch_scsa.objective._threshold import threshold
 
 
@@ -59,6 +59,14 @@ class SoftProx(Prox):
         return self.objective.groups.shrink(v, lam, lambda size: (size - lam).relu())
 
 
+_PLAIN = {form: form(PLAIN) for form in (Prox, ContinuousProx, SoftProx)}
+
+
+def prox_of(form: type[Prox], objective: Objective) -> Prox:
+    """`form(objective)`. Older compilers would compile a step again for each new object."""
+    return _PLAIN[form] if objective is PLAIN else form(objective)
+
+
 # With b of order 1, a σ this large changes the threshold by less than float32 resolves.
 CONVEX = 1e6
 
@@ -67,4 +75,4 @@ def cheapest_prox(objective: Objective, lam: Tensor, sigma: Tensor) -> Prox:
     """The cheapest form that is right for every sample, at the cost of one read on the host."""
     kinds = (sigma >= CONVEX, largest(lam) * objective.penalty.curvature <= sigma)
     convex, continuous = read(*(kind.all() for kind in kinds))
-    return (SoftProx if convex else ContinuousProx if continuous else Prox)(objective)
+    return prox_of(SoftProx if convex else ContinuousProx if continuous else Prox, objective)

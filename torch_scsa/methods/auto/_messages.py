@@ -20,7 +20,7 @@ from torch_scsa.methods.auto._tuning import (
     least_lam,
     rho_index,
 )
-from torch_scsa.objective._prox import ContinuousProx
+from torch_scsa.objective._prox import ContinuousProx, prox_of
 from torch_scsa.steps._message_passing import (
     EARLY,
     EVERY,
@@ -68,7 +68,7 @@ def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tenso
     now = aim(problem, now._replace(n_iter=found.n_iter), found.r, found.tau, learned)
     index, goal = rho_index(A, now.df, m), FIRST_GOAL * now.lam
     rho, share = at(A.rho, index), at(A.share, index)
-    continuous = ContinuousProx(problem.objective) if problem.weights is None else None
+    continuous = prox_of(ContinuousProx, problem.objective) if problem.weights is None else None
     coherence = problem.sensing.survey.coherence if problem.sensing.is_matrix else None
     now = split(problem, now, found.z, rho, share, goal, continuous, coherence)
     now = assessed(problem, now, FULL)
