@@ -115,9 +115,10 @@ def accuracy(device: str, batch: int, iters: int) -> Rows:
 
 def launches(layer: ts.SCSA, b: Tensor) -> tuple[int, int]:
     """How many of its own kernels Inductor calls, and how many matrix products."""
-    from torch._inductor.utils import get_code
+    from torch._inductor.utils import run_and_get_code
 
-    call = get_code(torch.compile(layer, fullgraph=True), b)[0].partition("def call(")[2]
+    _, (code,) = run_and_get_code(torch.compile(layer, fullgraph=True), b)
+    call = code.partition("def call(")[2]
     kernels, products = r"\b(cpp|triton_\w+)_fused\w*(\.run)?\(", r"extern_kernels\."
     return len(re.findall(kernels, call)), len(re.findall(products, call))
 
