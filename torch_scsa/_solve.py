@@ -162,9 +162,9 @@ def solve(
         max_residual: Return the sparsest x found with ‖w∘(Ax − b)‖ at most this, one number or one
             per sample; 0 means exact up to rounding. Failing that, the status is `INFEASIBLE`. Only
             `"auto"` takes these two, and not with `lam`, `sigma_min` or `transform`.
-        iters: Take exactly this many iterations of `"auto"`, as one graph that compiles, exports
-            and maps, and that gradients go back through. It suits an incoherent A, and never warns:
-            read `status`. A is factored in every call, which `SCSA(A, iters=...)` does only once.
+        iters: Take this many iterations of `"auto"`, but at least 2, as one graph that compiles,
+            exports and maps. Gradients go back through it. It suits an incoherent A, and never
+            warns: read `status`. A is factored in every call; `SCSA(A, iters=...)` does that once.
             `tol`, `max_iter`, `fused`, `progress`, `transform` and the two limits are refused.
 
     Returns:

@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch
 from torch.autograd import forward_ad
 
-from torch_scsa._base.private import in_func_transform
+from torch_scsa._base.private import in_func_transform, is_func_batched, is_func_wrapped, unwrapped
 
 
 def in_forward_mode() -> bool:
@@ -49,18 +48,18 @@ def primals(ctx: Any) -> Iterator[list[Tensor]]:
 def _nested(tensor: Tensor) -> Iterator[Tensor]:
     """The tensor, and what is inside each wrapper of `torch.func`."""
     yield tensor
-    if _functorch.is_functorch_wrapped_tensor(tensor):
-        yield from _nested(_functorch.get_unwrapped(tensor))
+    if is_func_wrapped(tensor):
+        yield from _nested(unwrapped(tensor))
 
 
 def is_mapped(tensor: Tensor) -> bool:
     """Whether it stands for many under `torch.vmap`, so that its value cannot be read."""
-    return any(map(_functorch.is_batchedtensor, _nested(tensor)))
+    return any(map(is_func_batched, _nested(tensor)))
 
 
 def is_vectorized(tensor: Tensor) -> bool:
     """The same under the older `vmap` of `torch.autograd`, which cannot be looked into."""
-    return _functorch.is_legacy_batchedtensor(tensor)
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 def innermost(tensor: Tensor) -> Tensor:

@@ -12,12 +12,13 @@ from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Outcome, Problem
 from torch_scsa.engine._solution import Status
 from torch_scsa.objective._prox import cheapest_prox
-from torch_scsa.steps._monotone import MonotoneData, monotone_start, monotone_step
+from torch_scsa.steps._monotone import MonotoneData, longest_step, monotone_start, monotone_step
 from torch_scsa.steps._point import Terms, inspect
 from torch_scsa.steps._proximal import safe_step
 
 # The violation to reach, as a share of λ, unless that is below so many roundings of x.
 _ACCURACY, _ROUNDINGS = 1e-5, 16
+# Most samples take about a dozen steps. This bounds the cost on a badly conditioned A.
 _STEPS = 100
 
 
@@ -31,7 +32,7 @@ def polished(problem: Problem, outcome: Outcome) -> Tensor:
     if not (point.violation > goal).any():
         return x
     safe = safe_step(A.squared_norm).expand_as(goal)
-    longest = safe_step(problem.full(1)).maximum(safe)
+    longest = longest_step(safe)
     prox = cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
     data = MonotoneData(terms, prox, safe, longest, goal, None, problem.full(_STEPS))
     start = monotone_start(data, point, problem.full(0, torch.long))

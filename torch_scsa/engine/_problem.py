@@ -72,9 +72,12 @@ class Problem:
         """The resolution of the working dtype."""
         return torch.finfo(self.b.dtype).eps
 
+    def _values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIELDS}
+
     def but(self, **changes: Any) -> "Problem":
         """`dataclasses.replace`, which older compilers cannot trace."""
-        return Problem(**{name: changes.get(name, getattr(self, name)) for name in _FIELDS})
+        return Problem(**{**self._values(), **changes})
 
     def full(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
         """`value` once for each sample, `(B, 1)`."""
@@ -92,12 +95,11 @@ class Problem:
         """The median of the weights above 0."""
         if self.weights is None:
             return self.full(1)
-        weights = self.weighted(self.full(1))
-        return median(weights.where(weights > 0, torch.nan)).nan_to_num(1)
+        return median(self.weights.where(self.weights > 0, torch.nan)).nan_to_num(1)
 
     def take(self, index: Tensor, matrices: Tensor | None = None) -> "Problem":
         """The samples `index`, which use the matrices `matrices` if these are numbered apart."""
-        values = {name: getattr(self, name) for name in _FIELDS}
+        values = self._values()
         parts: dict[str, Any] = {
             name: v.index_select(0, index) for name, v in values.items() if torch.is_tensor(v)
         }

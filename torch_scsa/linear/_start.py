@@ -35,7 +35,7 @@ def _blur(x: Tensor, shape: tuple[int, ...], ndim: int, width: float) -> Tensor:
         return signal.mean(axes, keepdim=True).expand_as(signal).flatten(1)
     spectrum = torch.fft.fftn(signal, dim=axes)
     for axis in axes:
-        # The size of `fftfreq`, which ONNX lacks.
+        # This is |fftfreq|, which ONNX lacks.
         index = torch.arange(shape[axis], dtype=real_dtype(x.dtype), device=x.device)
         frequency = index.minimum(shape[axis] - index) * (1 / shape[axis])
         # The bound keeps denormals out of the products that follow.

@@ -12,7 +12,7 @@ from torch_scsa.linear._joint import joint
 from torch_scsa.linear._maps import OperatorMap, form
 from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.linear._sensing import GRID, LARGEST_FORMED, WORKSPACE, Sensing
-from torch_scsa.linear._survey import survey
+from torch_scsa.linear._survey import Survey, survey
 from torch_scsa.linear._traced import orthogonal, prepare_traced, prepare_weighted, reweighted
 from torch_scsa.operators import Operator
 
@@ -29,7 +29,7 @@ def as_matrix(A: Tensor | Operator, dtype: torch.dtype, device: torch.device) ->
 
 
 def _retabulated(A: Sensing) -> Sensing:
-    """The builders make the tables of `SCSANet`, whose stored parameters depend on them."""
+    """A with `auto`'s tables over ρ. Those from `_traced` suit only `SCSANet`."""
     assert A.resolvents is not None
     return A.knowing(resolvents=Resolvents.of(A.resolvents.spectrum, A.n, A.m, GRID))
 
@@ -43,11 +43,11 @@ def _surveyed(A: Sensing) -> Sensing:
 
 def prepare_surveyed(A: Tensor | Operator, dtype: torch.dtype, device: torch.device) -> Sensing:
     """A with the unit columns that `auto` gives it, so that λ means the same at any length."""
-    matrix = as_matrix(A, dtype, device)
     if isinstance(A, Operator) and A.row_gain() is not None:
         if (norms := A.column_norms()) is not None:
             norms = largest(norms.to(device, real_dtype(dtype)).reshape(1, -1))
         return _surveyed(orthogonal(A, dtype, device, True, norms))
+    matrix = as_matrix(A, dtype, device)
     return _surveyed(prepare_traced(A if matrix is None else matrix, dtype, device, True))
 
 
@@ -59,7 +59,7 @@ def weighted_matrix(matrix: Tensor, weights: Tensor, dtype: torch.dtype) -> Sens
 def weighted_operator(base: Sensing, weights: Tensor) -> Sensing:
     """w∘A from products. Its columns are taken to be as alike as those of `base`."""
     each = [fact.expand(len(weights), -1) for fact in base.survey]
-    found = changed(type(base.survey)(*each), void=weights == 0)
+    found = changed(Survey(*each), void=weights == 0)
     return _retabulated(reweighted(base, weights)).knowing(survey=found, mixes=surely_mixes(base))
 
 

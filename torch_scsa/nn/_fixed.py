@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_scsa._base.onnx import is_for_onnx
 from torch_scsa._base.private import constant_when_compiled, is_exporting
 from torch_scsa._base.tensors import is_compiling, is_traced, working_dtype
 from torch_scsa.engine._pair import check_sensing
@@ -120,7 +121,7 @@ class Fixed(Layer):
         """A as it was prepared outside the call, or None if the call has to prepare it."""
         if is_compiling() and not torch.compiler.is_dynamo_compiling():
             # ONNX has no factorisations, and no training.
-            frozen = torch.onnx.is_in_onnx_export() or not self._is_trained()
+            frozen = is_for_onnx() or not self._is_trained()
             return snapshot(self._builder(), A, source.call) if frozen else None
         if self._is_trained() or (is_compiling() and not _CAN_FOLLOW):
             return None

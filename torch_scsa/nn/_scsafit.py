@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.checks import check_count
+from torch_scsa._base.private import constant_when_compiled
 from torch_scsa._base.rows import inner, largest, norm, total
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._loop import repeat
@@ -37,13 +38,10 @@ _RADIUS = 1e3
 _WORSE = 1.001**2 - 1
 
 
+# The compiler cannot trace the normal quantile.
+@constant_when_compiled
 def _lam_per_noise(size: int, count: int) -> float:
     return group_lam_per_noise(size, count)
-
-
-# The compiler cannot trace the normal quantile. This is `torch.compiler.assume_constant_result`,
-# without its slow import of the compiler.
-vars(_lam_per_noise)["_dynamo_marked_constant"] = True
 
 
 class _State(NamedTuple):

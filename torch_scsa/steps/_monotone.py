@@ -49,6 +49,11 @@ class MonotoneState(NamedTuple):
     done: Tensor
 
 
+def longest_step(safe: Tensor) -> Tensor:
+    """The step for one unit column alone, which has a curvature of 1; but at least `safe`."""
+    return safe_step(torch.ones_like(safe)).maximum(safe)
+
+
 def monotone_start(data: MonotoneData, point: Point, n_iter: Tensor) -> MonotoneState:
     """The state at a point, with no momentum."""
     step = data.safe if data.longest is None else (data.safe * data.longest).sqrt()

@@ -53,6 +53,12 @@ class Posterior(NamedTuple):
     slope: Tensor
 
 
+def cut_off(t: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a standard Gaussian that is cut off below −t."""
+    mean = math.sqrt(2 / math.pi) * (-t * t / 2).exp() / torch.erfc(-t / math.sqrt(2))
+    return mean, 1 - mean * (t + mean)
+
+
 class Denoised(NamedTuple):
     """E[x | r], its mean slope `(B, 1)`, and the prior's new state."""
 
@@ -132,10 +138,9 @@ def _mixture(dtype: torch.dtype, device: torch.device, kinds: _Kinds) -> Mixture
     if halves:
         # Each posterior is a Gaussian that is cut off at 0, t standard deviations below its mean.
         t = (r * gain.sqrt()).clamp(max=_TAIL)
-        kept = torch.erfc(-t / math.sqrt(2))
-        hazard = math.sqrt(2 / math.pi) * (-t * t / 2).exp() / kept
+        kept, (hazard, narrowing) = torch.erfc(-t / math.sqrt(2)), cut_off(t)
         log_density, mean = log_density + kept.log(), mean + gain.sqrt() * hazard
-        uncertainty = gain * (1 - hazard * (t + hazard))
+        uncertainty = gain * narrowing
         offsets = [torch.where(below, mean, gain.sqrt() * hazard)]
     elif kinds.nonneg:
         # In a group, the sign only clips what the symmetric prior gives.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_scsa._base.rows import squared
 from torch_scsa.objective._objective import Objective
-from torch_scsa.steps._prior import Denoised
+from torch_scsa.steps._prior import Denoised, cut_off
 
 # The slab's variance is at least this many τ². A narrower one could not be told from the spike.
 _NARROWEST = 1.0
@@ -64,10 +64,9 @@ class Slab(NamedTuple):
         gain = ratio / (1 + ratio)
         mean, variance = gain * u, gain
         if self.objective.is_nonneg():
-            # The posterior is a Gaussian, cut off at 0, which is t deviations below its mean.
-            t = u * gain.sqrt()
-            hazard = math.sqrt(2 / math.pi) * (-t * t / 2).exp() / torch.erfc(-t / math.sqrt(2))
-            mean, variance = mean + gain.sqrt() * hazard, gain * (1 - hazard * (t + hazard))
+            # The posterior is a Gaussian, cut off at 0.
+            hazard, narrowing = cut_off(u * gain.sqrt())
+            mean, variance = mean + gain.sqrt() * hazard, gain * narrowing
         slope = _mean(chance * (variance + (1 - chance) * squared(mean)))
         return Denoised(chance * tau * mean, slope, _mean(seen).clamp(_EDGE, 1 - _EDGE), None)
 

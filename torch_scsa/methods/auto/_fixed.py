@@ -22,7 +22,7 @@ from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
 from torch_scsa.methods.auto._matrix import is_incoherent, is_separable
 from torch_scsa.methods.auto._messages import pass_messages
 from torch_scsa.methods.auto._rounds import relaxed
-from torch_scsa.methods.auto._rules import FULL, agrees, lam_and_sigma
+from torch_scsa.methods.auto._rules import FALL, FULL, agrees, lam_and_sigma
 from torch_scsa.methods.auto._score import degrees_of_freedom, noise_variance
 from torch_scsa.methods.auto._stationary import descend, split
 from torch_scsa.methods.auto._tuning import is_stationary, lam_floor, sigma_for, step_for
@@ -80,7 +80,7 @@ def _restarted(problem: Problem, now: Estimate) -> Estimate:
     """Where message passing has failed: zero, at a λ that lets the strongest entries in."""
     zero = nothing(problem, now.n_iter)
     correlation = problem.sensing.map.adjoint(problem.b)
-    lam = (largest(problem.objective.entry_size(correlation)) / 5).clamp(min=problem.eps)
+    lam = (largest(problem.objective.entry_size(correlation)) / FALL).clamp(min=problem.eps)
     sigma = lam * problem.penalty.curvature * step_for(problem, zero.df)
     return changed(zero, correlation=correlation, dual=correlation, lam=lam, sigma=sigma)
 
@@ -117,7 +117,7 @@ def run_for(problem: Problem) -> Outcome:
     """Take `problem.runner.max_iter` iterations."""
     length, A, zero = problem.runner.max_iter, problem.sensing.resolvents, problem.full(0)
     assert A is not None
-    # Anything in place of a b of zero keeps 0/0 out of the gradients that samples share.
+    # A b of zero is solved as ones and then discarded, which keeps 0/0 out of shared gradients.
     void, unit = largest(problem.b) == 0, _unit_weight(problem)
     problem = scaled(problem.but(b=problem.b + void), unit)
     passes = max(round(length * (_PASSING if problem.lam is None else _STARTING)), 1)

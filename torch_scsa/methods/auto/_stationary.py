@@ -10,7 +10,7 @@ from torch_scsa.linear._maps import Map
 from torch_scsa.linear._supplied import some_columns
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.objective._prox import ContinuousProx, Prox, cheapest_prox
-from torch_scsa.steps._monotone import MonotoneData, monotone_start, monotone_step
+from torch_scsa.steps._monotone import MonotoneData, longest_step, monotone_start, monotone_step
 from torch_scsa.steps._point import Terms, inspect
 from torch_scsa.steps._proximal import safe_step
 from torch_scsa.steps._splitting import (
@@ -101,8 +101,7 @@ def _descend(
 ) -> Estimate:
     safe, runner = safe_step(squared_norm).expand_as(goal), problem.runner
     if problem.sensing.resolvents is None or prox is not None:
-        # One column alone has a curvature of 1.
-        longest = safe_step(problem.full(1)).maximum(safe)
+        longest = longest_step(safe)
         prox = prox or cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
     else:
         # Beside splitting these steps are rare, and compiling at a random moment would cost more.
