@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_scsa.kernels._prior import PackedMixture, denoise, fit_prior, place_entries
 from torch_scsa.kernels._products import ZERO, multiply, multiply_sparse, packed, room
 from torch_scsa.kernels._rough import Rotated, multiply_roughly, relative_error, rotated
 from torch_scsa.kernels._samples import Queue, array, per_thread, refill, slots_for
 from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, by_dtype, compiled, exp, helper
+from torch_scsa.kernels._simd import Array, by_dtype, exp, helper
 from torch_scsa.linear._resolvents import LEAST_LOG_BELIEF, Resolvents
 from torch_scsa.steps import _message_passing as passing
 from torch_scsa.steps import _prior as priors
@@ -19,14 +20,6 @@ share_rules(passing.progress)
 # A product with z may be rough while z's own error is this many times the error of rounding.
 _MARGIN = 10.0
 _NO_BELIEF = 2 * math.exp(LEAST_LOG_BELIEF)
-
-
-class _PackedMixture(NamedTuple):
-    """The matrices of a `Mixture`, and the transpose of its likelihood."""
-
-    likelihood: Array
-    transposed: Array
-    moments: Array
 
 
 class _Deviances(NamedTuple):
@@ -45,7 +38,7 @@ class Tables(NamedTuple):
     fit: Array
     gain: Array
     grid: _Deviances
-    mixture: _PackedMixture
+    mixture: PackedMixture
 
     @staticmethod
     def of(A: Resolvents, mixture: priors.Mixture) -> "Tables":
@@ -55,7 +48,7 @@ class Tables(NamedTuple):
             packed(A.fit.matrix, True),
             packed(A.gain.matrix),
             _Deviances(*(array(t)[0] for t in (A.volume, A.rho_prior, A.log_rho, A.rest))),
-            _PackedMixture(packed(likelihood), packed(likelihood, True), packed(mixture.moments)),
+            PackedMixture(packed(likelihood), packed(likelihood, True), packed(mixture.moments)),
         )
 
 
@@ -104,7 +97,7 @@ class _PassingWork(NamedTuple):
         density, sums: For `fit_prior`.
         variance: The posterior mean of s².
         met: Whether the stopping test has been met.
-        ones, pairs: Equal weights, and the bins of a histogram, for `_place`.
+        ones, pairs: Equal weights, and the bins of a histogram, for `place_entries`.
     """
 
     z: Array
@@ -149,44 +142,6 @@ def _posterior_of_rho(
         # The floor only keeps torch from denormals. Zeros are better here: products skip them.
         misfit[g] = misfit[g] / whole if misfit[g] > real(_NO_BELIEF) else real(0)
     return rest / whole, mean / whole
-
-
-@helper
-def _place(
-    r: Array,
-    tau: float,
-    weights: Array,
-    nonneg: bool,
-    node: Array,
-    offset: Array,
-    histogram: Array,
-    pairs: Array,
-) -> None:
-    """`Places.of` and its histogram."""
-    real, m, cells = r.dtype.type, len(node), priors.CELLS
-    level, below = real(tau * priors.MIDDLE), np.int32((cells + 1) * nonneg)
-    nodes = cells + 1 + below
-    for j in range(m):
-        size = abs(r[j])
-        place = real(cells) * size / (level * weights[j] + size)
-        place = place if place < real(cells) else real(cells)
-        whole = np.int32(place)
-        node[j], offset[j] = whole + (below if r[j] < 0 else np.int32(0)), place - real(whole)
-    # A bin's count and its sum of offsets are adjacent, so one vector addition updates both.
-    for u in range(2 * nodes):
-        pairs[u] = 0
-    for j in range(m):
-        at = np.uint64(node[j]) * np.uint64(2)
-        count, upper = pairs[at] + real(1), pairs[at + np.uint64(1)] + offset[j]
-        pairs[at], pairs[at + np.uint64(1)] = count, upper
-    histogram[0] = (pairs[0] - pairs[1]) * real(1 / m)
-    for u in range(nodes - 1):
-        histogram[u + 1] = (pairs[2 * u + 2] - pairs[2 * u + 3] + pairs[2 * u + 1]) * real(1 / m)
-
-
-@helper
-def _read(table: Array, node: Any, offset: Any) -> Any:
-    return table[node] + (table[node + np.uint32(1)] - table[node]) * offset
 
 
 @helper
@@ -247,79 +202,6 @@ def _decouple(
         tau[i, 0] = max(math.sqrt(length) * tau[i, 0], eps)
 
 
-@compiled
-def fit_prior(
-    mixture: Any,
-    steps: int,
-    slots: Array,
-    count: int,
-    histogram: Array,
-    prior: Array,
-    density: Array,
-    sums: Array,
-) -> None:
-    """`Mixture.fit`, and the sums of the moments under the new weights."""
-    likelihood, transposed = mixture.likelihood, mixture.transposed
-    real, components, nodes = prior.dtype.type, likelihood.shape[1], transposed.shape[1]
-    for place in range(count):
-        for c in range(components):
-            prior[slots[place], c] += real(priors.SEED)
-    for step in range(steps):
-        multiply(prior, likelihood, density, slots, count)
-        for place in range(count):
-            s = slots[place]
-            for u in range(nodes):
-                density[s, u] = histogram[s, u] / density[s, u]
-        multiply(density, transposed, sums, slots, count)
-        for place in range(count):
-            s = slots[place]
-            for c in range(components):
-                prior[s, c] = prior[s, c] * sums[s, c] + real(priors.LEAST)
-            if step % 2:
-                prior[s, 0] += priors.BONUS * prior[s, 0] ** priors.ONSET
-    multiply(prior, mixture.moments, sums, slots, count)
-
-
-@helper
-def _denoise(
-    z: Array,
-    r: Array,
-    tau: float,
-    node: Array,
-    offset: Array,
-    histogram: Array,
-    sums: Array,
-    nodes: int,
-    nonneg: bool,
-    eps: float,
-) -> float:
-    """Reflect r in its posterior mean, into z. Returns the mean slope."""
-    real, slope = z.dtype.type, z.dtype.type(0)
-    gain, mean, square, shift = (
-        sums[nodes:],
-        sums[2 * nodes :],
-        sums[3 * nodes :],
-        sums[4 * nodes :],
-    )
-    for u in range(nodes):
-        gain[u] /= sums[u]
-    for u in range(nodes):
-        expected = mean[u] / sums[u]
-        slope += histogram[u] * max(square[u] / sums[u] - expected * expected, real(0))
-    a = min(max(slope, eps), passing.STEEPEST)
-    weight = real((1 - passing.DAMPING) / (1 - a))
-    for j in range(len(node)):
-        z[j] = z[j] * real(passing.DAMPING) + weight * r[j] * (
-            _read(gain, node[j], offset[j]) - real(a)
-        )
-    if nonneg:
-        for u in range(nodes):
-            shift[u] *= tau / sums[u]
-        for j in range(len(node)):
-            z[j] += weight * _read(shift, node[j], offset[j])
-    return float(a)
-
-
 @by_dtype
 def _run(
     tables: Tables,
@@ -353,15 +235,17 @@ def _run(
         _decouple(tables, data, z, v, r, tau, variance, eps, queue, count, linear)
         for place in range(count):
             s = slots[place]
-            _place(r[s], tau[sample[s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs)
+            place_entries(
+                r[s], tau[sample[s], 0], ones, nonneg, node[s], offset[s], histogram[s], pairs
+            )
         fit_prior(tables.mixture, steps, slots, count, histogram, prior, density, sums)
         for place in range(count):
             s, i = slots[place], sample[slots[place]]
             level, seen = tau[i, 0], histogram[s]
             if len(weights):
                 seen = density[s]
-                _place(r[s], level, weights[i], nonneg, node[s], offset[s], seen, pairs)
-            a = _denoise(z[s], r[s], level, node[s], offset[s], seen, sums[s], nodes, nonneg, eps)
+                place_entries(r[s], level, weights[i], nonneg, node[s], offset[s], seen, pairs)
+            a = denoise(z[s], r[s], level, node[s], offset[s], seen, sums[s], nodes, nonneg, eps)
             v[i, 0] = level * level * a / (1 - a)
             best[i, 0], stalled[i, 0], stop = passing.progress(
                 level, best[i, 0], stalled[i, 0], variance[s], data.variance[i, 0] > 0, eps

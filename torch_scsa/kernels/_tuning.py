@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from torch_scsa.kernels._messages import fit_prior
+from torch_scsa.kernels._prior import fit_prior
 from torch_scsa.kernels._products import multiply
 from torch_scsa.kernels._scalars import share_rules
 from torch_scsa.kernels._simd import Array, by_dtype, helper, largest
