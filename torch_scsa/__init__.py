@@ -3,7 +3,7 @@
 The public names are those in `__all__`, here and in the subpackages listed there and in `training`.
 """
 
-from torch_scsa import baselines, metrics, nn, operators, problems
+from torch_scsa import baselines, losses, metrics, nn, operators, problems
 from torch_scsa._checkpoint import load_checkpoint
 from torch_scsa._solve import solve
 from torch_scsa._stored import register_old_paths as _register_old_paths
@@ -30,6 +30,7 @@ __all__ = [
     "baselines",
     "lambertw",
     "load_checkpoint",
+    "losses",
     "metrics",
     "nn",
     "operators",

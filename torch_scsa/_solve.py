@@ -6,7 +6,7 @@ import torch
 
 from torch_scsa._base.checks import check_setting
 from torch_scsa._base.modes import constant
-from torch_scsa._base.rows import largest, total
+from torch_scsa._base.rows import largest
 from torch_scsa._base.tensors import as_tensor, is_compiling
 from torch_scsa._solve_fixed import solve_in
 from torch_scsa.engine._driver import Prepare, solve_with
@@ -21,6 +21,7 @@ from torch_scsa.methods._paper import FIT, IT
 from torch_scsa.methods.auto._auto import AUTO
 from torch_scsa.methods.frame._method import frame_method
 from torch_scsa.methods.lp._lp import LP
+from torch_scsa.objective._loss import Loss
 
 _AUTO = AUTO._replace(kernels=kernels_for, shortcut=shortcut)
 _METHODS = {method.name: method for method in (_AUTO, FIT, IT, LP)}
@@ -63,7 +64,7 @@ def _with_noise_level(A: Any, b: Any, settings: Settings, prepare: Prepare) -> S
         b = as_tensor(b, "b").to(layout.device, layout.dtype)
         rough = solve_with(AUTO, data.A, b, first, prepare, warn=False)
         x = layout.rows(rough.x, layout.in_shape).nan_to_num(0, 0, 0)
-        free = (data.measurements() - total(x != 0)).clamp(min=1)
+        free = (data.measurements() - (x != 0).sum(-1, keepdim=True)).clamp(min=1)
         level = rough.residual_norm.reshape(-1, 1) / free.to(rough.lam.dtype).sqrt()
         rounding = torch.finfo(level.dtype).eps * largest(rows)
         level = torch.maximum(level, rounding).nan_to_num(0, 0)
@@ -113,6 +114,9 @@ def solve(
     max_nonzeros: Any = None,
     max_residual: Any = None,
     iters: int | None = None,
+    loss: Loss | None = None,
+    bounds: Any = None,
+    total: Any = None,
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
@@ -197,6 +201,7 @@ def solve(
     settings = Settings(
         *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
         *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
+        *(loss, bounds, total),
     )
     if iters is not None:
         return solve_in(iters, method, A, b, settings)

@@ -1,4 +1,4 @@
-"""The check of a setting's range that does not make the host wait for a GPU."""
+"""Checks of values that do not make the host wait for a GPU."""
 
 import math
 from typing import Any
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_scsa._base.checks import check_setting, validity
 from torch_scsa._base.holds import ASSERTING, holds
+from torch_scsa._base.modes import innermost, is_mapped
 from torch_scsa._base.private import assert_async, in_func_transform
 from torch_scsa._base.tensors import as_tensor, is_traced
 
@@ -31,4 +32,22 @@ def in_range(value: Any, name: str) -> float | Tensor | None:
         assert_async(valid.all(), message)
     elif not holds(valid.all(), message):
         check_setting(values, name)
+    return values
+
+
+def demand(values: Tensor, valid: Tensor, message: str, waits: bool) -> Tensor:
+    """`values`, if all are `valid`. Otherwise an error, whose `message` has {} for the first.
+
+    Unless the host `waits`, this fails as `in_range` does.
+    """
+    if not waits and (values.device.type not in ASSERTING or in_func_transform()):
+        return torch.where(valid, values, math.nan)
+    vague = message.replace("{}", "a value")
+    if not waits and is_traced():
+        assert_async(valid.all(), vague)
+    elif values.is_meta or is_mapped(valid):
+        return values
+    elif not (valid.all() if waits else holds(valid.all(), vague)):
+        first = innermost(values).detach()[~innermost(valid)][0].item()
+        raise ValueError(message.replace("{}", f"{first:.8g}"))
     return values

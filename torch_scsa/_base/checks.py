@@ -52,6 +52,8 @@ def validity(values: Any, name: str) -> tuple[Any, str]:
         return values * 0 == 0, "finite values"
     if isinstance(values, Tensor) and values.is_complex():
         raise ValueError(f"{name} is {values.dtype}; pass real values")
+    if name == "total":
+        return values * 0 == 0, "finite values"
     if name == "sigma_min":
         return values > 0, "values above 0 (inf for the Lasso)"
     if name == "max_nonzeros":
@@ -72,6 +74,19 @@ def check_setting(value: Any, name: str) -> float | Tensor | None:
         bad = checked[~torch.as_tensor(valid)][0].item() if isinstance(checked, Tensor) else checked
         raise ValueError(f"{name} holds {bad:g}; pass {remedy}")
     return checked
+
+
+def as_interval(low: Any, high: Any, name: str) -> tuple[float | Tensor, float | Tensor]:
+    """Two real ends as numbers or tensors, which are infinite in place of None."""
+
+    def end(value: Any, default: float) -> float | Tensor:
+        value = default if value is None else value
+        checked = float(value) if isinstance(value, Real) else as_tensor(value, name)
+        if isinstance(checked, Tensor) and checked.is_complex():
+            raise ValueError(f"{name} holds {checked.dtype}; pass real values")
+        return checked
+
+    return end(low, -math.inf), end(high, math.inf)
 
 
 def check_flag(value: Any, name: str) -> bool:
@@ -104,10 +119,10 @@ def check_groups(labels: Any, shape: Shape) -> tuple[Tensor, int]:
     return numbers, len(names)
 
 
-def refuse_complex(nonneg: bool, dtype: torch.dtype) -> None:
+def refuse_complex(nonneg: bool, dtype: torch.dtype, name: str = "nonneg") -> None:
     """Complex numbers have no sign."""
     if nonneg and dtype.is_complex:
         raise ValueError(
-            "nonneg needs a real x, but A or b is complex; for a real x, stack the real and "
+            f"{name} needs a real x, but A or b is complex; for a real x, stack the real and "
             "imaginary parts of A and of b as rows"
         )

@@ -117,8 +117,16 @@ def _mapped(function: Callable[..., Tensor], record: Record, *others: Record) ->
 
 
 def take(record: Record, index: Tensor) -> Record:
-    """The rows `index` of every tensor in a named tuple."""
-    return _mapped(lambda field: field.index_select(0, index), record)
+    """The rows `index` of every tensor in a named tuple, and in the parts of an objective."""
+
+    def rows(field: Any) -> Any:
+        if isinstance(field, Tensor):
+            return field.index_select(0, index)
+        if _is_record(field):
+            return _like(field, map(rows, field))
+        return field.mapped(rows) if hasattr(field, "mapped") else field
+
+    return _like(record, map(rows, record))
 
 
 def put(record: Record, *parts: tuple[Tensor, Record]) -> Record:

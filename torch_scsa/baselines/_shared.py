@@ -10,8 +10,8 @@ from torch_scsa.engine._input import Settings
 from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._solution import Solution
 from torch_scsa.methods._paper import paper_lam, paper_tolerance, run_fista
-from torch_scsa.objective._loss import SQUARED
 from torch_scsa.objective._prox import soft_threshold
+from torch_scsa.objective._term import SQUARED
 from torch_scsa.steps._proximal import AnyProx, FistaData, FistaState, safe_step
 
 MAX_ITER = 200_000

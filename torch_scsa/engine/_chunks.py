@@ -44,9 +44,10 @@ def _chunk_size(method: Method, problem: Problem) -> int:
 
 @contextmanager
 def _graphless(chunk: Problem) -> Iterator[None]:
-    # Inference mode spares the bookkeeping of each small operation. An operator is left out: it
-    # might keep a tensor made here, which could then never be trained through.
-    with torch.inference_mode(chunk.sensing.is_matrix and not is_traced()), constant():
+    # Inference mode spares the bookkeeping of each small operation. An operator or a loss is
+    # left out: it might keep a tensor made here, which could then never be trained through.
+    own = chunk.sensing.is_matrix and chunk.objective.is_squared()
+    with torch.inference_mode(own and not is_traced()), constant():
         yield
 
 

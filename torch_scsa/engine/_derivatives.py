@@ -1,5 +1,6 @@
 """Which derivatives of a solve are wanted, and giving them to its outcome."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -32,11 +33,17 @@ def differentiable(
         lam = lam * (1 + (noise - noise.detach()) / noise.detach().masked_fill(noise == 0, 1))
     if problem.sigma_min is not None:
         sigma = sigma + (problem.sigma_min - problem.sigma_min.detach())
-    terms = Terms(problem.b, problem.weighted(lam), sigma, problem.objective)
+    assert outcome.noise_std is not None
+    scale, noise = outcome.noise_std, problem.noise_std
+    scale = scale if noise is None else scale + (noise - noise.detach()) * (scale == noise)
+    loss = problem.objective.loss.at(scale)
+    terms = Terms(problem.b, problem.weighted(lam), sigma, problem.objective.under(loss))
     assert outcome.root is not None
     x = attach(outcome.x, outcome.root, A, constant_A, terms)
     # `norm` has no second derivative at 0.
-    return outcome._replace(x=x, residual_norm=root(total(squared(problem.b - A.apply(x)))))
+    z, plain = A.apply(x), problem.objective.is_squared()
+    misfit = root(total(squared(problem.b - z))) if plain else loss.misfit(z, problem.b)
+    return outcome._replace(x=x, residual_norm=misfit)
 
 
 def in_full_precision(outcome: Outcome, start: Mark) -> Outcome:
@@ -65,6 +72,16 @@ def _is_noise_trained(method: Method, given: Given) -> bool:
     return method.follows_noise
 
 
+def _witnesses(data: Input) -> tuple[Tensor | None, ...]:
+    """Tensors that vary if anything in the loss or the constraint does."""
+    objective, b = data.objective, data.b
+    if objective.is_usual():
+        return ()
+    zero = b.new_zeros(len(b), math.prod(data.layout.in_shape))
+    scale = None if objective.is_squared() else data.given.noise_std
+    return objective.loss.residual(b, b), objective.constraint.project(zero), scale
+
+
 class Wanted(NamedTuple):
     """Whether any derivative of x is wanted, one in A, and one in the noise level."""
 
@@ -86,5 +103,5 @@ def wanted_of(method: Method, data: Input) -> Wanted:
         return Wanted(False, False, False)
     in_noise = _is_noise_trained(method, given) or (hidden and method.follows_noise)
     in_A = hidden or _varies(witness(data.A, data.single))
-    inputs = (data.b, given.lam, given.sigma_min, given.weights)
+    inputs = (data.b, given.lam, given.sigma_min, given.weights, *_witnesses(data))
     return Wanted(in_A or in_noise or any(map(_varies, inputs)), in_A, in_noise)

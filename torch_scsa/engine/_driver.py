@@ -23,7 +23,7 @@ from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._report import warn_of
 from torch_scsa.engine._rounding import allow_for_rounding
 from torch_scsa.engine._solution import Route, Solution, Status
-from torch_scsa.engine._units import Units, normalise, screen
+from torch_scsa.engine._units import Units, normalise, screen, signals_of
 from torch_scsa.linear._sensing import Sensing, check_values, witness
 from torch_scsa.operators import Operator
 
@@ -35,7 +35,7 @@ def _solution(
     assert outcome.residual_norm is not None
     assert outcome.route is not None
     assert outcome.noise_std is not None
-    x, layout, given = units.signals(outcome.x), data.layout, data.given
+    x, layout, given = signals_of(data, units, outcome.x), data.layout, data.given
     converged = outcome.status == int(Status.CONVERGED)
     with nullcontext() if is_compiling() else forward_mode(False), torch.no_grad():
         # A given value is reported as it was given, and not as its round trip through the units.
@@ -68,6 +68,13 @@ def _solution(
     )
 
 
+def _is_void(problem: Problem) -> Tensor:
+    """Whether x = 0 is allowed and fits b exactly."""
+    b, objective = problem.b, problem.objective
+    void = largest(objective.loss.residual(torch.zeros_like(b), b)) == 0
+    return void & (largest(objective.constraint.project(0 * problem.start())) == 0)
+
+
 def _converge(
     method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: Wanted
 ) -> tuple[Problem, Solution]:
@@ -83,7 +90,7 @@ def _converge(
         problem, live = normalise(data, sensing, units, settings, runner), None
         # A b of zero needs no solving, unless its gradient comes from the iterations.
         if units.finite is not None and not method.calibrated:
-            live = largest(data.b)[:, 0].nonzero()[:, 0]
+            live = (units.finite & ~_is_void(problem))[:, 0].nonzero()[:, 0]
         outcome = run_chunks(method, problem, matrices, live, settings.progress, wanted.any)
     if wanted.any and base is not None:
         start = mark(data.b)
@@ -141,6 +148,7 @@ def _one_sample(data: Input) -> Input:
         b=data.b.sum(0, keepdim=True),
         layout=changed(data.layout, batch=(1,)),
         single=changed(data.single, batch=(1, *signals)),
+        objective=data.objective.mapped(lambda rows: rows.new_ones(1, rows.shape[-1])),
         row_weights=None,
         given=Given(*given),
     )
@@ -170,7 +178,7 @@ def run_fixed(
     layout, start = data.layout, mark(data.b)
     with full_precision(layout.device):
         _, units, problem = _fixed_problem(data, settings, prepare, unit_columns)
-        x = units.marked(units.signals(run(problem)))
+        x = units.marked(signals_of(data, units, run(problem)))
         return exact_backward(layout.signals(x[..., :0, :] if layout.size == 0 else x), start)
 
 

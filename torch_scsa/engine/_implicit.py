@@ -20,7 +20,7 @@ from torch_scsa._base.modes import (
 )
 from torch_scsa._base.remainder import remainder
 from torch_scsa._base.tensors import full_precision
-from torch_scsa.engine._hessian import invert_hessian
+from torch_scsa.engine._hessian import invert_hessian, support_of
 from torch_scsa.linear._maps import Map
 from torch_scsa.steps._point import Terms
 
@@ -81,13 +81,24 @@ def attach(x: Tensor, root: Tensor, A: Map, constant_A: Map, terms: Terms) -> Te
     The graph holds two applications of A and Aᴴ, however long the solve took.
     """
     b, lam, sigma, objective = terms
+    constraint, support = objective.constraint, support_of(terms, root)
 
     def gradient(x: Tensor) -> Tensor:
         correlation = A.adjoint(objective.loss.residual(A.apply(x), b))
-        return objective.penalty_gradient(x, lam / 2, sigma) - correlation
+        slope = objective.penalty_gradient(x, lam / 2, sigma) - correlation
+        # The face of a total turns with A's column norms, which the Hessian's copy does not.
+        return slope if objective.is_conic() else constraint.tangent(root, slope, support)
 
-    held = (constant_A, Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective), root)
-    invert = partial(invert_hessian, *outside_transforms(held))
-    first = _Root.of(gradient(root), root, invert)
+    def following(x: Tensor) -> Tensor:
+        """x, whose derivatives keep it on the face that the root lies on."""
+        if objective.is_conic():
+            return x
+        moved = constraint.on_face(x, root, support)
+        return x.detach() + (moved - moved.detach())
+
+    fixed = Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective.mapped(Tensor.detach))
+    invert = partial(invert_hessian, *outside_transforms((constant_A, fixed, root)))
+    start = following(root)
+    first = following(_Root.of(gradient(start), root, invert) + (start - root))
     second = _Correction.of(gradient(first), x, invert)
     return second + (first - root) + remainder(first, "a converged solve has no third derivative")

@@ -17,6 +17,7 @@ from torch_scsa._base.checks import (
 )
 from torch_scsa._base.layout import Layout, Shape
 from torch_scsa._base.rows import changed, total, weigh
+from torch_scsa.engine._known import check_loss, constraint_of, data_term, split_bounds
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._pair import check_pair, on_device_of
 from torch_scsa.linear._data_step import DataStep, calibrate
@@ -24,11 +25,10 @@ from torch_scsa.linear._joint import joint
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.linear._transform import check_transform, signal_shape
 from torch_scsa.linear._weighted import weighted
-from torch_scsa.objective._constraint import sign_constraint
 from torch_scsa.objective._groups import SINGLES, Groups
-from torch_scsa.objective._loss import SQUARED
 from torch_scsa.objective._objective import PLAIN, Objective
 from torch_scsa.objective._penalty import PENALTIES
+from torch_scsa.objective._term import DataTerm
 from torch_scsa.operators import Operator
 from torch_scsa.steps._frame_threshold import Frame, removal
 
@@ -43,6 +43,9 @@ OPTIONAL = (
     "row_weights",
     "max_nonzeros",
     "max_residual",
+    "loss",
+    "bounds",
+    "total",
 )
 
 
@@ -66,6 +69,9 @@ class Settings(NamedTuple):
     row_weights: Any = None
     max_nonzeros: Any = None
     max_residual: Any = None
+    loss: Any = None
+    bounds: Any = None
+    total: Any = None
 
     def checked_options(self) -> Options:
         """`options`, or the defaults."""
@@ -84,6 +90,8 @@ class Settings(NamedTuple):
         check_tol(self.tol)
         check_flag(self.nonneg, "nonneg")
         check_flag(self.joint, "joint")
+        check_loss(self.loss, self.noise_std)
+        split_bounds(self.bounds)
         if self.max_iter is not None:
             check_count(self.max_iter, "max_iter")
 
@@ -162,18 +170,27 @@ class Input(NamedTuple):
         return step, torch.arange(layout.size, device=layout.device)
 
 
-def _objective(settings: Settings, layout: Layout, group_count: int | None) -> Objective:
+def _objective(
+    settings: Settings, layout: Layout, group_count: int | None, loss: DataTerm, waits: bool
+) -> Objective:
     """The objective of one signal."""
     refuse_complex(settings.nonneg, layout.dtype)
+    refuse_complex(settings.bounds is not None, layout.dtype, "bounds")
+    refuse_complex(settings.total is not None, layout.dtype, "total")
+    constraint = constraint_of(settings.bounds, settings.total, settings.nonneg, layout, waits)
     penalty, groups = PENALTIES[settings.checked_options().penalty], SINGLES
     if (labels := settings.groups) is not None:
         # The check refuses a wrong shape before it reads any label.
         if group_count is None or labels.shape != layout.in_shape:
             labels, group_count = check_groups(labels, layout.in_shape)
         groups = Groups(labels.flatten().to(layout.device), group_count)
-    objective = Objective(penalty, groups, sign_constraint(settings.nonneg), SQUARED)
+    objective = Objective(penalty, groups, constraint, loss)
+    if not objective.is_conic() and (labels is not None or settings.joint):
+        name = "bounds" if settings.total is None else "total"
+        raise ValueError(f"{name} is not supported with groups or joint, though nonneg is")
     # Older compilers would compile a step again for each new object.
-    return PLAIN if objective.is_plain() and penalty is PLAIN.penalty else objective
+    usual = objective.is_plain() and objective.is_squared() and penalty is PLAIN.penalty
+    return PLAIN if usual else objective
 
 
 def _weights_by_entry(weights: float | Tensor | None, groups: Groups, shape: Shape) -> Any:
@@ -221,8 +238,9 @@ def check_input(
         single = changed(single, in_shape=signal_shape(single.in_shape, W))
     layout = single.joined() if settings.joint else single
     row_weights = _row_weights(check(settings.row_weights, "row_weights"), A, single)
+    loss, rows = data_term(settings.loss, rows, row_weights, single, not fixed_depth)
     rows = weigh(rows, row_weights).reshape(layout.size, math.prod(layout.out_shape))
-    objective = _objective(settings, single, group_count)
+    objective = _objective(settings, single, group_count, loss, not fixed_depth)
     names = [name for name in _GIVEN if getattr(settings, name) is not None]
     values = {name: check(getattr(settings, name), name) for name in names}
     if "weights" in values:
@@ -230,6 +248,7 @@ def check_input(
     if settings.joint:
         signals, m = single.batch[-1], math.prod(single.in_shape)
         objective = objective.grouped(objective.groups.joined(signals, m, single.device))
+        objective = objective.under(loss.joined(signals))
     given = _flat(values, layout, objective)
     frame = None if W is None else Frame(W, layout.in_shape, objective, removal)
     return Input(A, rows, layout, single, objective, row_weights, given, frame)

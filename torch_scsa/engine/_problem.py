@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import median
+from torch_scsa._base.rows import median, take
 from torch_scsa.engine._input import Input, Settings
 from torch_scsa.engine._loop import Kernels, Runner
 from torch_scsa.engine._options import Options
@@ -18,6 +18,7 @@ from torch_scsa.linear._sensing import Sensing
 from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._penalty import Penalty
+from torch_scsa.objective._term import DataTerm
 from torch_scsa.steps._frame_threshold import Frame
 
 # The paper sets λ this far above what noise alone is likely to reach.
@@ -29,7 +30,7 @@ class Problem:
     """B samples, in units where A's columns and b are of order 1.
 
     Attributes:
-        b: `(B, n)`, finite and not zero.
+        b: `(B, n)`, finite, and such that x = 0 does not fit it exactly.
         noise_std, lam, sigma_min, max_nonzeros, max_residual: `(B, 1)`, or None if not given.
         weights, x0: `(B, m)`, or None.
         b_unit, x_unit: `(B, 1)`. The caller's b and noise level are `b_unit` times these, σ is
@@ -79,6 +80,10 @@ class Problem:
         """`dataclasses.replace`, which older compilers cannot trace."""
         return Problem(**{**self._values(), **changes})
 
+    def under(self, loss: DataTerm) -> "Problem":
+        """The same problem with another loss."""
+        return self.but(objective=self.objective.under(loss))
+
     def full(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
         """`value` once for each sample, `(B, 1)`."""
         return torch.full_like(self.b_unit, value, dtype=dtype)
@@ -104,7 +109,8 @@ class Problem:
             name: v.index_select(0, index) for name, v in values.items() if torch.is_tensor(v)
         }
         sensing = self.sensing.take(index if matrices is None else matrices)
-        return self.but(sensing=sensing, **parts)
+        objective, frame = take((self.objective, self.frame), index)
+        return self.but(sensing=sensing, objective=objective, frame=frame, **parts)
 
 
 _FIELDS = tuple(field.name for field in fields(Problem))

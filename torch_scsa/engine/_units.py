@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import changed, largest, zero_nonfinite
+from torch_scsa._base.rows import changed, largest, power_of_two, zero_nonfinite
 from torch_scsa.engine._input import Input, Settings
 from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._data_step import DataStep
 from torch_scsa.linear._sensing import Sensing
+from torch_scsa.objective._objective import Objective
 
 
 class Units(NamedTuple):
@@ -39,6 +40,14 @@ class Units(NamedTuple):
         return value if self.finite is None else torch.where(self.finite, value, mark)
 
 
+def signals_of(data: Input, units: Units, x: Tensor) -> Tensor:
+    """x in the caller's units, and within the caller's bounds to the last bit."""
+    x = units.signals(x)
+    if data.objective.is_conic():
+        return x
+    return data.objective.constraint.clamp(x).detach() + (x - x.detach())
+
+
 def screen(
     data: Input,
     sensing: Sensing,
@@ -59,7 +68,25 @@ def screen(
         peak = largest(sensing.level(data.b.detach(), matrices))
     columns = sensing.scale if matrices is None or sensing.shared else sensing.scale[matrices]
     gain = 1 if unit_columns else columns[:, :1]
-    return data, Units(data.objective.loss.unit(peak), columns, gain, finite)
+    if not data.objective.is_usual():
+        peak = _size(data, peak, columns)
+    return data, Units(power_of_two(peak), columns, gain, finite)
+
+
+def _size(data: Input, peak: Tensor, columns: Tensor) -> Tensor:
+    """About how large Ax is: as b suggests under the loss, or as the constraint forces it to be."""
+    objective = data.objective.mapped(Tensor.detach)
+    zero = peak.new_zeros(peak.shape[0], math.prod(data.layout.in_shape))
+    forced = largest(objective.constraint.project(zero) * columns.detach())
+    return objective.loss.size(data.b.detach(), peak).maximum(forced)
+
+
+def _objective_in(objective: Objective, units: Units, noise_std: Tensor | None) -> Objective:
+    if objective.is_usual():
+        return objective
+    loss, factor = objective.loss.in_units(units.b), units.columns / units.b
+    objective = objective.under(loss if noise_std is None else loss.at(noise_std))
+    return objective.constrained(objective.constraint.in_units(factor))
 
 
 def normalise(
@@ -80,6 +107,7 @@ def normalise(
         sigma = (sigma.clamp(max=big / _constant(gain)) * gain).clamp(min=1 / big)
     if given.max_residual is not None:
         limit = (given.max_residual / unit).clamp(max=big)
+    objective, frame = _objective_in(data.objective, units, noise_std), data.frame
     return Problem(
         sensing=sensing,
         b=data.b / unit,
@@ -96,8 +124,8 @@ def normalise(
         tol=None if settings.tol is None else float(settings.tol),
         options=settings.checked_options(),
         runner=runner,
-        objective=data.objective,
-        frame=data.frame,
+        objective=objective,
+        frame=None if frame is None else changed(frame, objective=objective),
     )
 
 

@@ -54,7 +54,7 @@ def _run(problem: Problem, accelerate: bool) -> Outcome:
         assert problem.noise_std is not None, "`solve` estimates a missing noise level"
         lam = paper_lam(problem, problem.noise_std)
     weighted = problem.weighted(lam)
-    squared_norm = (problem.sensing.squared_norm * loss.steepest).expand_as(lam)
+    squared_norm = problem.sensing.squared_norm.expand_as(lam)
     eta = paper_tolerance(problem, lam)
     eps1 = eta if options.eps1 is None else problem.full(options.eps1)
     eps2 = paper_tolerance(problem, lam, 10 if accelerate else 1)

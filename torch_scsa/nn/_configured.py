@@ -7,7 +7,9 @@ from torch import Tensor, nn
 from torch_scsa._base.checks import check_flag, check_groups, check_setting
 from torch_scsa._base.tensors import as_tensor
 from torch_scsa.engine._input import Input, Settings, check_input
+from torch_scsa.engine._known import split_bounds
 from torch_scsa.linear._transform import check_transform
+from torch_scsa.objective._loss import Loss
 from torch_scsa.operators._base import ComplexSafeModule, Operator
 from torch_scsa.operators._support import Shape, store
 
@@ -22,6 +24,9 @@ PER_CALL = (
     "max_nonzeros",
     "max_residual",
 )
+# A call may replace these too. They are attributes only of a layer that was built with them, since
+# programs older than these settings may use the names for something else.
+_ON_REQUEST = ("loss", "bounds", "total")
 _FLAGS = ("nonneg", "joint")
 _ATTRIBUTES: dict[str, Any] = {
     **dict.fromkeys((*PER_CALL, "groups", "transform")),
@@ -46,12 +51,28 @@ def is_set(value: Any) -> bool:
     return value is not None and value is not False
 
 
+class Bounds(ComplexSafeModule):
+    """A layer's pair of `bounds`, whose tensors move, save and train with it."""
+
+    def __init__(self, bounds: Any) -> None:
+        super().__init__()
+        for name, end in zip(("low", "high"), split_bounds(bounds), strict=True):
+            keep(self, name, end)
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Any:
+        return (self.low, self.high)[index]
+
+
 class Configured(ComplexSafeModule):
     """A module with some of `solve`'s settings."""
 
     _settings = Settings()
     _group_count = _largest_group = 0
     _extended = False
+    _requested: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         # A user's subclass may have `weights` of its own. That of a parametrization has none.
@@ -68,9 +89,15 @@ class Configured(ComplexSafeModule):
             check_groups(settings.groups, shape)
         self.groups = None if settings.groups is None else as_tensor(settings.groups, "groups")
         self.transform = None if settings.transform is None else check_transform(settings.transform)
-        self._settings = settings._replace(**_ATTRIBUTES)
+        self._requested = tuple(n for n in _ON_REQUEST if getattr(settings, n) is not None)
+        for name in self._requested:
+            value = getattr(settings, name)
+            keep(self, name, check_setting(value, name) if name == "total" else value)
+        self._settings = settings._replace(**_ATTRIBUTES, loss=None, bounds=None, total=None)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "bounds" and name in self._requested and isinstance(value, tuple | list):
+            value = Bounds(value)
         if name != "groups" or value is None or self._is_foreign(name, value):
             super().__setattr__(name, value)
             return
@@ -83,6 +110,8 @@ class Configured(ComplexSafeModule):
 
     def _is_foreign(self, name: str, value: Any) -> bool:
         """Whether a subclass has something else under a setting's name, as `nn.Conv2d` has."""
+        if name in _ON_REQUEST:
+            return name not in self._requested and not isinstance(value, Loss)
         if name == "transform":
             return self._extended and not isinstance(value, Operator)
         return self._extended and name == "groups" and isinstance(value, int)
@@ -106,14 +135,15 @@ class Configured(ComplexSafeModule):
         """The layer's settings as they are now, where `call` does not replace them."""
         title, usable = self._usable()
         for name in call:
-            if name not in PER_CALL:
-                taken = ", ".join([option for option in PER_CALL if option in usable])
+            if name not in PER_CALL + _ON_REQUEST:
+                taken = ", ".join([option for option in PER_CALL + _ON_REQUEST if option in usable])
                 raise TypeError(f"{name} cannot be given in a call of {title}, which takes {taken}")
         values: list[Any] = []
         for name, initial in zip(_NAMES, self._settings, strict=True):
             if (value := call.get(name)) is None:
                 value = getattr(self, name, initial)
-                if self._extended and (name not in usable or self._is_foreign(name, value)):
+                unused = self._extended and name not in usable
+                if unused or self._is_foreign(name, value):
                     value = initial
             if is_set(value) and name not in usable:
                 raise ValueError(f"{title} cannot use {name}; it takes {', '.join(usable)}")

@@ -11,6 +11,7 @@ from torch_scsa.engine._solution import Solution
 from torch_scsa.linear._surveyed import prepare_surveyed
 from torch_scsa.nn._fixed import Fixed
 from torch_scsa.nn._followed import Builder
+from torch_scsa.objective._loss import Loss
 from torch_scsa.operators import Operator
 
 
@@ -64,10 +65,14 @@ class SCSA(Fixed):
         max_nonzeros: Any = None,
         max_residual: Any = None,
         iters: int | None = None,
+        loss: Loss | None = None,
+        bounds: Any = None,
+        total: Any = None,
     ) -> None:
         settings = Settings(
             *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
             *(transform, nonneg, groups, joint, row_weights, max_nonzeros, max_residual),
+            *(loss, bounds, total),
         )
         depth = 0 if iters is None else check_fixed(method, iters, settings)
         super().__init__(A, method, settings)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Shrink = Callable[[Tensor], Tensor]
+Slopes = Callable[[], Tensor]
 
 
 class Constraint(ABC):
@@ -17,8 +18,11 @@ class Constraint(ABC):
         """The nearest point of the set."""
 
     @abstractmethod
-    def prox(self, v: Tensor, shrink: Shrink) -> Tensor:
-        """The prox of a penalty within the set, given its prox `shrink` without the set."""
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
+        """The prox of a penalty within the set.
+
+        `shrink` is its prox without the set, and `slopes` gives its slope at each previous entry.
+        """
 
     @abstractmethod
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
@@ -28,11 +32,36 @@ class Constraint(ABC):
         """
 
     @abstractmethod
-    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        """The projection of u on the moves that keep active constraints active.
+    def free(self, x: Tensor) -> Tensor | bool:
+        """Which entries are not held by a bound."""
 
-        Derivatives of a stationary x lie in this space.
-        """
+    def unopposed(self, x: Tensor, direction: Tensor, kink: Tensor) -> Tensor | None:
+        """`feasible`, less what a `kink` at each 0 absorbs; None if that can be taken off after."""
+        return None
+
+    def entering(self, direction: Tensor) -> Tensor:
+        """The part of a direction in which each entry, by itself, can leave 0."""
+        return self.project(direction)
+
+    def tangent(self, x: Tensor, u: Tensor, support: Tensor) -> Tensor:
+        """The projection of u on the moves of the support that keep active constraints active."""
+        return u * (support & self.free(x))
+
+    def on_face(self, x: Tensor, root: Tensor, support: Tensor) -> Tensor:
+        """x, moved to meet the constraints that are active at `root`, and so to follow them."""
+        return x
+
+    def clamp(self, v: Tensor) -> Tensor:
+        """v within its bounds, past which a change of units may have rounded it."""
+        return v
+
+    def in_units(self, factor: Tensor) -> "Constraint":
+        """The set of factor·x, for a factor > 0 of each entry."""
+        return self
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Constraint":
+        """The same with `function` of each tensor that has a row for every sample."""
+        return self
 
 
 class Unconstrained(Constraint):
@@ -41,14 +70,14 @@ class Unconstrained(Constraint):
     def project(self, v: Tensor) -> Tensor:
         return v
 
-    def prox(self, v: Tensor, shrink: Shrink) -> Tensor:
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
         return shrink(v)
 
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
         return direction
 
-    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u
+    def free(self, x: Tensor) -> bool:
+        return True
 
 
 class NonNegative(Constraint):
@@ -57,14 +86,14 @@ class NonNegative(Constraint):
     def project(self, v: Tensor) -> Tensor:
         return v.relu()
 
-    def prox(self, v: Tensor, shrink: Shrink) -> Tensor:
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
         return shrink(v.relu())
 
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
         return torch.where(x > 0, direction, direction.relu())
 
-    def tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u * (x > 0)
+    def free(self, x: Tensor) -> Tensor:
+        return x > 0
 
 
 UNCONSTRAINED, NONNEGATIVE = Unconstrained(), NonNegative()

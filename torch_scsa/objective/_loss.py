@@ -1,53 +1,117 @@
-"""The data term: how far a prediction z = Ax is from the measurements b."""
+"""The base class of the losses that users pass."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm, power_of_two
+from torch_scsa._base.layout import Layout
+from torch_scsa._base.rows import median
+from torch_scsa._base.tensors import is_compiling
+
+Elementwise = Callable[[Tensor], Tensor]
+
+# The median modulus of Gaussian noise of level 1, real and complex.
+_MEDIAN_MODULUS = {False: 0.6745, True: 0.8326}
+
+
+def _derivative(function: Elementwise, z: Tensor) -> Tensor:
+    """That of an elementwise function. Tensors of inference mode cannot take part in one."""
+    if not is_compiling() and z.is_inference():
+        with torch.inference_mode(False), torch.no_grad():
+            return _derivative(function, z.clone())
+    slope: Tensor = torch.func.grad(lambda z: function(z).sum())(z)
+    return slope
+
+
+def _usable(b: Tensor) -> Tensor:
+    """b, or a copy of it that autograd may save."""
+    frozen = not is_compiling() and b.is_inference()
+    with torch.inference_mode(False) if frozen else nullcontext():
+        return b.clone() if frozen else b
 
 
 class Loss(ABC):
-    """A smooth, convex ℓ(z, b) ≥ 0, summed over each row. z and b are `(B, n)`.
+    """How far a prediction z = Ax is from the measurements b: Σᵢ ℓ(zᵢ, bᵢ) replaces ‖Ax − b‖².
 
-    Derivatives are halved, so that those of the squared loss are b − z and 1.
+    A subclass needs only `value`. It must be smooth, and finite for every z. Autograd supplies the
+    derivatives, unless `residual` and `curvature` do, which is quicker. Every method acts on each
+    entry by itself: z, b and the result are real and have one shape, `(B, n)`.
+
+    With `row_weights` w, row i counts wᵢ² times, as it does in ‖w∘(Ax − b)‖².
+
+    Attributes:
+        has_scale: Set this if ℓ is written for noise of level 1 that is added to z. The loss is
+            then Σᵢ s²·ℓ(wᵢzᵢ/s, wᵢbᵢ/s), and the solver finds the level s, which it reports as
+            `Solution.noise_std`. Without it, z and b reach ℓ in the caller's units, and
+            `noise_std` is refused.
+        needs: What `allows` asks of b, in words, for the error.
+
+    Example:
+        >>> class Exponential(ts.losses.Loss):
+        ...     "Waiting times with the mean exp(z)."
+        ...     needs = "times above 0"
+        ...
+        ...     def value(self, z, b):
+        ...         return 2 * (z + b * (-z).exp())
+        ...
+        ...     def allows(self, b):
+        ...         return b > 0
+        >>> A, _, x = ts.problems.make_problem(400, 50, 3, seed=0)
+        >>> luck = torch.rand(400, generator=torch.Generator().manual_seed(0))
+        >>> times = -(10 * A @ x).exp() * luck.log()
+        >>> bool(ts.metrics.snr(ts.solve(10 * A, times, loss=Exponential()).x, x) > 15)
+        True
     """
 
-    steepest = 1.0
-    """An upper bound on `curvature`, from which a safe step follows."""
+    has_scale: ClassVar[bool] = False
+    needs: ClassVar[str] = "other values"
+    # Whether ℓ depends on |z − b| alone, and so takes complex data.
+    _radial: ClassVar[bool] = False
+    # Whether the model leaves the noise no freedom, so that its level is known to be 1.
+    _calibrated: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, z: Tensor, b: Tensor) -> Tensor:
-        """ℓ, `(B, 1)`."""
-
-    @abstractmethod
-    def residual(self, z: Tensor, b: Tensor) -> Tensor:
-        """−½·∂ℓ/∂z."""
-
-    @abstractmethod
-    def curvature(self, z: Tensor, b: Tensor) -> Tensor | None:
-        """½·∂²ℓ/∂z², or None if that is 1 everywhere."""
-
-    def unit(self, peak: Tensor) -> Tensor:
-        """What the driver may divide b and x by, given max|b|. By default it rescales nothing."""
-        return torch.ones_like(peak)
-
-
-class Squared(Loss):
-    """‖z − b‖², for white Gaussian noise."""
-
-    def value(self, z: Tensor, b: Tensor) -> Tensor:
-        return norm(b - z).square()
+        """ℓ: twice the negative log-likelihood, up to a constant. (z − b)² is the Gaussian's."""
 
     def residual(self, z: Tensor, b: Tensor) -> Tensor:
-        return b - z
+        """−½·∂ℓ/∂z, which is b − z for the Gaussian."""
+        b = _usable(b)
+        return _derivative(lambda z: self.value(z, b), z) / -2
 
-    def curvature(self, z: Tensor, b: Tensor) -> None:
-        return None
+    def curvature(self, z: Tensor, b: Tensor) -> Tensor:
+        """½·∂²ℓ/∂z², which is 1 for the Gaussian."""
+        b = _usable(b)
+        return -_derivative(lambda z: self.residual(z, b), z)
 
-    def unit(self, peak: Tensor) -> Tensor:
-        return power_of_two(peak)
+    def weight(self, z: Tensor, b: Tensor) -> Tensor:
+        """The weight ≥ 0 of each row in a step of reweighted least squares.
 
+        By default it is the curvature, or more where that is too flat to bound the step.
+        """
+        return self.curvature(z, b).maximum(self.residual(z, b).abs() / ((b - z).abs() + 1))
 
-SQUARED = Squared()
+    def guess(self, b: Tensor) -> Tensor:
+        """The z at which the first such step is taken. By default 0."""
+        return torch.zeros_like(b)
+
+    def allows(self, b: Tensor) -> Tensor:
+        """Which entries of b are possible. Any other is an error. By default all are."""
+        return torch.ones_like(b, dtype=torch.bool)
+
+    def _for(self, b: Tensor, layout: Layout) -> "Loss":
+        """The loss for these rows `(B, n)`, with its own tensors laid out as they are."""
+        return self
+
+    def _mapped(self, function: Elementwise) -> "Loss":
+        """The same with `function` of each tensor that `_for` has laid out."""
+        return self
+
+    def _spread(self, z: Tensor, b: Tensor, live: Tensor) -> Tensor:
+        """With `has_scale`, the level of the noise that b − z shows in the `live` rows."""
+        size = (b - z).abs().masked_fill(~live, torch.nan)
+        return median(size).nan_to_num(0) / _MEDIAN_MODULUS[z.is_complex()]

@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_scsa._base.rows import total
 from torch_scsa.objective._constraint import UNCONSTRAINED, Constraint, NonNegative, Unconstrained
 from torch_scsa.objective._groups import SINGLES, Groups
-from torch_scsa.objective._loss import SQUARED, Loss
+from torch_scsa.objective._loss import Elementwise
 from torch_scsa.objective._penalty import EXPONENTIAL, Penalty
+from torch_scsa.objective._term import SQUARED, DataTerm, Squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Objective:
     penalty: Penalty
     groups: Groups
     constraint: Constraint
-    loss: Loss
+    loss: DataTerm
 
     def is_nonneg(self) -> bool:
         """Whether x ≥ 0, for the steps that have a form of their own for that."""
@@ -33,6 +34,28 @@ class Objective:
     def is_plain(self) -> bool:
         """Whether nothing is known of x but that it is sparse."""
         return isinstance(self.constraint, Unconstrained) and self.groups.labels is None
+
+    def is_squared(self) -> bool:
+        """Whether the loss is ‖Ax − b‖²."""
+        return isinstance(self.loss, Squared)
+
+    def is_conic(self) -> bool:
+        """Whether the constraint is at most a sign, so that x = 0 meets it and no unit matters."""
+        return isinstance(self.constraint, (Unconstrained, NonNegative))
+
+    def is_usual(self) -> bool:
+        """Whether both of those hold. It then has no tensor with a row for every sample."""
+        return self.is_squared() and self.is_conic()
+
+    def under(self, loss: DataTerm) -> "Objective":
+        """The same objective with another loss."""
+        return Objective(self.penalty, self.groups, self.constraint, loss)
+
+    def mapped(self, function: Elementwise) -> "Objective":
+        """The same with `function` of each tensor that has a row for every sample."""
+        if self.is_usual():
+            return self
+        return self.under(self.loss.mapped(function)).constrained(self.constraint.mapped(function))
 
     def grouped(self, groups: Groups) -> "Objective":
         """The same objective on other groups."""
@@ -54,7 +77,10 @@ class Objective:
     def descent(self, x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
         """The steepest feasible direction: minus half the objective's smallest subgradient."""
         half = lam / 2
-        free = self.constraint.feasible(x, correlation - self.penalty_gradient(x, half, sigma))
+        pull = correlation - self.penalty_gradient(x, half, sigma)
+        if (coupled := self.constraint.unopposed(x, pull, half)) is not None:
+            return coupled
+        free = self.constraint.feasible(x, pull)
         # At 0 the penalty has a kink, which absorbs a gradient up to the size λ.
         if x.is_complex() or self.groups.labels is not None:
             size = self.groups.size(free)
@@ -69,7 +95,7 @@ class Objective:
 
     def entry_size(self, correlation: Tensor) -> Tensor:
         """For each group at 0, the λ/2 below which it leaves 0."""
-        return self.groups.size(self.constraint.project(correlation))
+        return self.groups.size(self.constraint.entering(correlation))
 
 
 PLAIN = Objective(EXPONENTIAL, SINGLES, UNCONSTRAINED, SQUARED)

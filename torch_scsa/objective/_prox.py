@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torch_scsa._base.rows import largest, read
+from torch_scsa.objective._loss import Elementwise
 from torch_scsa.objective._objective import PLAIN, Objective
 from torch_scsa.objective._threshold import threshold
 
@@ -25,7 +26,16 @@ class Prox:
     def __call__(
         self, v: Tensor, lam: Tensor, sigma: Tensor, previous: Tensor | None = None
     ) -> Tensor:
-        return self.objective.constraint.prox(v, lambda u: self._shrink(u, lam, sigma, previous))
+        near, slope = v if previous is None else previous, self.objective.penalty.slope
+        return self.objective.constraint.prox(
+            v,
+            lambda u: self._shrink(u, lam, sigma, previous),
+            lambda: lam * slope(near.abs() / sigma),
+        )
+
+    def mapped(self, function: Elementwise) -> "Prox":
+        """The same with `function` of each tensor that has a row for every sample."""
+        return self if self.objective.is_usual() else type(self)(self.objective.mapped(function))
 
     def _shrink(self, v: Tensor, lam: Tensor, sigma: Tensor, previous: Tensor | None) -> Tensor:
         groups = self.objective.groups

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_scsa._base.rows import close, inner, norm, select
 from torch_scsa.linear._maps import Map
 from torch_scsa.objective._prox import Prox
+from torch_scsa.objective._term import DataTerm
 from torch_scsa.steps._point import Point, Terms, inspect
 from torch_scsa.steps._proximal import extrapolate, nesterov, proximal_gradient, safe_step
 
@@ -49,14 +50,16 @@ class MonotoneState(NamedTuple):
     done: Tensor
 
 
-def longest_step(safe: Tensor) -> Tensor:
-    """The step for one unit column alone, which has a curvature of 1; but at least `safe`."""
-    return safe_step(torch.ones_like(safe)).maximum(safe)
+def step_range(squared_norm: Tensor, loss: DataTerm) -> tuple[Tensor, Tensor]:
+    """The step that is always safe, and that for one unit column alone if that is longer."""
+    safe = safe_step(squared_norm * loss.headroom)
+    return safe, safe_step(squared_norm.clamp(max=1))
 
 
 def monotone_start(data: MonotoneData, point: Point, n_iter: Tensor) -> MonotoneState:
     """The state at a point, with no momentum."""
-    step = data.safe if data.longest is None else (data.safe * data.longest).sqrt()
+    headroom = data.terms.objective.loss.headroom
+    step = data.safe if data.longest is None else (data.safe * headroom * data.longest).sqrt()
     done = (point.violation <= data.goal) & (data.tol is None and data.longest is not None)
     cost, t = data.terms.cost(point.x, point.residual_norm), torch.ones_like(step)
     return MonotoneState(point, cost, point.x, point.correlation, t, step, n_iter, done)
@@ -67,7 +70,8 @@ def monotone_step(A: Map, data: MonotoneData, state: MonotoneState) -> MonotoneS
 
     Under the squared loss the correlation is affine in x, so momentum can be applied to it, and the
     one application of A and Aᴴ serves for the exact tests at x. It also shows the curvature along
-    the move. On a sparse x that is far below ‖A‖², so the step follows it.
+    the move. On a sparse x that is far below ‖A‖², so the step follows it. Under another loss the
+    correlation so extrapolated is only near the true one, and exact again after each restart.
     """
     terms, old = data.terms, state.point
     t, momentum = nesterov(state.t)
@@ -78,7 +82,7 @@ def monotone_step(A: Map, data: MonotoneData, state: MonotoneState) -> MonotoneS
     cost = terms.cost(x, new.residual_norm)
     # The rise along the step tells an overshoot long after rounding has hidden it in the cost.
     overshot = inner(move, x - old.x) < 0
-    rounding = 8 * torch.finfo(t.dtype).eps * (state.cost + new.residual_norm)
+    rounding = 8 * torch.finfo(t.dtype).eps * (state.cost.abs() + new.residual_norm.abs())
     uphill = (cost > state.cost + rounding) & ((momentum > 0) | (state.step > data.safe))
     step = data.safe
     if data.longest is not None:

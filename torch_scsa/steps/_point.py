@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_scsa.linear._maps import Map
-from torch_scsa.objective._loss import SQUARED, Loss
 from torch_scsa.objective._objective import Objective
+from torch_scsa.objective._term import SQUARED, DataTerm
 
 
 class Point(NamedTuple):
@@ -39,13 +39,13 @@ class Terms(NamedTuple):
 
     def cost(self, x: Tensor, residual_norm: Tensor) -> Tensor:
         """The value of the objective."""
-        return self.objective.value(x, residual_norm.square(), self.lam, self.sigma)
+        return self.objective.value(x, residual_norm * residual_norm.abs(), self.lam, self.sigma)
 
 
-def evaluate(A: Map, b: Tensor, x: Tensor, loss: Loss = SQUARED) -> tuple[Tensor, Tensor]:
+def evaluate(A: Map, b: Tensor, x: Tensor, loss: DataTerm = SQUARED) -> tuple[Tensor, Tensor]:
     """The correlation and the residual norm, for one application of A and Aᴴ."""
     z = A.apply(x)
-    return A.adjoint(loss.residual(z, b)), loss.value(z, b).sqrt()
+    return A.adjoint(loss.residual(z, b)), loss.misfit(z, b)
 
 
 def inspect(A: Map, terms: Terms, x: Tensor) -> Point:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_scsa._base.rows import close
 from torch_scsa.linear._maps import Map
-from torch_scsa.objective._loss import Loss
+from torch_scsa.objective._term import DataTerm
 
 # Takes v, step·λ, a parameter of the penalty's shape such as σ, and the previous x.
 AnyProx = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -58,7 +58,7 @@ class FistaData(NamedTuple):
     sigma: Tensor
     tol: Tensor
     prox: AnyProx
-    loss: Loss
+    loss: DataTerm
     accelerate: bool
 
 

@@ -10,9 +10,8 @@ from torch_scsa.linear._maps import Map
 from torch_scsa.linear._supplied import some_columns
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.objective._prox import ContinuousProx, Prox, cheapest_prox
-from torch_scsa.steps._monotone import MonotoneData, longest_step, monotone_start, monotone_step
+from torch_scsa.steps._monotone import MonotoneData, monotone_start, monotone_step, step_range
 from torch_scsa.steps._point import Terms, inspect
-from torch_scsa.steps._proximal import safe_step
 from torch_scsa.steps._splitting import (
     SplittingData,
     SplittingState,
@@ -99,9 +98,10 @@ def _descend(
     tol: float | None = None,
     prox: Prox | None = None,
 ) -> Estimate:
-    safe, runner = safe_step(squared_norm).expand_as(goal), problem.runner
-    if problem.sensing.resolvents is None or prox is not None:
-        longest = longest_step(safe)
+    longest: Tensor | None
+    safe, longest = step_range(squared_norm.expand_as(goal), terms.objective.loss)
+    runner, usual = problem.runner, terms.objective.is_usual()
+    if not usual or prox is not None or problem.sensing.resolvents is None:
         prox = prox or cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
     else:
         # Beside splitting these steps are rare, and compiling at a random moment would cost more.
