@@ -1,7 +1,7 @@
 """Running a method on as many samples at a time as suits the device and the memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
 import torch
@@ -25,9 +25,9 @@ _KERNEL_CHUNK = 2**20
 _PRODUCT_ROWS = 256
 
 
-def _chunk_size(method: Method, problem: Problem) -> int:
+def _chunk_size(problem: Problem, sample_size: Callable[[int, int], int] = max) -> int:
     sensing, on_cpu = problem.sensing, problem.b.device.type == "cpu"
-    numbers = method.sample_size(sensing.n, sensing.m)
+    numbers = sample_size(sensing.n, sensing.m)
     size = _KERNEL_CHUNK if problem.runner.kernels else _CPU_CHUNK if on_cpu else _DEVICE_CHUNK
     size //= numbers
     if (own := sensing.own_entries) or sensing.is_matrix:
@@ -40,6 +40,16 @@ def _chunk_size(method: Method, problem: Problem) -> int:
             size = min(size, max(8 * _CPU_CHUNK // own, 8 // sensing.signals))
         size = min(size, room)
     return max(size, 1)
+
+
+def in_chunks(run: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
+    """`run`, for a schedule that has given each sample of its chunk a matrix of its own."""
+    if len(problem.b) <= (size := _chunk_size(problem)):
+        return run(problem)
+    outcome = unsolved(problem)
+    for index in torch.arange(len(problem.b), device=problem.b.device).split(size):
+        write(outcome, index, run(problem.take(index)))
+    return outcome
 
 
 @contextmanager
@@ -79,7 +89,7 @@ def run_chunks(
     `matrices` says which of A's each sample uses. The fields of the result may share memory,
     and where A is a matrix they may be inference tensors.
     """
-    count, size = len(problem.b) if live is None else len(live), _chunk_size(method, problem)
+    count, size = len(problem.b) if live is None else len(live), _chunk_size(problem, method.sample_size)
     with ProgressLine(method.name, count, progress) as line:
         if progress:
             problem = problem.but(runner=problem.runner._replace(report=line.iteration))

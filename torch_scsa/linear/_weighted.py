@@ -28,8 +28,13 @@ def _matrix_of(base: Sensing) -> MatrixMap | None:
     return formed
 
 
-def weighted(base: Sensing, weights: Tensor, unit_columns: bool) -> "Weighted":
-    """Normalise w∘A, for weights `(K, n)`. Gradients reach them, through the column norms too."""
+def weighted(
+    base: Sensing, weights: Tensor, unit_columns: bool, scale: Tensor | None = None
+) -> "Weighted":
+    """Normalise w∘A, for weights `(K, n)`. Gradients reach them, through the column norms too.
+
+    `scale` stands in for that of the base.
+    """
     unit = power_of_two(largest(weights))
     rows = weights / unit
     norms = torch.ones_like(unit)
@@ -40,7 +45,8 @@ def weighted(base: Sensing, weights: Tensor, unit_columns: bool) -> "Weighted":
             lengths = matrix.lengths(rows.square())
             energy = lengths.where(lengths > 0, energy)
         norms = root(energy).masked_fill(energy == 0, 1)
-    linear, scale = WeightedMap(base.map, rows, norms), base.scale * unit * norms
+    linear = WeightedMap(base.map, rows, norms)
+    scale = (base.scale if scale is None else scale) * unit * norms
     return Weighted(linear, scale, base.n, base.m, base.dtype, base.memory_limit, base)
 
 

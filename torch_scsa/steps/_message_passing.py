@@ -123,15 +123,20 @@ def progress(
     return torch.where(better, tau, best), stalled, ~going
 
 
-def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Messages:
-    """One iteration, averaged over ρ by how well each explains the residual."""
-    A, eps = model.A, torch.finfo(state.tau.dtype).eps
+def believe(A: Resolvents, data: PassingData, state: Messages) -> tuple[Tensor, Tensor, Tensor]:
+    """The residual e = Uᴴ(b − Az), how well each ρ explains it, and s² at each."""
     e = data.y - A.spectrum.rows.apply(state.z)
     deviance, variance = A.deviance(e, data.outside, data.n, data.variance)
     if data.variance is None:
         off = (variance / state.v).log() - A.log_rho
         deviance = torch.addcmul(deviance + A.rho_prior, off, off, value=V_ERROR**-2)
-    belief = A.belief(deviance)
+    return e, A.belief(deviance), variance
+
+
+def passing_step(model: PassingModel, data: PassingData, state: Messages) -> Messages:
+    """One iteration, averaged over ρ."""
+    A, eps = model.A, torch.finfo(state.tau.dtype).eps
+    e, belief, variance = believe(A, data, state)
     r, tau = decouple(A.spectrum.rows, state.z, e * A.gain.adjoint(belief), total(belief * A.rest))
     tau = tau.clamp(min=eps)
     white = None if data.signals == 1 else _whitened(r, r - state.z, data.signals, data.n)

@@ -23,6 +23,7 @@ from torch_scsa.methods.auto._matrix import (
     is_like_random,
 )
 from torch_scsa.methods.auto._messages import by_messages, first_pass
+from torch_scsa.methods.auto._newton import under_loss
 from torch_scsa.methods.auto._path import split_lasso
 from torch_scsa.methods.auto._proposals import PROPOSALS
 from torch_scsa.methods.auto._rounds import finish, refine
@@ -147,10 +148,15 @@ def _general(problem: Problem) -> Outcome:
     return _outcome(problem, now, route, converged)
 
 
-def _run(problem: Problem) -> Outcome:
+def _table(problem: Problem) -> Outcome:
     problem = problem.but(sensing=problem.sensing.formed)
     usual = is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol, problem.weights)
-    outcome = _usual(problem) if usual else _general(problem)
+    return _usual(problem) if usual else _general(problem)
+
+
+def _run(problem: Problem) -> Outcome:
+    problem = problem.but(sensing=problem.sensing.formed)
+    outcome = _table(problem) if problem.objective.is_squared() else under_loss(_table, problem)
     unlimited = problem.max_nonzeros is None and problem.max_residual is None
     return outcome if unlimited else within_limits(problem, outcome)
 

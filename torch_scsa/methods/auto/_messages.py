@@ -31,13 +31,14 @@ from torch_scsa.steps._message_passing import (
     passing_step,
 )
 from torch_scsa.steps._prior import Learned, Tabulated, mixture
+from torch_scsa.steps._propagation import Propagation, PropagationData, Response, first_response, propagation_step
+from torch_scsa.objective._term import Term
 from torch_scsa.steps._slab import Slab
 
 
-def pass_messages(
+def _opening(
     problem: Problem, A: Resolvents, n_iter: Tensor, prior: Tabulated | Slab
-) -> Messages:
-    """Iterate from `x0` or zero until τ stops falling."""
+) -> tuple[PassingData, Messages]:
     noise, weights, y = problem.noise_std, problem.weights, A.spectrum.rotate(problem.b)
     variance = None if noise is None else noise.clamp(min=problem.eps).square()
     outside, signals = A.spectrum.outside(problem.b, y), problem.sensing.signals
@@ -50,8 +51,29 @@ def pass_messages(
     # Until there is a denoiser to ask, b is taken as half signal and half noise.
     v = norm(problem.b).square() / (2 * problem.sensing.m)
     learned, histogram = prior.start(zero, problem.rows, problem.sensing.m)
-    state = Messages(z, v, z, unknown, learned, histogram, unknown, zero, n_iter, zero > 0)
+    return data, Messages(z, v, z, unknown, learned, histogram, unknown, zero, n_iter, zero > 0)
+
+
+def pass_messages(
+    problem: Problem, A: Resolvents, n_iter: Tensor, prior: Tabulated | Slab
+) -> Messages:
+    """Iterate from `x0` or zero until τ stops falling."""
+    data, state = _opening(problem, A, n_iter, prior)
     return problem.runner.run(passing_step, PassingModel(A, prior), data, state, EVERY, FIRST)
+
+
+def propagate(problem: Problem, n_iter: Tensor) -> tuple[Slab, Messages, Response]:
+    """The same under a loss. Also gives the prior, and what then stands in for b."""
+    A, loss, prior = problem.sensing.resolvents, problem.objective.loss, Slab(problem.objective)
+    assert A is not None
+    assert isinstance(loss, Term)
+    first = first_response(loss, problem.b)
+    passing, messages = _opening(problem.but(b=first.b, noise_std=None), A, n_iter, prior)
+    level = problem.b_unit.reciprocal() if loss.loss._calibrated else None
+    data = PropagationData(passing, problem.b, loss, level)
+    state, model = Propagation(messages, first, n_iter, messages.done), PassingModel(A, prior)
+    end = problem.runner.eager().run(propagation_step, model, data, state, EVERY, FIRST)
+    return prior, end.messages, end.response
 
 
 def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:

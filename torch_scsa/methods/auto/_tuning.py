@@ -93,7 +93,7 @@ def assessed(problem: Problem, now: Estimate, most: float = math.inf) -> Estimat
 
 def unshrunk(problem: Problem, x: Tensor, n_iter: Tensor) -> Estimate:
     """Least squares on a support, with a λ and σ at which it is stationary."""
-    correlation, residual_norm = evaluate(problem.sensing.map, problem.b, x)
+    correlation, residual_norm = evaluate(problem.sensing.map, problem.b, x, problem.objective.loss)
     size, df = problem.groups.size(x), total(x.abs().sign())
     pull = problem.objective.constraint.feasible(x, correlation)
     room = torch.where(size > 0, ACCURACY / 2, problem.weighted(problem.full(1 - ACCURACY)))
