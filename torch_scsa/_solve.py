@@ -39,26 +39,45 @@ def find_method(name: str, settings: Settings) -> Method:
             "leave it out, or use method='auto'"
         )
     if refused := _METHODS[name].refused(settings):
-        others = " or ".join(repr(m.name) for m in (AUTO, FIT) if refused[0] in m.takes)
-        raise ValueError(f"method={name!r} does not support {refused[0]}; use method={others}")
+        able = " or ".join(repr(m.name) for m in (AUTO, FIT) if refused[0] in m.takes)
+        raise ValueError(f"method={name!r} does not support {refused[0]}; use method={able}")
     limits = [s for s in ("max_nonzeros", "max_residual") if getattr(settings, s) is not None]
     if limits and (settings.lam is not None or settings.sigma_min is not None):
         raise ValueError(
             f"{limits[0]} leads to least squares on a support, which has no lam or sigma_min to "
             "set; leave out one or the other"
         )
+    others = [s for s in ("loss", "bounds", "total") if getattr(settings, s) is not None]
+    if others and settings.max_residual is not None:
+        raise ValueError(f"max_residual is not supported with {others[0]}; use max_nonzeros or lam")
     return _METHODS[name]
+
+
+def _for_auto(settings: Settings) -> Settings:
+    return settings._replace(
+        lam=None, sigma_min=None, tol=None, max_iter=None, fused=False, progress=False
+    )
+
+
+def _with_start(A: Any, b: Any, settings: Settings, prepare: Prepare) -> Settings:
+    """Under a loss, `auto`'s answer shows the noise level, and which rows are outliers."""
+    settings.check()
+    if settings.lam is not None and not settings.loss.has_scale:
+        return settings
+    with constant():
+        rough = solve_with(AUTO, A, b, _for_auto(settings), prepare, warn=False)
+    return settings._replace(x0=rough.x.nan_to_num(0, 0, 0))
 
 
 def _with_noise_level(A: Any, b: Any, settings: Settings, prepare: Prepare) -> Settings:
     """The paper's λ needs a noise level above 0. Where there is none, `auto` supplies it."""
     noise_std = check_setting(settings.noise_std, "noise_std")
+    if settings.loss is not None:
+        return _with_start(A, b, settings, prepare)
     if settings.lam is not None or (noise_std is not None and torch.as_tensor(noise_std).all()):
         return settings
     with constant():
-        first = settings._replace(
-            sigma_min=None, x0=None, tol=None, max_iter=None, fused=False, progress=False
-        )
+        first = _for_auto(settings)._replace(x0=None)
         data = check_input(A, b, first)
         rows, layout = data.b, data.layout
         b = as_tensor(b, "b").to(layout.device, layout.dtype)

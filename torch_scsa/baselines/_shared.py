@@ -11,7 +11,6 @@ from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._solution import Solution
 from torch_scsa.methods._paper import paper_lam, paper_tolerance, run_fista
 from torch_scsa.objective._prox import soft_threshold
-from torch_scsa.objective._term import SQUARED
 from torch_scsa.steps._proximal import AnyProx, FistaData, FistaState, safe_step
 
 MAX_ITER = 200_000
@@ -36,9 +35,7 @@ def proximal_descent(
     tol = paper_tolerance(problem, lam)
     if problem.tol is not None:
         tol = problem.full(max(problem.tol, 2 * problem.eps))
-    data = FistaData(
-        problem.b, step, strength, shape / problem.x_unit, tol, prox, SQUARED, accelerate
-    )
+    data = FistaData(problem.b, step, strength, shape / problem.x_unit, tol, prox, accelerate)
     return run_fista(problem, data, x, spent, skip)
 
 

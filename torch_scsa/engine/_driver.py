@@ -68,13 +68,6 @@ def _solution(
     )
 
 
-def _is_void(problem: Problem) -> Tensor:
-    """Whether x = 0 is allowed and fits b exactly."""
-    b, objective = problem.b, problem.objective
-    void = largest(objective.loss.residual(torch.zeros_like(b), b)) == 0
-    return void & (largest(objective.constraint.project(0 * problem.start())) == 0)
-
-
 def _converge(
     method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: Wanted
 ) -> tuple[Problem, Solution]:
@@ -90,7 +83,7 @@ def _converge(
         problem, live = normalise(data, sensing, units, settings, runner), None
         # A b of zero needs no solving, unless its gradient comes from the iterations.
         if units.finite is not None and not method.calibrated:
-            live = (units.finite & ~_is_void(problem))[:, 0].nonzero()[:, 0]
+            live = (units.finite & ~problem.is_void())[:, 0].nonzero()[:, 0]
         outcome = run_chunks(method, problem, matrices, live, settings.progress, wanted.any)
     if wanted.any and base is not None:
         start = mark(data.b)

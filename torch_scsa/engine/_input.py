@@ -17,7 +17,13 @@ from torch_scsa._base.checks import (
 )
 from torch_scsa._base.layout import Layout, Shape
 from torch_scsa._base.rows import changed, total, weigh
-from torch_scsa.engine._known import check_loss, constraint_of, data_term, split_bounds
+from torch_scsa.engine._known import (
+    check_count_suffices,
+    check_loss,
+    constraint_of,
+    data_term,
+    split_bounds,
+)
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._pair import check_pair, on_device_of
 from torch_scsa.linear._data_step import DataStep, calibrate
@@ -250,5 +256,7 @@ def check_input(
         objective = objective.grouped(objective.groups.joined(signals, m, single.device))
         objective = objective.under(loss.joined(signals))
     given = _flat(values, layout, objective)
+    if given.max_nonzeros is not None:
+        check_count_suffices(objective.constraint, given.max_nonzeros)
     frame = None if W is None else Frame(W, layout.in_shape, objective, removal)
     return Input(A, rows, layout, single, objective, row_weights, given, frame)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_scsa._base.asserted import demand, in_range
 from torch_scsa._base.checks import as_interval, check_setting
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.rows import total
+from torch_scsa._base.rows import strongest, total
 from torch_scsa.objective._box import Box
 from torch_scsa.objective._constraint import Constraint, sign_constraint
 from torch_scsa.objective._loss import Loss
@@ -52,6 +52,25 @@ def data_term(
     return Term(loss, unit, one * (weights != 0)), b
 
 
+def check_count_suffices(constraint: Constraint, most: Tensor) -> None:
+    """Refuse a `max_nonzeros` within which no x meets the constraint."""
+    box = constraint.box if isinstance(constraint, Total) else constraint
+    if not isinstance(box, Box):
+        return
+    forced = (box.low > 0) | (box.high < 0)
+    valid = total(forced) <= most
+    if isinstance(constraint, Total):
+        for sign, end in ((1, box.high), (-1, box.low)):
+            kept = strongest((sign * end).masked_fill(forced, math.inf), most)
+            reach = total((sign * end).masked_fill(~kept, 0))
+            valid = valid & (reach + _slack(constraint.value) >= sign * constraint.value)
+    demand(most, valid, "no x with max_nonzeros={} meets bounds and total; raise it", waits=True)
+
+
+def _slack(sums: Tensor) -> Tensor:
+    return _ROUNDINGS * torch.finfo(sums.dtype).eps * sums.abs()
+
+
 def split_bounds(bounds: Any) -> tuple[float | Tensor, float | Tensor]:
     """`bounds` as a low and a high one, which are infinite where there is none."""
     if bounds is None:
@@ -82,7 +101,6 @@ def constraint_of(bounds: Any, value: Any, nonneg: bool, layout: Layout, waits: 
     sums = layout.per_sample((check_setting if waits else in_range)(value, "total"), "total")
     if sums is None:
         return box
-    slack = _ROUNDINGS * torch.finfo(sums.dtype).eps * sums.abs()
-    valid = (total(lows) <= sums + slack) & (total(highs) >= sums - slack)
+    valid = (total(lows) <= sums + _slack(sums)) & (total(highs) >= sums - _slack(sums))
     why = "no x meets total: entries within their bounds cannot sum to {}"
     return Total(box, torch.ones_like(lows), demand(sums, valid, why, waits))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import median, take
+from torch_scsa._base.rows import largest, median, take
 from torch_scsa.engine._input import Input, Settings
 from torch_scsa.engine._loop import Kernels, Runner
 from torch_scsa.engine._options import Options
@@ -38,6 +38,8 @@ class Problem:
             only for constants that its paper states in the caller's units.
         rows: `(B, 1)`, the number of measurements: n, unless a method has found that some are void.
         frame: That of `transform=`, in which x is sparse, or None.
+        linearised: Whether these least squares stand in for a loss. Their residual then measures
+            changes of that loss, and may lie below `noise_std` without any overfitting.
     """
 
     sensing: Sensing
@@ -57,6 +59,7 @@ class Problem:
     runner: Runner
     objective: Objective
     frame: Frame | None = None
+    linearised: bool = False
 
     @property
     def penalty(self) -> Penalty:
@@ -91,6 +94,14 @@ class Problem:
     def start(self) -> Tensor:
         """`x0`, or zeros."""
         return self.b.new_zeros(self.b.shape[0], self.sensing.m) if self.x0 is None else self.x0
+
+    def is_void(self) -> Tensor:
+        """Whether x = 0 is allowed and fits b exactly."""
+        b, objective = self.b, self.objective
+        if objective.is_usual():
+            return largest(b) == 0
+        void = largest(objective.loss.residual(torch.zeros_like(b), b)) == 0
+        return void & (largest(objective.constraint.project(0 * self.start())) == 0)
 
     def weighted(self, lam: Tensor) -> Tensor:
         """λ·wᵢ."""

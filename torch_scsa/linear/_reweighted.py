@@ -14,5 +14,6 @@ def reweighted(A: Sensing, rows: Tensor) -> Sensing:
         return joint(reweighted(A.single, A.map.apart(rows)), A.signals)
     before = torch.ones_like(rows[:1, :1])
     if isinstance(A, Weighted):
-        A, rows, before = A.base, rows * A.map.rows, A.map.scale
+        rows, before = rows * A.map.rows, A.map.scale
+        A = A.base
     return weighted(A, rows, True, before.reciprocal())

@@ -64,6 +64,11 @@ def reweight(
     return _outer_loop(problem, step, start, None)[0]
 
 
+def last_tolerance(problem: Problem, eps2: Tensor) -> Tensor:
+    """The relative change at which the last stage stops."""
+    return eps2 if problem.tol is None else problem.full(max(problem.tol, 2 * problem.eps))
+
+
 def continuation(
     problem: Problem,
     start: Progress,
@@ -81,7 +86,7 @@ def continuation(
     peak = largest(problem.groups.size(start.x))
     # From x = 0 there is no scale to take, and 0 is stationary at every σ.
     peak = torch.where(peak > 0, peak, 1)
-    final_tol = eps2 if problem.tol is None else problem.full(max(problem.tol, 2 * problem.eps))
+    final_tol = last_tolerance(problem, eps2)
 
     def floored(stage: _Stage) -> _Stage:
         if floor is None:

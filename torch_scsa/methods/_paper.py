@@ -1,7 +1,7 @@
 """The paper's SCSA-FIT and SCSA-IT."""
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,13 +9,12 @@ from torch import Tensor
 from torch_scsa._base.rows import largest
 from torch_scsa.engine._problem import Method, Outcome, Problem, group_lam_per_noise, status_of
 from torch_scsa.engine._solution import Route, Status
-from torch_scsa.methods._continuation import Progress, continuation
-from torch_scsa.objective._prox import ContinuousProx, SoftProx
+from torch_scsa.methods._backtracked import OnLoss
+from torch_scsa.methods._continuation import Progress, Update, continuation, last_tolerance
+from torch_scsa.objective._prox import ContinuousProx, SoftProx, prox_of
 from torch_scsa.steps._proximal import FistaData, FistaState, fista_step, safe_step
 
-_TAKES = ("lam", "weights", "nonneg", "joint", "groups", "row_weights")
-# Older compilers would compile the step again for each new object.
-_concave, _convex = lru_cache(2)(ContinuousProx), lru_cache(2)(SoftProx)
+_TAKES = ("lam", "weights", "nonneg", "joint", "groups", "row_weights", "loss", "bounds", "total")
 
 
 def paper_lam(problem: Problem, noise_std: Tensor) -> Tensor:
@@ -47,32 +46,55 @@ def run_fista(
     return problem.runner.run(fista_step, problem.sensing.map, data, state)
 
 
-def _run(problem: Problem, accelerate: bool) -> Outcome:
-    options, b, objective = problem.options, problem.b, problem.objective
-    lam, loss = problem.lam, objective.loss
-    if lam is None:
-        assert problem.noise_std is not None, "`solve` estimates a missing noise level"
-        lam = paper_lam(problem, problem.noise_std)
-    weighted = problem.weighted(lam)
-    squared_norm = problem.sensing.squared_norm.expand_as(lam)
-    eta = paper_tolerance(problem, lam)
-    eps1 = eta if options.eps1 is None else problem.full(options.eps1)
-    eps2 = paper_tolerance(problem, lam, 10 if accelerate else 1)
-    eps2 = eps2 if options.eps2 is None else problem.full(options.eps2)
+def _fista(problem: Problem, lam: Tensor, accelerate: bool, convex: bool) -> Update:
+    """The paper's steps at one σ."""
+    weighted, squared_norm = problem.weighted(lam), problem.sensing.squared_norm.expand_as(lam)
+    prox = prox_of(SoftProx if convex else ContinuousProx, problem.objective)
 
     def update(now: Progress, sigma: Tensor, tol: Tensor, skip: Tensor) -> Progress:
-        step = safe_step(squared_norm, problem.penalty.curvature * largest(weighted) / sigma)
-        data = FistaData(b, step, weighted, sigma, tol, _concave(objective), loss, accelerate)
+        concavity = 0.0 if convex else problem.penalty.curvature * largest(weighted) / sigma
+        step = safe_step(squared_norm, concavity)
+        data = FistaData(problem.b, step, weighted, sigma, tol, prox, accelerate)
         end = run_fista(problem, data, now.x, now.n_iter, skip)
         return Progress(end.x, end.n_iter, torch.where(skip, now.status, status_of(end.done)))
 
-    infinite = problem.full(math.inf)
-    prox = _convex(objective)
-    data = FistaData(b, safe_step(squared_norm), weighted, infinite, eta, prox, loss, True)
-    lasso = run_fista(problem, data, problem.start())
-    start = Progress(lasso.x, lasso.n_iter, status_of(lasso.done))
+    return update
+
+
+def _stages(
+    problem: Problem, lam: Tensor, lasso: Update, update: Update, accelerate: bool
+) -> tuple[Progress, Tensor, Tensor]:
+    """The Lasso, and from there the continuation. Also gives the last σ, and its tolerance."""
+    options, eta = problem.options, paper_tolerance(problem, lam)
+    eps1 = eta if options.eps1 is None else problem.full(options.eps1)
+    eps2 = paper_tolerance(problem, lam, 10 if accelerate else 1)
+    eps2 = eps2 if options.eps2 is None else problem.full(options.eps2)
+    infinite, zero = problem.full(math.inf), problem.full(0, torch.long)
+    start = lasso(Progress(problem.start(), zero, zero), infinite, eta, zero > 0)
     end, sigma = continuation(problem, start, update, eps1, eps2, repeat=accelerate)
     sigma = torch.where(start.status == Status.CONVERGED, sigma, infinite)
+    return end, sigma, last_tolerance(problem, eps2)
+
+
+def _under_loss(problem: Problem, accelerate: bool) -> Outcome:
+    descent = OnLoss.of(problem)
+    lam = problem.lam
+    if lam is None:
+        lam = paper_lam(problem, descent.noise()) * (problem.b_unit / problem.x_unit)
+    lasso, update = descent.widened(lam, True), descent.widened(lam, accelerate)
+    end, sigma, tol = _stages(problem, lam, lasso, update, accelerate)
+    end, scale, misfit = descent.finished(end, lam, sigma, tol, accelerate)
+    return Outcome(end.x, end.status, end.n_iter, lam, sigma, misfit, noise_std=scale)
+
+
+def _run(problem: Problem, accelerate: bool) -> Outcome:
+    if not problem.objective.is_squared():
+        return _under_loss(problem, accelerate)
+    if (lam := problem.lam) is None:
+        assert problem.noise_std is not None, "`solve` estimates a missing noise level"
+        lam = paper_lam(problem, problem.noise_std)
+    lasso, update = _fista(problem, lam, True, True), _fista(problem, lam, accelerate, False)
+    end, sigma, _ = _stages(problem, lam, lasso, update, accelerate)
     return Outcome(end.x, end.status, end.n_iter, lam, sigma)
 
 

@@ -31,6 +31,9 @@ class Box(Constraint):
     def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
         return self.clamp(shrink(v))
 
+    def signed(self) -> bool:
+        return self.nonneg
+
     def cone(self, x: Tensor) -> "Box":
         """The directions in which x can move."""
         zero = torch.zeros_like(x)

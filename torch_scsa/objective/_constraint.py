@@ -51,6 +51,10 @@ class Constraint(ABC):
         """x, moved to meet the constraints that are active at `root`, and so to follow them."""
         return x
 
+    def signed(self) -> bool:
+        """Whether bounds are known to imply x ≥ 0, without reading them."""
+        return False
+
     def clamp(self, v: Tensor) -> Tensor:
         """v within its bounds, past which a change of units may have rounded it."""
         return v

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.rows import median
+from torch_scsa._base.rows import median, norm, total
 from torch_scsa._base.tensors import is_compiling
 
 Elementwise = Callable[[Tensor], Tensor]
 
 # The median modulus of Gaussian noise of level 1, real and complex.
 _MEDIAN_MODULUS = {False: 0.6745, True: 0.8326}
+# A residual within this many levels is taken for noise.
+_SOUND = 3.0
 
 
 def _derivative(function: Elementwise, z: Tensor) -> Tensor:
@@ -114,4 +116,6 @@ class Loss(ABC):
     def _spread(self, z: Tensor, b: Tensor, live: Tensor) -> Tensor:
         """With `has_scale`, the level of the noise that b − z shows in the `live` rows."""
         size = (b - z).abs().masked_fill(~live, torch.nan)
-        return median(size).nan_to_num(0) / _MEDIAN_MODULUS[z.is_complex()]
+        # The median alone is noisy, and outliers inflate it. So it only picks the rows to average.
+        sound = size <= median(size) * (_SOUND / _MEDIAN_MODULUS[z.is_complex()])
+        return norm(size.where(sound, 0)) * total(sound.to(size.dtype)).clamp(min=1).rsqrt()

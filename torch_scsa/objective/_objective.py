@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import total
-from torch_scsa.objective._constraint import UNCONSTRAINED, Constraint, NonNegative, Unconstrained
+from torch_scsa.objective._constraint import (
+    UNCONSTRAINED,
+    Constraint,
+    NonNegative,
+    Unconstrained,
+    sign_constraint,
+)
 from torch_scsa.objective._groups import SINGLES, Groups
 from torch_scsa.objective._loss import Elementwise
 from torch_scsa.objective._penalty import EXPONENTIAL, Penalty
@@ -46,6 +52,12 @@ class Objective:
     def is_usual(self) -> bool:
         """Whether both of those hold. It then has no tensor with a row for every sample."""
         return self.is_squared() and self.is_conic()
+
+    def relaxed(self) -> "Objective":
+        """The same objective under only the sign of its constraint, as far as that is known."""
+        return (
+            self if self.is_conic() else self.constrained(sign_constraint(self.constraint.signed()))
+        )
 
     def under(self, loss: DataTerm) -> "Objective":
         """The same objective with another loss."""

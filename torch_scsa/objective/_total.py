@@ -63,6 +63,9 @@ class Total(Constraint):
     def clamp(self, v: Tensor) -> Tensor:
         return self.box.clamp(v)
 
+    def signed(self) -> bool:
+        return self.box.nonneg
+
     def project(self, v: Tensor) -> Tensor:
         return self.shrunk(v, torch.zeros_like(v))
 

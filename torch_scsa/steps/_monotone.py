@@ -35,6 +35,7 @@ class MonotoneData(NamedTuple):
     goal: Tensor
     tol: Tensor | None
     deadline: Tensor
+    accelerate: bool = True
 
 
 class MonotoneState(NamedTuple):
@@ -97,5 +98,5 @@ def monotone_step(A: Map, data: MonotoneData, state: MonotoneState) -> MonotoneS
         done = done & close(x, old.x, data.tol)
     n_iter = state.n_iter + 1
     done = done | (n_iter >= data.deadline) | cost.isnan()
-    t = torch.where(uphill | overshot, 1, t)
+    t = torch.where(uphill | overshot, 1, t) if data.accelerate else state.t
     return MonotoneState(point, cost, old.x, old.correlation, t, step, n_iter, done)

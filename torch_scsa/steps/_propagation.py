@@ -21,8 +21,10 @@ from torch_scsa.steps._message_passing import (
 
 # The rows are taken to keep at least this share of their freedom, since it is divided by.
 _SPARE = 0.02
-# Outliers can make the mean curvature negative. It counts as at least this share of the mean weight.
+# Outliers can turn the mean curvature negative. It is at least this share of the mean weight.
 _FLATTEST = 0.25
+# The noise of a response falls with τ and is no floor to it, so τ gets this long to fall further.
+_PATIENCE = 6
 
 
 class Response(NamedTuple):
@@ -72,7 +74,10 @@ def respond(loss: Term, b: Tensor, prediction: Tensor, doubt: Tensor, z: Tensor)
     else:
         weight = loss.weight(z, b)
         kept = (1 + doubt * weight).reciprocal()
-        pull, slope = (loss.residual(z, b) + weight * (z - prediction)) * kept, loss.mean(weight * kept)
+        pull, slope = (
+            (loss.residual(z, b) + weight * (z - prediction)) * kept,
+            loss.mean(weight * kept),
+        )
         z, typical = prediction + doubt * pull, slope / loss.mean(kept * loss.gain.sign())
     tiny = torch.finfo(doubt.dtype).eps ** 2
     return Response(prediction + pull / slope.clamp(min=tiny), z, typical.clamp(min=tiny), scale)
@@ -104,4 +109,5 @@ def propagation_step(model: PassingModel, data: PropagationData, state: Propagat
     prediction = old.b - (old.b - fitted) / spare
     new = respond(data.loss, data.b, prediction, (1 / spare - 1) / old.typical, old.z)
     messages = passing_step(model, _fed(model, data, new), state.messages)
-    return Propagation(messages, new, messages.n_iter, messages.done)
+    done = (messages.stalled >= _PATIENCE) | ~(messages.tau > 16 * torch.finfo(spare.dtype).eps)
+    return Propagation(messages, new, messages.n_iter, done | state.done)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_scsa._base.rows import close
 from torch_scsa.linear._maps import Map
-from torch_scsa.objective._term import DataTerm
 
 # Takes v, step·λ, a parameter of the penalty's shape such as σ, and the previous x.
 AnyProx = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -58,7 +57,6 @@ class FistaData(NamedTuple):
     sigma: Tensor
     tol: Tensor
     prox: AnyProx
-    loss: DataTerm
     accelerate: bool
 
 
@@ -74,7 +72,7 @@ class FistaState(NamedTuple):
 
 def fista_step(A: Map, data: FistaData, state: FistaState) -> FistaState:
     """One step of IST or FISTA. A sample stops at a relative change of `tol`, and stays there."""
-    correlation = A.adjoint(data.loss.residual(A.apply(state.y), data.b))
+    correlation = A.adjoint(data.b - A.apply(state.y))
     x = proximal_gradient(state.x, state.y, correlation, data.step, data.lam, data.sigma, data.prox)
     x = torch.where(state.done, state.x, x)
     t, momentum = nesterov(state.t)

@@ -1,5 +1,6 @@
 """`method="auto"`: choose among the proposals, reach the caller's λ and σ, and meet the limits."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,11 +8,12 @@ from torch import Tensor
 
 from torch_scsa._base.rows import largest, put, select, take
 from torch_scsa.engine._input import OPTIONAL
-from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
+from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._rounds import on_subset
 from torch_scsa.engine._solution import Route
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._check import thresholded
+from torch_scsa.methods.auto._constrained import within_constraint
 from torch_scsa.methods.auto._contest import consider, hold, opening
 from torch_scsa.methods.auto._dense import BARRING
 from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
@@ -26,9 +28,10 @@ from torch_scsa.methods.auto._messages import by_messages, first_pass
 from torch_scsa.methods.auto._newton import under_loss
 from torch_scsa.methods.auto._path import split_lasso
 from torch_scsa.methods.auto._proposals import PROPOSALS
+from torch_scsa.methods.auto._refit import pruned
 from torch_scsa.methods.auto._rounds import finish, refine
 from torch_scsa.methods.auto._rules import ACCURACY
-from torch_scsa.methods.auto._score import noise_variance
+from torch_scsa.methods.auto._score import outcome_of
 from torch_scsa.methods.auto._tuning import sigma_for, unshrunk
 from torch_scsa.objective._prox import CONVEX
 
@@ -107,26 +110,20 @@ def _answer(problem: Problem) -> _Answer:
     return on_subset(retry, _choose, problem, answer, low)
 
 
-def _outcome(problem: Problem, now: Estimate, route: Tensor, converged: Tensor) -> Outcome:
-    limit, noise_std = problem.runner.max_iter, noise_variance(problem, now).sqrt()
-    status, n_iter = status_of(converged & (now.n_iter <= limit)), now.n_iter.clamp(max=limit)
-    return Outcome(now.x, status, n_iter, now.lam, now.sigma, now.residual_norm, route, noise_std)
-
-
 def _after_first_pass(problem: Problem, now: Estimate, more: Tensor) -> Outcome:
     offer = thresholded(problem, on_subset(more, refine, problem, now))
     contest = consider(problem, opening(problem, now.n_iter), Route.MESSAGE_PASSING, offer)
     # No row that competes with a checked answer applies to so wide and large an A.
     end = on_subset(~contest.done, hold, problem, contest, PROPOSALS[1:])
     now, converged = finish(problem, end.best)
-    return _outcome(problem, now, end.route, converged)
+    return outcome_of(problem, now, end.route, converged)
 
 
 def _usual(problem: Problem) -> Outcome:
     """The table's answer, in far fewer operations for the samples that its first row finishes."""
     problem, zero = problem.but(rows=independent_rows(problem)), problem.full(0, torch.long)
     now, more, final = problem.runner.quickest(first_pass)(problem, nothing(problem, zero))
-    outcome = _outcome(problem, now, zero + Route.MESSAGE_PASSING, final)
+    outcome = outcome_of(problem, now, zero + Route.MESSAGE_PASSING, final)
     if len(index := (~final).nonzero()[:, 0]):
         rest = _after_first_pass(problem.take(index), take(now, index), more[index])
         return put(outcome, (index, rest))
@@ -140,25 +137,25 @@ def _general(problem: Problem) -> Outcome:
     now, route, _, scale, _ = _answer(problem)
     if problem.lam is None:
         now, converged = finish(scaled(problem, scale), now)
-        return _outcome(problem, now._replace(lam=now.lam / scale), route, converged)
+        return outcome_of(problem, now._replace(lam=now.lam / scale), route, converged)
     if problem.sigma_min is None:
         problem = problem.but(sigma_min=sigma_for(problem, problem.lam * scale, now, route))
     # The tolerance is a share of the caller's λ.
     now, converged = finish(problem, now._replace(lam=now.lam / scale))
-    return _outcome(problem, now, route, converged)
+    return outcome_of(problem, now, route, converged)
 
 
 def _table(problem: Problem) -> Outcome:
-    problem = problem.but(sensing=problem.sensing.formed)
     usual = is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol, problem.weights)
     return _usual(problem) if usual else _general(problem)
 
 
 def _run(problem: Problem) -> Outcome:
     problem = problem.but(sensing=problem.sensing.formed)
-    outcome = _table(problem) if problem.objective.is_squared() else under_loss(_table, problem)
-    unlimited = problem.max_nonzeros is None and problem.max_residual is None
-    return outcome if unlimited else within_limits(problem, outcome)
+    outcome = under_loss(partial(within_constraint, _table), problem)
+    if problem.max_nonzeros is None and problem.max_residual is None:
+        return outcome
+    return (within_limits if problem.objective.is_usual() else pruned)(problem, outcome)
 
 
 def _tolerance(problem: Problem, lam: float) -> str:

@@ -17,10 +17,12 @@ from torch_scsa.engine._loop import FixedRunner, repeat
 from torch_scsa.engine._problem import Outcome, Problem, status_of, unsolved
 from torch_scsa.engine._solution import Route
 from torch_scsa.linear._surveyed import is_exact, surely_mixes
+from torch_scsa.methods._scale import scale_at, term_of
 from torch_scsa.methods.auto._check import is_crowded, is_noisy, leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate, nothing, scaled
 from torch_scsa.methods.auto._matrix import is_incoherent, is_separable
-from torch_scsa.methods.auto._messages import pass_messages
+from torch_scsa.methods.auto._messages import pass_messages, propagate, standing_in
+from torch_scsa.methods.auto._refit import estimate_at
 from torch_scsa.methods.auto._rounds import relaxed
 from torch_scsa.methods.auto._rules import FALL, FULL, agrees, lam_and_sigma
 from torch_scsa.methods.auto._score import degrees_of_freedom, noise_variance
@@ -29,6 +31,7 @@ from torch_scsa.methods.auto._tuning import is_stationary, lam_floor, sigma_for,
 from torch_scsa.objective._prox import ContinuousProx, Prox
 from torch_scsa.steps._message_passing import Messages
 from torch_scsa.steps._point import inspect
+from torch_scsa.steps._propagation import Response
 from torch_scsa.steps._slab import Slab
 
 # The share of the iterations that pass messages. If λ is given they only find a start. More
@@ -37,6 +40,8 @@ _PASSING, _STARTING = 0.7, 0.4
 # A threshold with this θ/σ rises through half of r where the posterior mean does, if θ is this
 # share of the r at which the odds are even.
 _RATIO, _ONSET = 0.95, 0.8
+# Under a loss, the share of the iterations that descend on it at the end.
+_DESCENDING = 0.25
 # Iterations of splitting after which ρ is chosen afresh.
 _ROUND = 20
 
@@ -113,17 +118,11 @@ def _is_trusted(problem: Problem, found: Messages, now: Estimate) -> Tensor:
     return trusted & ~(crowded if surely_mixes(A) else crowded & is_crowded(problem, now.x))
 
 
-def run_for(problem: Problem) -> Outcome:
-    """Take `problem.runner.max_iter` iterations."""
-    length, A, zero = problem.runner.max_iter, problem.sensing.resolvents, problem.full(0)
-    assert A is not None
-    # A b of zero is solved as ones and then discarded, which keeps 0/0 out of shared gradients.
-    void, unit = largest(problem.b) == 0, _unit_weight(problem)
-    problem = scaled(problem.but(b=problem.b + void), unit)
-    passes = max(round(length * (_PASSING if problem.lam is None else _STARTING)), 1)
-    prior, passing = Slab(problem.objective), problem.but(runner=FixedRunner(passes))
-    found = pass_messages(passing, A, zero.long(), prior)
-    now = _start(problem, prior, found)
+def _after_messages(
+    problem: Problem, found: Messages, length: int
+) -> tuple[Estimate, Tensor, Tensor]:
+    """The estimate after so many iterations of splitting, its route, and whether to trust its λ."""
+    now = _start(problem, Slab(problem.objective.relaxed()), found)
     fits = now.residual_norm < norm(problem.b)
     if problem.noise_std is not None:
         # Zero is an answer if b is within the stated noise.
@@ -134,13 +133,50 @@ def run_for(problem: Problem) -> Outcome:
         now = changed(now, lam=problem.lam, sigma=sigma_for(problem, problem.lam, now, route))
     if problem.sigma_min is not None:
         now = changed(now, sigma=problem.sigma_min)
-    now = _settle(problem, now, max(length - passes, 1))
+    now = _settle(problem, now, max(length, 1))
+    if problem.lam is not None:
+        return now, route, problem.full(True, torch.bool)
+    return now, route, fits & _is_trusted(problem, found, now)
+
+
+def _on_loss(
+    problem: Problem, now: Estimate, response: Response, length: int
+) -> tuple[Estimate, Tensor, Tensor]:
+    """So many steps on the loss over its typical curvature. Also gives that, and the scale."""
+    z = problem.sensing.map.apply(now.x)
+    scale = scale_at(problem, z, now.df, response.scale)
+    loss, typical = term_of(problem).at(scale).normalised(z, problem.b)
+    own = problem.under(loss).but(runner=FixedRunner(length))
+    now = estimate_at(own, now.x, now.lam * (response.typical / typical), now.sigma, now.n_iter)
+    now = descend(own, now, problem.full(0), now.n_iter + length, prox=Prox(own.objective))
+    return now, typical, scale
+
+
+def run_for(problem: Problem) -> Outcome:
+    """Take `problem.runner.max_iter` iterations."""
+    length, A, zero = problem.runner.max_iter, problem.sensing.resolvents, problem.full(0)
+    assert A is not None
+    # A b of zero is solved as ones and then discarded, which keeps 0/0 out of shared gradients.
+    void, unit, squared = problem.is_void(), _unit_weight(problem), problem.objective.is_squared()
+    problem = scaled(problem.but(b=problem.b + void), unit)
+    last = 0 if squared else max(round(length * _DESCENDING), 1)
+    passes = max(round((length - last) * (_PASSING if problem.lam is None else _STARTING)), 1)
+    passing, splits = problem.but(runner=FixedRunner(passes)), length - last - passes
+    if squared:
+        found = pass_messages(passing, A, zero.long(), Slab(problem.objective.relaxed()))
+        now, route, trusted = _after_messages(problem, found, splits)
+        typical, noise_std = problem.full(1), noise_variance(problem, now).sqrt()
+    else:
+        found, response = propagate(passing, zero.long())
+        working = standing_in(problem, response.b, response.typical)
+        now, route, trusted = _after_messages(working, found, splits)
+        now, typical, noise_std = _on_loss(problem, now, response, last)
+        # Where a few rows hold the signal, they look like outliers to message passing.
+        trusted = trusted & (problem.sensing.survey.mixes | (not term_of(problem).loss.has_scale))
     # The tolerance is a share of the caller's λ.
     lam = now.lam / unit
     converged = is_stationary(problem, now if problem.lam is None else changed(now, lam=lam))
-    if problem.lam is None:
-        converged = converged & fits & _is_trusted(problem, found, now)
-    n_iter, noise_std = torch.full_like(route, length), noise_variance(problem, now).sqrt()
-    status = status_of(converged)
-    outcome = Outcome(now.x, status, n_iter, lam, now.sigma, now.residual_norm, route, noise_std)
+    status, n_iter = status_of(converged & trusted), torch.full_like(route, length)
+    misfit = now.residual_norm * typical.sqrt()
+    outcome = Outcome(now.x, status, n_iter, lam * typical, now.sigma, misfit, route, noise_std)
     return select(void, unsolved(problem), outcome)

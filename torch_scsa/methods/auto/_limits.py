@@ -9,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm, put, select, strongest, take, total
+from torch_scsa._base.rows import norm, put, select, take
 from torch_scsa.engine._problem import Method, Outcome, Problem, status_of, unsolved
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Route, Status
 from torch_scsa.methods._least_squares import briefly_least_squares
 from torch_scsa.methods._search import search
+from torch_scsa.methods.auto._refit import count_of, largest_groups
 from torch_scsa.methods.auto._rounds import ROUNDS
 from torch_scsa.methods.auto._rules import rounding_floor
 from torch_scsa.methods.auto._score import noise_variance
@@ -49,18 +50,6 @@ class _Pursuit(NamedTuple):
     done: Tensor
 
 
-def _count(problem: Problem, x: Tensor) -> Tensor:
-    """The number of groups in use."""
-    return total(problem.groups.compact(problem.groups.size(x)).sign())
-
-
-def _largest(problem: Problem, v: Tensor, count: Tensor) -> Tensor:
-    """The entries of the `count` groups of v that are largest for their weights."""
-    groups = problem.groups
-    size = (groups.size(v) / problem.weighted(problem.full(1))).nan_to_num(0)
-    return groups.expanded(strongest(groups.compact(size), count)) & (size > 0)
-
-
 def _measured(problem: Problem, x: Tensor, n_iter: Tensor) -> _Fit:
     return _Fit(x, norm(problem.b - problem.sensing.map.apply(x)).square(), n_iter)
 
@@ -80,7 +69,9 @@ def _try_count(problem: Problem, state: _Pursuit, limits: _Limits) -> _Pursuit:
     """A step of Foucart's hard thresholding pursuit, after which the count is bisected."""
     constraint = problem.objective.constraint
     v = constraint.project(state.x + evaluate(problem.sensing.map, problem.b, state.x)[0])
-    now = _refit(problem, _Fit(v * _largest(problem, v, state.size), state.best.rss, state.n_iter))
+    now = _refit(
+        problem, _Fit(v * largest_groups(problem, v, state.size), state.best.rss, state.n_iter)
+    )
     now = in_rounds(_is_outside, _refit, problem, now, most=ROUNDS)
     now = _measured(problem, constraint.project(now.x), now.n_iter + 1)
     met, none_met = now.rss <= limits.enough, state.high.isinf()
@@ -96,7 +87,7 @@ def _try_count(problem: Problem, state: _Pursuit, limits: _Limits) -> _Pursuit:
 
 
 def _pursue(problem: Problem, fit: _Fit, limits: _Limits, start: Tensor) -> _Fit:
-    count = _count(problem, start).minimum(limits.most)
+    count = count_of(problem, start).minimum(limits.most)
     low, high, done = problem.full(-1), problem.full(torch.inf), problem.full(False, torch.bool)
     state = _Pursuit(fit, start, count, low, high, fit.n_iter, done)
     end = in_rounds(unfinished, _try_count, problem, state, limits, most=ROUNDS)
@@ -133,10 +124,10 @@ def _fit_within(problem: Problem, fit: _Fit, limits: _Limits) -> _Fit:
     start, width = fit.x, _width(problem)
 
     def is_small(x: Tensor) -> Tensor:
-        return _count(problem, x).clamp(min=1) * width <= _reach(problem)
+        return count_of(problem, x).clamp(min=1) * width <= _reach(problem)
 
     # This keeps to the count even if no iterations are left.
-    fit = cut = _measured(problem, start * _largest(problem, start, limits.most), fit.n_iter)
+    fit = cut = _measured(problem, start * largest_groups(problem, start, limits.most), fit.n_iter)
     fit = on_subset(~is_small(fit.x), _pursue, problem, fit, limits, start)
     searched = is_small(fit.x)
     fit = on_subset(searched, _search, problem, fit, limits)
@@ -154,7 +145,7 @@ def within_limits(problem: Problem, outcome: Outcome) -> Outcome:
     rounding = rounding_floor(size, problem.eps) / 16
     # The aim is a hair inside the bound, which rounding then cannot cross.
     enough = rounding if allowed is None else (allowed - rounding).maximum(rounding)
-    changes = (_count(problem, outcome.x) > most) | (allowed is not None)
+    changes = (count_of(problem, outcome.x) > most) | (allowed is not None)
     if not len(index := changes.nonzero()[:, 0]):
         return outcome
     part, start = problem.take(index), take(outcome, index)

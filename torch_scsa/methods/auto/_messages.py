@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm
+from torch_scsa._base.rows import largest, norm
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._rounds import on_subset
 from torch_scsa.linear._resolvents import Resolvents, at
+from torch_scsa.methods._scale import known_level, term_of
 from torch_scsa.methods.auto._check import leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._rounds import refine
@@ -21,6 +22,7 @@ from torch_scsa.methods.auto._tuning import (
     rho_index,
 )
 from torch_scsa.objective._prox import ContinuousProx, prox_of
+from torch_scsa.objective._term import SQUARED
 from torch_scsa.steps._message_passing import (
     EARLY,
     EVERY,
@@ -31,8 +33,13 @@ from torch_scsa.steps._message_passing import (
     passing_step,
 )
 from torch_scsa.steps._prior import Learned, Tabulated, mixture
-from torch_scsa.steps._propagation import Propagation, PropagationData, Response, first_response, propagation_step
-from torch_scsa.objective._term import Term
+from torch_scsa.steps._propagation import (
+    Propagation,
+    PropagationData,
+    Response,
+    first_response,
+    propagation_step,
+)
 from torch_scsa.steps._slab import Slab
 
 
@@ -62,18 +69,27 @@ def pass_messages(
     return problem.runner.run(passing_step, PassingModel(A, prior), data, state, EVERY, FIRST)
 
 
-def propagate(problem: Problem, n_iter: Tensor) -> tuple[Slab, Messages, Response]:
-    """The same under a loss. Also gives the prior, and what then stands in for b."""
-    A, loss, prior = problem.sensing.resolvents, problem.objective.loss, Slab(problem.objective)
+def propagate(problem: Problem, n_iter: Tensor) -> tuple[Messages, Response]:
+    """The same under a loss. Also gives what then stands in for b."""
+    A, loss, prior = problem.sensing.resolvents, term_of(problem), Slab(problem.objective.relaxed())
     assert A is not None
-    assert isinstance(loss, Term)
     first = first_response(loss, problem.b)
     passing, messages = _opening(problem.but(b=first.b, noise_std=None), A, n_iter, prior)
-    level = problem.b_unit.reciprocal() if loss.loss._calibrated else None
-    data = PropagationData(passing, problem.b, loss, level)
+    data = PropagationData(passing, problem.b, loss, known_level(problem))
     state, model = Propagation(messages, first, n_iter, messages.done), PassingModel(A, prior)
     end = problem.runner.eager().run(propagation_step, model, data, state, EVERY, FIRST)
-    return prior, end.messages, end.response
+    return end.messages, end.response
+
+
+def standing_in(problem: Problem, response: Tensor, typical: Tensor) -> Problem:
+    """Least squares on a response, in place of a loss of this `typical` curvature."""
+    level = known_level(problem)
+    return problem.under(SQUARED).but(
+        b=response + (largest(response) == 0) * problem.eps,
+        noise_std=None if level is None else level * typical.rsqrt(),
+        lam=None if problem.lam is None else problem.lam / typical,
+        linearised=True,
+    )
 
 
 def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:

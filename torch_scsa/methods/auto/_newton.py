@@ -1,101 +1,42 @@
-"""`auto` under a loss: the table on a working response, then descent on the loss itself."""
+"""`auto` under a loss: the table on least squares that stand in for it, then descent on the loss.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Message passing gives such a problem with A as it is. Newton's method gives one with weights on the
+rows, for which each sample needs factors of its own.
+"""
 
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, norm, total
+from torch_scsa._base.rows import largest, total
 from torch_scsa.engine._chunks import in_chunks
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Route
 from torch_scsa.linear._reweighted import reweighted
-from torch_scsa.methods.auto._estimate import Estimate, nothing
+from torch_scsa.methods._scale import scale_at, term_of
+from torch_scsa.methods.auto._constrained import Table
 from torch_scsa.methods.auto._matrix import is_factored, is_incoherent
-from torch_scsa.methods.auto._messages import propagate
-from torch_scsa.methods.auto._score import degrees_of_freedom
-from torch_scsa.methods.auto._stationary import descend
-from torch_scsa.methods.auto._tuning import is_stationary, step_for, target, unshrunk
-from torch_scsa.objective._term import SQUARED, Term
-from torch_scsa.steps._point import inspect
+from torch_scsa.methods.auto._messages import propagate, standing_in
+from torch_scsa.methods.auto._on_loss import Fit, narrowed, settled
+from torch_scsa.methods.auto._stationary import ROUND
 
-Table = Callable[[Problem], Outcome]
-_ROUNDS = 8
+# Most samples need one or two steps of Newton's method. This bounds those that go in circles.
+_STEPS = 6
+# Under a loss with a scale, a row of less weight is left out. Its residual is not the noise's.
 _LIGHTEST = 0.1
-_SAME = 0.1
-_FALLEN = 0.5
-_BRIEF = 60
-DEBUG = False
+# Another step follows if the weights have changed by this share, or the scale has fallen to this.
+_CHANGED, _FALLEN = 0.1, 0.5
 
 
-class _Round(NamedTuple):
-    x: Tensor
-    lam: Tensor
-    sigma: Tensor
-    df: Tensor
-    scale: Tensor
-    route: Tensor
-    n_iter: Tensor
-    done: Tensor
-
-
-def _loss(problem: Problem) -> Term:
-    assert isinstance(problem.objective.loss, Term)
-    return problem.objective.loss
-
-
-def _scale(problem: Problem, z: Tensor, state: _Round) -> Tensor:
-    loss = _loss(problem).at(state.scale)
-    found, stated = loss.noise(z, problem.b, state.df), problem.noise_std
-    found = found.clamp(min=16 * problem.eps)
-    if problem.lam is not None:
-        found = (4 * found.log2()).round().div(4).exp2() if loss.loss.has_scale else found
-        return found if stated is None else stated.where(stated > 0, found)
-    return found if stated is None else found.maximum(stated)
-
-
-def _settled(problem: Problem, state: _Round, steps: int, tol: float | None = None) -> _Round:
-    A, b = problem.sensing.map, problem.b
-    z = A.apply(state.x)
-    scale = _scale(problem, z, state)
-    loss, typical = _loss(problem).at(scale).normalised(z, b)
-    own = problem.under(loss).but(lam=None)
-    now = nothing(own, state.n_iter)._replace(lam=state.lam / typical, sigma=state.sigma)
-    now = now.at(inspect(A, now.terms(own), state.x))
-    bare = (state.route == Route.SEARCH) | (state.route == Route.LEAST_SQUARES)
-    bare = bare & (problem.lam is None and problem.sigma_min is None)
-
-    def refit(own: Problem, now: Estimate) -> Estimate:
-        held = own.but(weights=(own.groups.size(now.x) == 0) / own.eps)
-        goal = 0.25 * target(own, now.x, now.lam)
-        end = descend(held, now._replace(sigma=own.full(torch.inf)), goal, now.n_iter + steps)
-        return unshrunk(own, end.x, end.n_iter)
-
-    now = on_subset(bare, refit, own, now)
-    now = descend(own, now, 0.95 * target(own, now.x, now.lam), now.n_iter + steps, tol)
-    df = torch.where(bare, total(now.x != 0), degrees_of_freedom(own, now, own.full(1)))
-    done = is_stationary(own, now)
-    return _Round(now.x, now.lam * typical, now.sigma, df, scale, state.route, now.n_iter, done)
-
-
-def _solved(
-    problem: Problem, state: _Round, table: Table, b: Tensor, rows: Tensor | None, typical: Tensor
-) -> _Round:
-    loss, A, factor = _loss(problem), problem.sensing, problem.full(1)
-    if rows is not None:
-        A, b = reweighted(A, rows), b * rows
-        factor = A.scale
-    gain = factor.mean(-1, keepdim=True)
-    objective = problem.objective.under(SQUARED)
-    working = problem.but(
-        sensing=A,
-        b=b + (largest(b) == 0) * problem.eps,
-        noise_std=(problem.b_unit * typical.sqrt()).reciprocal() if loss.loss._calibrated else None,
-        lam=None if problem.lam is None else problem.lam / (typical * gain),
-        sigma_min=None if problem.sigma_min is None else problem.sigma_min * gain,
-        x0=state.x * factor,
+def _solved(problem: Problem, fit: Fit, table: Table, working: Problem, typical: Tensor) -> Fit:
+    """The table's answer to the `working` problem, taken some way down the loss itself."""
+    own = working.sensing is not problem.sensing
+    factor = working.sensing.scale if own else problem.full(1)
+    gain, objective = factor.mean(-1, keepdim=True), working.objective
+    working = working.but(
+        lam=None if working.lam is None else working.lam / gain,
+        sigma_min=None if working.sigma_min is None else working.sigma_min * gain,
+        x0=fit.x * factor,
         tol=None,
         objective=objective.constrained(objective.constraint.in_units(factor)),
     )
@@ -104,58 +45,53 @@ def _solved(
     x = problem.objective.constraint.clamp(end.x / factor)
     lam = end.lam * (typical * gain) if problem.lam is None else problem.lam
     sigma = end.sigma / gain if problem.sigma_min is None else problem.sigma_min
-    df = total(x != 0).to(lam)
-    new = _Round(x, lam, sigma, df, state.scale, end.route, state.n_iter + end.n_iter, state.done)
-    new = _settled(problem, new, _BRIEF)
-    if DEBUG:
-        print("table", end.n_iter.max().item(), "descent", (new.n_iter - state.n_iter - end.n_iter).max().item(), "n", len(x), "k", df.median().item(), total(new.x!=0).median().item(), "scale", state.scale.median().item(), new.scale.median().item(), "route", end.route[:,0].bincount().tolist())
-    return new
+    df, n_iter = total(x != 0).to(lam), fit.n_iter + end.n_iter
+    return settled(problem, Fit(x, lam, sigma, df, fit.scale, end.route, n_iter, fit.done), ROUND)
 
 
-def _is_same(problem: Problem, new: _Round, weight: Tensor, scale: Tensor) -> Tensor:
-    loss, z = _loss(problem), problem.sensing.map.apply(new.x)
-    level = _scale(problem, z, new)
-    before, after = weight.sqrt(), loss.at(level).weight(z, problem.b).sqrt()
-    same = total((after - before).abs()) <= _SAME * total(before)
-    if DEBUG:
-        print("   change", (total((after - before).abs())/total(before)).median().item(), (level/scale).median().item())
-    return same & (level >= _FALLEN * scale) if loss.loss.has_scale else same
+def _has_fallen(problem: Problem, new: Fit, before: Tensor) -> Tensor:
+    level = scale_at(problem, problem.sensing.map.apply(new.x), new.df, new.scale)
+    return (level < _FALLEN * before) & term_of(problem).loss.has_scale
 
 
-def _by_messages(problem: Problem, state: _Round, table: Table) -> _Round:
-    loss = _loss(problem)
-    _, found, response = propagate(problem, state.n_iter)
-    if DEBUG:
-        print("EP", found.n_iter.median().item(), found.n_iter.max().item(), found.tau.median().item())
-    state = state._replace(x=found.z, scale=response.scale, n_iter=found.n_iter)
-    new = _solved(problem, state, table, response.b, None, response.typical)
-    level = _scale(problem, problem.sensing.map.apply(new.x), new)
-    done = level >= _FALLEN * response.scale if loss.loss.has_scale else new.done | True
-    return new._replace(done=done)
+def _by_messages(problem: Problem, fit: Fit, table: Table) -> Fit:
+    found, response = propagate(problem, fit.n_iter)
+    fit = fit._replace(x=found.z, scale=response.scale, n_iter=found.n_iter)
+    working = standing_in(problem, response.b, response.typical)
+    new = _solved(problem, fit, table, working, response.typical)
+    return new._replace(done=~_has_fallen(problem, new, response.scale))
 
 
-def _by_weights(problem: Problem, state: _Round, table: Table) -> _Round:
-    loss, b, first = _loss(problem), problem.b, state.route == Route.NONE
-    z = torch.where(first, loss.guess(b), problem.sensing.map.apply(state.x))
-    scale = torch.where(first, state.scale, _scale(problem, z, state))
-    loss = loss.at(scale)
+def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
+    A, b, first = problem.sensing, problem.b, fit.route == Route.NONE
+    z = torch.where(first, term_of(problem).guess(b), A.map.apply(fit.x))
+    scale = scale_at(problem, z, fit.df, fit.scale)
+    loss = term_of(problem).at(scale)
     weight, typical = loss.weight(z, b), loss.normalised(z, b)[1]
-    kept = weight * (weight >= _LIGHTEST) if loss.loss.has_scale else weight
-    rows = (kept / typical).sqrt()
-    new = _solved(problem, state._replace(scale=scale), table, loss.response(z, b), rows, typical)
-    return new._replace(done=_is_same(problem, new, weight, scale))
+    rows = (weight * (weight >= _LIGHTEST * loss.loss.has_scale) / typical).sqrt()
+    working = standing_in(problem, loss.response(z, b) * rows, typical)
+    working = working.but(sensing=reweighted(A, rows))
+    new = _solved(problem, fit._replace(scale=scale), table, working, typical)
+    before, after = weight.sqrt(), loss.at(new.scale).weight(A.map.apply(new.x), b).sqrt()
+    changed = total((after - before).abs()) > _CHANGED * total(before)
+    return new._replace(done=~changed & ~_has_fallen(problem, new, scale))
 
 
 def under_loss(table: Table, problem: Problem) -> Outcome:
-    zero, limit = problem.full(0, torch.long), problem.runner.max_iter
-    scale = largest(problem.b).clamp(max=1 / problem.eps) / 2
-    unknown = problem.full(torch.inf)
-    state = _Round(problem.start(), 0 * scale, unknown, 0 * scale, scale, zero, zero, zero > 0)
+    """The table's answer, for any loss. Its `noise_std` is the scale of the loss."""
+    if problem.objective.is_squared():
+        return table(problem)
+    zero, limit, loss = problem.full(0, torch.long), problem.runner.max_iter, term_of(problem)
+    # At this scale every residual of x = 0 counts about as it does in least squares.
+    wide = largest(problem.b).clamp(problem.eps, 1 / problem.eps) / 2
+    x, unknown = problem.objective.constraint.project(problem.start()), problem.full(torch.inf)
+    fit = Fit(x, problem.full(0), unknown, problem.full(0), wide, zero, zero, zero > 0)
     suited = is_incoherent(problem) & is_factored(problem) & problem.sensing.survey.mixes
-    state = on_subset(suited, _by_messages, problem, state, table)
-    state = in_rounds(unfinished, _by_weights, problem, state, table, most=_ROUNDS)
+    fit = on_subset(suited, _by_messages, problem, fit, table)
+    fit = on_subset(~suited & loss.loss.has_scale, narrowed, problem, fit)
+    fit = in_rounds(unfinished, _by_weights, problem, fit, table, most=_STEPS)
     tol = None if problem.tol is None else max(problem.tol, 4 * problem.eps)
-    end = _settled(problem, state, limit + 1, tol)
-    misfit = _loss(problem).at(end.scale).misfit(problem.sensing.map.apply(end.x), problem.b)
-    status, n_iter = status_of(end.done & (end.n_iter <= limit)), end.n_iter.clamp(max=limit)
-    return Outcome(end.x, status, n_iter, end.lam, end.sigma, misfit, end.route, end.scale)
+    fit = settled(problem, fit, limit + 1, tol)
+    misfit = loss.at(fit.scale).misfit(problem.sensing.map.apply(fit.x), problem.b)
+    status, n_iter = status_of(fit.done & (fit.n_iter <= limit)), fit.n_iter.clamp(max=limit)
+    return Outcome(fit.x, status, n_iter, fit.lam, fit.sigma, misfit, fit.route, fit.scale)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_scsa._base.rows import norm, select, squared, total
-from torch_scsa.engine._problem import Problem
+from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.methods._search import Found
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._matrix import is_incoherent
@@ -23,6 +23,8 @@ def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
     """The trace of ∂Ax/∂b, taken as the sum of the slopes of the threshold at this step."""
     x, sigma, penalty, groups = now.x, now.sigma, problem.penalty, problem.groups
     size, half, moving = groups.size(x), problem.weighted(now.lam) / 2, x.detach().abs().sign()
+    if not problem.objective.is_conic():
+        moving = moving * problem.objective.constraint.free(x)
     along = moving * penalty.threshold_slope(size, half * step, sigma, STEEPEST)
     if not x.is_complex() and groups.labels is None:
         return total(along)
@@ -36,7 +38,10 @@ def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
 
 def risk(problem: Problem, rss: Tensor, df: Tensor, wrong: Tensor | float = 0.0) -> Tensor:
     """The estimated squared error in predicting a new measurement."""
-    if problem.noise_std is not None:
+    if problem.noise_std is not None and problem.linearised:
+        # This makes it Mallows' Cp, which uses the known variance.
+        rss = (rss + 2 * df * problem.noise_std.square()) * (1 - df / problem.rows).square()
+    elif problem.noise_std is not None:
         rss = plausible(rss, df, problem.rows, problem.noise_std)
     return cross_validated(rss, df, problem.rows, wrong)
 
@@ -50,6 +55,13 @@ def better(first: Estimate, second: Estimate) -> Estimate:
 def noise_variance(problem: Problem, now: Estimate) -> Tensor:
     """The squared residual over the rows that the fit has left."""
     return now.residual_norm.square() / (problem.rows - now.df).clamp(min=1)
+
+
+def outcome_of(problem: Problem, now: Estimate, route: Tensor, converged: Tensor) -> Outcome:
+    """The estimate as an answer."""
+    limit, noise_std = problem.runner.max_iter, noise_variance(problem, now).sqrt()
+    status, n_iter = status_of(converged & (now.n_iter <= limit)), now.n_iter.clamp(max=limit)
+    return Outcome(now.x, status, n_iter, now.lam, now.sigma, now.residual_norm, route, noise_std)
 
 
 class Selection(NamedTuple):
