@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
-QUICK = api auto auto_parts layers layout limits lp objective paper_methods routes \
+QUICK = api auto auto_parts layers layout limits lp paper_methods routes \
 	sparse_layers stored threshold
 
 .PHONY: help demo quick test lint docs bench

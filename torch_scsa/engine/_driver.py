@@ -19,6 +19,7 @@ from torch_scsa.engine._chunks import run_chunks
 from torch_scsa.engine._derivatives import Wanted, differentiable, in_full_precision, wanted_of
 from torch_scsa.engine._input import Given, Input, Settings, check_input
 from torch_scsa.engine._loop import Runner
+from torch_scsa.engine._outliers import shows_outliers
 from torch_scsa.engine._problem import Method, Outcome, Problem
 from torch_scsa.engine._report import warn_of
 from torch_scsa.engine._rounding import allow_for_rounding
@@ -70,8 +71,11 @@ def _solution(
 
 def _converge(
     method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: Wanted
-) -> tuple[Problem, Solution]:
-    """Run the method on the prepared A `base`, or on one that is calibrated here."""
+) -> tuple[Problem, Solution, Tensor | None]:
+    """Run the method on the prepared A `base`, or on one that is calibrated here.
+
+    Also says whether the residual shows outliers, if that was checked.
+    """
     unit_columns, solving = method.unit_columns, nullcontext if method.calibrated else constant
     with solving():
         sensing, matrices = data.calibrated() if base is None else data.sensing(base, unit_columns)
@@ -85,6 +89,7 @@ def _converge(
         if units.finite is not None and not method.calibrated:
             live = (units.finite & ~problem.is_void())[:, 0].nonzero()[:, 0]
         outcome = run_chunks(method, problem, matrices, live, settings.progress, wanted.any)
+        outliers = shows_outliers(method, data, problem, outcome, matrices)
     if wanted.any and base is not None:
         start = mark(data.b)
         base = base.attached(data.A, data.single, unit_columns) if wanted.in_A else base
@@ -94,7 +99,7 @@ def _converge(
         outcome = differentiable(linked.map, held, problem, outcome, wanted.in_noise)
         outcome = in_full_precision(outcome, start)
         units = units._replace(columns=linked.scale)
-    return problem, _solution(method, data, problem, units, outcome)
+    return problem, _solution(method, data, problem, units, outcome), outliers
 
 
 Prepare = Callable[[Tensor | Operator, Layout, bool, int], Sensing]
@@ -125,9 +130,9 @@ def solve_with(
             quick = settings.fused and not cause and not wanted.any
             if quick and (solution := method.shortcut(base, data, settings)) is not None:
                 return solution
-        problem, solution = _converge(method, data, base, settings, wanted)
+        problem, solution, outliers = _converge(method, data, base, settings, wanted)
     if warn:
-        warn_of(method, problem, solution, cause)
+        warn_of(method, problem, solution, cause, outliers)
     return solution
 
 

@@ -90,11 +90,20 @@ def _is_above_noise(method: Method, problem: Problem, solution: Solution) -> Ten
     return (solution.noise_std > _FAR * least.reshape(solution.status.shape)) & solution.converged
 
 
-def warn_of(method: Method, problem: Problem, solution: Solution, cause: str = "") -> None:
-    """One warning for all the samples that did not converge, and one for those above the noise."""
+def warn_of(
+    method: Method, problem: Problem, solution: Solution, cause: str, outliers: Tensor | None
+) -> None:
+    """One warning for each kind of fault: no convergence, outliers, and more noise than stated."""
     above = _is_above_noise(method, problem, solution)
-    if not (solution.status if above is None else solution.status + above).any():
+    faults = [fault for fault in (above, outliers) if fault is not None]
+    if not sum(faults, solution.status).any():
         return
+    if outliers is not None and outliers.any():
+        warn_user(
+            f"{method.name}: a few entries of b − Ax are far larger than the rest. Least squares "
+            "lets such outliers spoil x; pass loss=torch_scsa.losses.Robust(), or row_weights if "
+            "you know which measurements are noisier."
+        )
     if solution.status.any():
         message = _unconverged(method, problem, solution) + cause
         warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())

@@ -45,7 +45,7 @@ def signals_of(data: Input, units: Units, x: Tensor) -> Tensor:
     x = units.signals(x)
     if data.objective.is_conic():
         return x
-    return data.objective.constraint.clamp(x).detach() + (x - x.detach())
+    return data.objective.constraint.snap(x).detach() + (x - x.detach())
 
 
 def screen(

@@ -1,16 +1,19 @@
 """A few signals with default settings, from b to the `Solution` in NumPy, which has less overhead.
 
-If the first pass does not finish them all, the general driver solves them from the start.
+If the first pass does not finish them all, or leaves outliers to warn of,
+the general driver solves them from the start.
 """
 
 import numpy as np
 import torch
 
 from torch_scsa.engine._input import Input, Settings
+from torch_scsa.engine._outliers import has_outliers
 from torch_scsa.engine._solution import Route, Solution, Status
 from torch_scsa.kernels._first_pass import pass_on_arrays
 from torch_scsa.kernels._samples import array
 from torch_scsa.kernels._tuning import Samples
+from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._auto import AUTO, is_usual
 
@@ -48,6 +51,12 @@ def solve_few(sensing: Sensing, data: Input, settings: Settings) -> Solution | N
     except FloatingPointError:
         return None
     if not (verdict.final & (end.n_iter <= limit)).all():
+        return None
+    assert isinstance(sensing.map, MatrixMap)
+    size = np.abs(samples.b - end.x @ array(sensing.map.matrix).T)
+    if has_outliers(
+        size.sum(1, keepdims=True), end.residual_norm, rows, np.finfo(b.dtype).eps
+    ).any():
         return None
     status, route = (np.full_like(end.n_iter, v) for v in (Status.CONVERGED, Route.MESSAGE_PASSING))
     fields = (status, end.n_iter, *measures, route, level)

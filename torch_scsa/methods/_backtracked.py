@@ -8,17 +8,19 @@ from torch import Tensor
 
 from torch_scsa._base.rows import largest, norm, select, total
 from torch_scsa.engine._problem import Problem, status_of
-from torch_scsa.engine._solution import Status
+from torch_scsa.linear._maps import WeightedMap
+from torch_scsa.linear._traced import assemble
 from torch_scsa.methods._continuation import Progress, Update
 from torch_scsa.methods._scale import known_level, scale_at, term_of
 from torch_scsa.objective._prox import cheapest_prox
+from torch_scsa.objective._term import SQUARED
 from torch_scsa.operators._norms import hashed
 from torch_scsa.steps._monotone import MonotoneData, monotone_start, monotone_step, step_range
 from torch_scsa.steps._point import Terms, inspect
 
-# A short step changes x little anywhere, so a stage also has to bring the violation down to this
-# share of λ, or to so many roundings.
-_ACCURACY, _ROUNDINGS = 0.02, 16
+# A stage ends at a violation of this share of λ, or of so many roundings. The paper's test on the
+# change of x would pass after any short step, and never where the loss has no minimum.
+_ACCURACY, _ROUNDINGS = 0.01, 16
 
 
 def _scale(problem: Problem, x: Tensor, before: Tensor) -> Tensor:
@@ -57,43 +59,41 @@ class OnLoss(NamedTuple):
         """The level of the noise in the gradient. The paper's rule takes the columns' norm as 1."""
         return self.level * self.length
 
-    def _descend(
-        self, scale: Tensor, lam: Tensor, accelerate: bool, now: Progress, *stage: Tensor
-    ) -> Progress:
-        (sigma, tol, skip), lam = stage, lam / self.typical
-        problem = self.problem.under(term_of(self.problem).at(scale).over(self.typical))
-        A, objective = problem.sensing, problem.objective
-        terms = Terms(problem.b, problem.weighted(lam), sigma, objective)
-        goal = (_ACCURACY * lam).maximum(_ROUNDINGS * problem.eps * largest(now.x).clamp(min=1))
-        safe, longest = step_range(A.squared_norm.expand_as(lam), objective.loss)
-        prox, never = cheapest_prox(objective, terms.lam * longest, sigma), problem.full(math.inf)
-        data = MonotoneData(terms, prox, safe, longest, goal, tol, never, accelerate)
-        point = inspect(A.map, terms, objective.constraint.project(now.x))
-        start = monotone_start(data, point, now.n_iter)._replace(done=skip)
-        end = problem.runner.run(monotone_step, A.map, data, start, every=4)
-        return select(skip, now, Progress(end.point.x, end.n_iter, status_of(end.done)))
+    def frozen(self) -> Problem:
+        """The least squares that stand in for the loss at the start."""
+        problem, A = self.problem, self.problem.sensing
+        loss, z = term_of(problem).at(self.level), A.map.apply(problem.start())
+        rows, one = loss.weight(z, problem.b).sqrt(), problem.full(1)
+        bound = A.squared_norm * largest(rows).square().clamp(min=problem.eps)
+        weighted = assemble(WeightedMap(A.map, rows, one), one, (A.n, A.m), A.dtype, bound)
+        return problem.under(SQUARED).but(sensing=weighted, b=rows * loss.response(z, problem.b))
 
-    def widened(self, lam: Tensor, accelerate: bool) -> Update:
-        """A stage whose scale takes in the residual that the penalty's pull leaves.
+    def after(self, x: Tensor) -> "OnLoss":
+        """The same, with the level of the noise that x leaves."""
+        return self._replace(level=_scale(self.problem, x, self.level))
 
-        The early stages shrink x, and a narrower loss would then take every row for an outlier.
-        """
+    def misfit(self, x: Tensor) -> Tensor:
+        """The square root of the loss."""
         problem = self.problem
+        return term_of(problem).at(self.level).misfit(problem.sensing.map.apply(x), problem.b)
+
+    def stage(self, lam: Tensor, accelerate: bool) -> Update:
+        """Steps at one σ."""
+        problem = self.problem.under(term_of(self.problem).at(self.level).over(self.typical))
+        A, objective, lam = problem.sensing, problem.objective, lam / self.typical
+        safe, longest = step_range(A.squared_norm.expand_as(lam), objective.loss)
 
         def update(now: Progress, sigma: Tensor, tol: Tensor, skip: Tensor) -> Progress:
-            pull = problem.objective.penalty_gradient(problem.start(), problem.weighted(lam), sigma)
-            scale = self.level.hypot(norm(pull) / (self.length * problem.rows.sqrt()))
-            left = scale_at(problem, problem.sensing.map.apply(now.x), None, scale)
-            return self._descend(scale.maximum(left), lam, accelerate, now, sigma, tol, skip)
+            terms = Terms(problem.b, problem.weighted(lam), sigma, objective)
+            rounding = _ROUNDINGS * problem.eps * largest(now.x).clamp(min=1)
+            goal, never = rounding.maximum(_ACCURACY * lam), problem.full(math.inf)
+            prox = cheapest_prox(objective, terms.lam * longest, sigma)
+            change = None if problem.tol is None and problem.options.eps2 is None else tol
+            data = MonotoneData(terms, prox, safe, longest, goal, change, never, accelerate)
+            point = inspect(A.map, terms, objective.constraint.project(now.x))
+            start = monotone_start(data, point, now.n_iter)
+            start = start._replace(done=start.done | skip)
+            end = problem.runner.run(monotone_step, A.map, data, start, every=4)
+            return select(skip, now, Progress(end.point.x, end.n_iter, status_of(end.done)))
 
         return update
-
-    def finished(
-        self, now: Progress, lam: Tensor, sigma: Tensor, tol: Tensor, accelerate: bool
-    ) -> tuple[Progress, Tensor, Tensor]:
-        """After a last stage at the scale that is reported. Also gives that, and the misfit."""
-        problem, loss = self.problem, term_of(self.problem)
-        scale, failed = _scale(problem, now.x, self.level), now.status != Status.CONVERGED
-        if loss.loss.has_scale:
-            now = self._descend(scale, lam, accelerate, now, sigma, tol, failed)
-        return now, scale, loss.at(scale).misfit(problem.sensing.map.apply(now.x), problem.b)

@@ -1,6 +1,7 @@
 """The paper's SCSA-FIT and SCSA-IT."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -11,6 +12,7 @@ from torch_scsa.engine._problem import Method, Outcome, Problem, group_lam_per_n
 from torch_scsa.engine._solution import Route, Status
 from torch_scsa.methods._backtracked import OnLoss
 from torch_scsa.methods._continuation import Progress, Update, continuation, last_tolerance
+from torch_scsa.methods._scale import term_of
 from torch_scsa.objective._prox import ContinuousProx, SoftProx, prox_of
 from torch_scsa.steps._proximal import FistaData, FistaState, fista_step, safe_step
 
@@ -62,16 +64,21 @@ def _fista(problem: Problem, lam: Tensor, accelerate: bool, convex: bool) -> Upd
 
 
 def _stages(
-    problem: Problem, lam: Tensor, lasso: Update, update: Update, accelerate: bool
+    problem: Problem, lam: Tensor, stage: Callable[[bool, bool], Update], accelerate: bool
 ) -> tuple[Progress, Tensor, Tensor]:
-    """The Lasso, and from there the continuation. Also gives the last σ, and its tolerance."""
+    """The Lasso, and from there the continuation. Also gives the last σ, and its tolerance.
+
+    `stage` makes the steps at one σ, given whether they have momentum and whether σ is infinite.
+    """
     options, eta = problem.options, paper_tolerance(problem, lam)
     eps1 = eta if options.eps1 is None else problem.full(options.eps1)
     eps2 = paper_tolerance(problem, lam, 10 if accelerate else 1)
     eps2 = eps2 if options.eps2 is None else problem.full(options.eps2)
     infinite, zero = problem.full(math.inf), problem.full(0, torch.long)
-    start = lasso(Progress(problem.start(), zero, zero), infinite, eta, zero > 0)
-    end, sigma = continuation(problem, start, update, eps1, eps2, repeat=accelerate)
+    start = stage(True, True)(Progress(problem.start(), zero, zero), infinite, eta, zero > 0)
+    end, sigma = continuation(
+        problem, start, stage(accelerate, False), eps1, eps2, repeat=accelerate
+    )
     sigma = torch.where(start.status == Status.CONVERGED, sigma, infinite)
     return end, sigma, last_tolerance(problem, eps2)
 
@@ -81,10 +88,20 @@ def _under_loss(problem: Problem, accelerate: bool) -> Outcome:
     lam = problem.lam
     if lam is None:
         lam = paper_lam(problem, descent.noise()) * (problem.b_unit / problem.x_unit)
-    lasso, update = descent.widened(lam, True), descent.widened(lam, accelerate)
-    end, sigma, tol = _stages(problem, lam, lasso, update, accelerate)
-    end, scale, misfit = descent.finished(end, lam, sigma, tol, accelerate)
-    return Outcome(end.x, end.status, end.n_iter, lam, sigma, misfit, noise_std=scale)
+    # The early stages shrink x, and a loss that gives up on outliers would take what they leave for
+    # such. So its rows keep their first weights until the last σ.
+    loss = term_of(problem).loss
+    frozen = descent.frozen() if loss.has_scale and not loss._convex else None
+
+    def stage(fast: bool, convex: bool) -> Update:
+        return descent.stage(lam, fast) if frozen is None else _fista(frozen, lam, fast, convex)
+
+    end, sigma, tol = _stages(problem, lam, stage, accelerate)
+    descent = descent.after(end.x)
+    if loss.has_scale:
+        end = descent.stage(lam, accelerate)(end, sigma, tol, end.status != Status.CONVERGED)
+    misfit = descent.misfit(end.x)
+    return Outcome(end.x, end.status, end.n_iter, lam, sigma, misfit, noise_std=descent.level)
 
 
 def _run(problem: Problem, accelerate: bool) -> Outcome:
@@ -93,8 +110,7 @@ def _run(problem: Problem, accelerate: bool) -> Outcome:
     if (lam := problem.lam) is None:
         assert problem.noise_std is not None, "`solve` estimates a missing noise level"
         lam = paper_lam(problem, problem.noise_std)
-    lasso, update = _fista(problem, lam, True, True), _fista(problem, lam, accelerate, False)
-    end, sigma, _ = _stages(problem, lam, lasso, update, accelerate)
+    end, sigma, _ = _stages(problem, lam, partial(_fista, problem, lam), accelerate)
     return Outcome(end.x, end.status, end.n_iter, lam, sigma)
 
 

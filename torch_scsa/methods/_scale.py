@@ -24,7 +24,7 @@ def known_level(problem: Problem) -> Tensor | None:
     return problem.b_unit.reciprocal() if term_of(problem).loss._calibrated else None
 
 
-def scale_at(problem: Problem, z: Tensor, df: Tensor | None, before: Tensor) -> Tensor:
+def scale_at(problem: Problem, z: Tensor, df: Tensor, before: Tensor) -> Tensor:
     """The level that the fit z shows, unless a stated one holds. `before` is the last level."""
     loss, stated = term_of(problem), problem.noise_std
     found = loss.at(before).noise(z, problem.b, df).clamp(min=_ROUNDINGS * problem.eps)

@@ -22,8 +22,16 @@ class Box(Constraint):
     nonneg: bool
 
     def clamp(self, v: Tensor) -> Tensor:
-        # `torch.clamp` gives neither bound a gradient where the two are equal.
-        return torch.where(v <= self.low, self.low, torch.where(v >= self.high, self.high, v))
+        """The nearest point. `torch.clamp` gives neither bound a gradient where they are equal."""
+        return self._held(v, v, v)
+
+    def _held(self, v: Tensor, down: Tensor, up: Tensor) -> Tensor:
+        """v, but on the low bound where `down` reaches it, and on the high one where `up` does."""
+        return torch.where(down <= self.low, self.low, torch.where(up >= self.high, self.high, v))
+
+    def snap(self, v: Tensor) -> Tensor:
+        rounding = 2 * torch.finfo(v.dtype).eps * v.abs()
+        return self._held(v, v - rounding, v + rounding)
 
     def project(self, v: Tensor) -> Tensor:
         return self.clamp(v)
@@ -53,7 +61,7 @@ class Box(Constraint):
         return (x > self.low) & (x < self.high)
 
     def on_face(self, x: Tensor, root: Tensor, support: Tensor) -> Tensor:
-        return torch.where(root <= self.low, self.low, torch.where(root >= self.high, self.high, x))
+        return self._held(x, root, root)
 
     def in_units(self, factor: Tensor) -> "Box":
         def scaled(bound: Tensor) -> Tensor:

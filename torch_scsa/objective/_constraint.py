@@ -55,8 +55,8 @@ class Constraint(ABC):
         """Whether bounds are known to imply x ≥ 0, without reading them."""
         return False
 
-    def clamp(self, v: Tensor) -> Tensor:
-        """v within its bounds, past which a change of units may have rounded it."""
+    def snap(self, v: Tensor) -> Tensor:
+        """v within its bounds, and on any that it misses by the rounding of a change of units."""
         return v
 
     def in_units(self, factor: Tensor) -> "Constraint":

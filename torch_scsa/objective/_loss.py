@@ -73,6 +73,8 @@ class Loss(ABC):
     needs: ClassVar[str] = "other values"
     # Whether ℓ depends on |z − b| alone, and so takes complex data.
     _radial: ClassVar[bool] = False
+    # Whether ℓ is known to be convex in z.
+    _convex: ClassVar[bool] = False
     # Whether the model leaves the noise no freedom, so that its level is known to be 1.
     _calibrated: ClassVar[bool] = False
 

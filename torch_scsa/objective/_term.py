@@ -166,7 +166,10 @@ class Term(DataTerm):
 
     def normalised(self, z: Tensor, b: Tensor) -> tuple["Term", Tensor]:
         """`over` the mean weight at z, and that mean."""
-        typical = self.mean(self.weight(z, b)).clamp(min=torch.finfo(self.gain.dtype).eps ** 2)
+        # A loss may be all but flat at z, and yet steep a step away.
+        least = self.mean(self.weight(self.guess(b), b)) / self.headroom**0.5
+        typical = self.mean(self.weight(z, b)).maximum(least)
+        typical = typical.clamp(min=torch.finfo(typical.dtype).eps ** 2)
         return self.over(typical), typical
 
     def joined(self, signals: int) -> "Term":

@@ -60,8 +60,8 @@ class Total(Constraint):
             x = x + _along(moving, self.value - inner(x, self.normal))
         return self.box.clamp(x)
 
-    def clamp(self, v: Tensor) -> Tensor:
-        return self.box.clamp(v)
+    def snap(self, v: Tensor) -> Tensor:
+        return self.box.snap(v)
 
     def signed(self) -> bool:
         return self.box.nonneg

@@ -58,7 +58,7 @@ def within_constraint(table: Table, problem: Problem) -> Outcome:
     if problem.objective.is_conic():
         return table(problem)
     constraint, outer = problem.objective.constraint, unsolved(problem)
-    below = constraint.clamp(-torch.ones_like(outer.x))
+    below = constraint.snap(-torch.ones_like(outer.x))
     nonneg, measured = (below >= 0).all(-1, keepdim=True), largest(problem.b) > 0
     outer = on_subset(measured & nonneg, _relaxed, problem, outer, table, True)
     outer = on_subset(measured & ~nonneg, _relaxed, problem, outer, table, False)

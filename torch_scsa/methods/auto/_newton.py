@@ -42,7 +42,7 @@ def _solved(problem: Problem, fit: Fit, table: Table, working: Problem, typical:
     )
     end = in_chunks(table, working)
     assert end.route is not None
-    x = problem.objective.constraint.clamp(end.x / factor)
+    x = problem.objective.constraint.snap(end.x / factor)
     lam = end.lam * (typical * gain) if problem.lam is None else problem.lam
     sigma = end.sigma / gain if problem.sigma_min is None else problem.sigma_min
     df, n_iter = total(x != 0).to(lam), fit.n_iter + end.n_iter
