@@ -25,6 +25,8 @@ _SPARE = 0.02
 _FLATTEST = 0.25
 # The noise of a response falls with τ and is no floor to it, so τ gets this long to fall further.
 _PATIENCE = 6
+# Rows far heavier than the mean overshoot, unless this share of the old response stays.
+_DAMPING = 0.5
 
 
 class Response(NamedTuple):
@@ -108,6 +110,8 @@ def propagation_step(model: PassingModel, data: PropagationData, state: Propagat
     # This is the prediction of each row by a fit that leaves it out.
     prediction = old.b - (old.b - fitted) / spare
     new = respond(data.loss, data.b, prediction, (1 / spare - 1) / old.typical, old.z)
+    if not data.loss.loss.has_scale:
+        new = changed(new, b=new.b.lerp(old.b, _DAMPING))
     messages = passing_step(model, _fed(model, data, new), state.messages)
     done = (messages.stalled >= _PATIENCE) | ~(messages.tau > 16 * torch.finfo(spare.dtype).eps)
     return Propagation(messages, new, messages.n_iter, done | state.done)

@@ -91,7 +91,10 @@ def under_loss(table: Table, problem: Problem) -> Outcome:
     fit = on_subset(~suited & loss.loss.has_scale, narrowed, problem, fit)
     fit = in_rounds(unfinished, _by_weights, problem, fit, table, most=_STEPS)
     tol = None if problem.tol is None else max(problem.tol, 4 * problem.eps)
-    fit = settled(problem, fit, limit + 1, tol)
+    # The target moves with x, so a long descent may need a second, short one.
+    fit = in_rounds(
+        unfinished, settled, problem, fit._replace(done=zero > 0), limit + 1, tol, most=2
+    )
     misfit = loss.at(fit.scale).misfit(problem.sensing.map.apply(fit.x), problem.b)
     status, n_iter = status_of(fit.done & (fit.n_iter <= limit)), fit.n_iter.clamp(max=limit)
     return Outcome(fit.x, status, n_iter, fit.lam, fit.sigma, misfit, fit.route, fit.scale)
