@@ -115,6 +115,10 @@ class Loss(ABC):
         """The same with `function` of each tensor that `_for` has laid out."""
         return self
 
+    def _opening(self) -> "Loss":
+        """With `has_scale`, the loss under which to look for a start. It is convex if it can be."""
+        return self
+
     def _spread(self, z: Tensor, b: Tensor, live: Tensor) -> Tensor:
         """With `has_scale`, the level of the noise that b − z shows in the `live` rows."""
         size = (b - z).abs().masked_fill(~live, torch.nan)

@@ -9,13 +9,17 @@ from torch_scsa.objective._loss import Loss
 
 # At this width the fit is 95% efficient on Gaussian noise (Holland and Welsch).
 _WIDTH = 2.385
-# A residual counts as at most so many widths, whose square float32 can hold.
+# A residual counts as at most so many levels, whose square float32 can hold.
 _FARTHEST = 1e15
 
 
-def _square(z: Tensor, b: Tensor) -> Tensor:
-    r = (b - z) / _WIDTH
-    return squared(r / (r.detach().abs() / _FARTHEST).clamp(min=1))
+def _bounded(z: Tensor, b: Tensor) -> Tensor:
+    r = b - z
+    return r / (r.detach().abs() / _FARTHEST).clamp(min=1)
+
+
+def _square(r: Tensor) -> Tensor:
+    return squared(r) / _WIDTH**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +41,31 @@ class Robust(Loss):
     _radial = True
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
-        return _WIDTH**2 * _square(z, b).log1p()
+        return _WIDTH**2 * _square(_bounded(z, b)).log1p()
 
     def residual(self, z: Tensor, b: Tensor) -> Tensor:
-        r = b - z
-        return r * self.weight(z, b) / (r.detach().abs() / (_WIDTH * _FARTHEST)).clamp(min=1)
+        r = _bounded(z, b)
+        return r / (1 + _square(r))
 
     def curvature(self, z: Tensor, b: Tensor) -> Tensor:
         weight = self.weight(z, b)
         return weight * (2 * weight - 1)
 
     def weight(self, z: Tensor, b: Tensor) -> Tensor:
-        return (1 + _square(z, b)).reciprocal()
+        return (1 + _square(_bounded(z, b))).reciprocal()
+
+    def _opening(self) -> Loss:
+        return _Huber()
+
+
+class _Huber(Loss):
+    """2·√(1 + |z − b|²). No row pulls harder than 1, but none lets go either."""
+
+    has_scale = True
+
+    def value(self, z: Tensor, b: Tensor) -> Tensor:
+        return 2 * (1 + squared(_bounded(z, b))).sqrt()
+
+    def residual(self, z: Tensor, b: Tensor) -> Tensor:
+        r = _bounded(z, b)
+        return r * (1 + squared(r)).rsqrt()

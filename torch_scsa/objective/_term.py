@@ -160,6 +160,10 @@ class Term(DataTerm):
             return self
         return Term(self.loss, scale.clamp(min=torch.finfo(scale.dtype).eps), self.gain)
 
+    def opening(self) -> "Term":
+        """The term under which to look for a start."""
+        return Term(self.loss._opening(), self.unit, self.gain)
+
     def over(self, typical: Tensor) -> "Term":
         """The term divided by its `typical` curvature, `(B, 1)`, so that steps are of order 1."""
         return Term(self.loss, self.unit, self.gain / typical)

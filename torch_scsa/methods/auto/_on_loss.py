@@ -12,16 +12,13 @@ from torch_scsa.engine._solution import Route
 from torch_scsa.methods._scale import known_level, scale_at, term_of
 from torch_scsa.methods.auto._refit import estimate_at, is_unpenalised, refit
 from torch_scsa.methods.auto._rounds import ROUNDS
-from torch_scsa.methods.auto._rules import ROUGH
 from torch_scsa.methods.auto._score import degrees_of_freedom
 from torch_scsa.methods.auto._stationary import ROUND, descend
 from torch_scsa.methods.auto._tuning import is_stationary, target
 
-# No row pulls harder than this many scales under Cauchy's loss. At twice this λ, a single outlier
-# therefore lets no column in, whatever its size.
-_PULL = 1.2
-# The scale has reached the noise once the residual is this share of it.
-_REACHED = 0.8
+# The scale falls by at most this factor in a round, and has reached the noise once the residual is
+# this share of it.
+_FALL, _REACHED = 4, 0.8
 
 
 class Fit(NamedTuple):
@@ -57,22 +54,22 @@ def settled(problem: Problem, fit: Fit, steps: int, tol: float | None = None) ->
     return Fit(now.x, now.lam * typical, now.sigma, df, scale, route, now.n_iter, done)
 
 
-def _halve(problem: Problem, fit: Fit) -> Fit:
-    own = problem.under(term_of(problem).at(fit.scale))
-    lam = 2 * _PULL * fit.scale
-    now = estimate_at(own, fit.x, lam / problem.typical_weight(), lam, fit.n_iter)
-    now = descend(own, now, ROUGH * now.lam, now.n_iter + ROUND)
-    df = total(now.x != 0).to(lam)
+def _narrow(problem: Problem, fit: Fit) -> Fit:
+    own = problem.under(term_of(problem).opening().at(fit.scale))
+    # No row pulls harder than one scale, so at this λ no single outlier lets a column in.
+    now = estimate_at(own, fit.x, 2 * fit.scale / problem.typical_weight(), fit.sigma, fit.n_iter)
+    now = descend(own, now, target(own, now.x, now.lam), now.n_iter + ROUND)
+    df = total(now.x != 0).to(fit.df)
     level = scale_at(problem, problem.sensing.map.apply(now.x), df, fit.scale)
-    scale, done = level.maximum(fit.scale / 2), level > _REACHED * fit.scale
-    return Fit(now.x, now.lam, lam, df, scale, fit.route, now.n_iter, done)
+    scale, done = level.maximum(fit.scale / _FALL), level > _REACHED * fit.scale
+    return Fit(now.x, now.lam, now.sigma, df, scale, fit.route, now.n_iter, done)
 
 
 def narrowed(problem: Problem, fit: Fit) -> Fit:
-    """A start for a loss with a scale, which is halved until it meets the residual.
+    """A start for a loss with a scale: a convex one's Lasso, whose scale falls to the noise.
 
-    This is Blake and Zisserman's graduated non-convexity. From a narrow loss, the rows that hold a
-    sparse signal would look like outliers. Least squares would fit the real ones.
+    Least squares would fit the outliers. To a narrow loss that gives up on rows, those that hold a
+    sparse signal would look like outliers themselves.
     """
-    end = in_rounds(unfinished, _halve, problem.but(lam=None), fit, most=ROUNDS)
+    end = in_rounds(unfinished, _narrow, problem.but(lam=None), fit, most=ROUNDS)
     return end._replace(route=torch.full_like(end.route, Route.PATH), done=fit.done)
