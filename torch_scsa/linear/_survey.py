@@ -35,6 +35,11 @@ class Survey(NamedTuple):
     mixes: Tensor
 
 
+def with_void(found: Survey, void: Tensor) -> Survey:
+    """The survey of A under weights that are 0 in the rows `void`, `(K, n)`: A's own."""
+    return Survey(void | found.void, *[fact.expand(len(void), -1) for fact in found[1:]])
+
+
 def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Survey:
     """Look at some columns of Aᴴ·A."""
     count = _OPERATOR_COLUMNS if A.is_shared() else _OWN_COLUMNS

@@ -6,13 +6,13 @@ import sys
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import changed, largest
+from torch_scsa._base.rows import largest
 from torch_scsa._base.tensors import is_traced, real_dtype
 from torch_scsa.linear._joint import joint
 from torch_scsa.linear._maps import OperatorMap, form
 from torch_scsa.linear._resolvents import Resolvents
 from torch_scsa.linear._sensing import GRID, LARGEST_FORMED, WORKSPACE, Sensing
-from torch_scsa.linear._survey import Survey, survey
+from torch_scsa.linear._survey import survey, with_void
 from torch_scsa.linear._traced import orthogonal, prepare_traced, prepare_weighted, reweighted
 from torch_scsa.operators import Operator
 
@@ -58,8 +58,7 @@ def weighted_matrix(matrix: Tensor, weights: Tensor, dtype: torch.dtype) -> Sens
 
 def weighted_operator(base: Sensing, weights: Tensor) -> Sensing:
     """w∘A from products. Its columns are taken to be as alike as those of `base`."""
-    each = [fact.expand(len(weights), -1) for fact in base.survey]
-    found = changed(Survey(*each), void=weights == 0)
+    found = with_void(base.survey, weights == 0)
     return _retabulated(reweighted(base, weights)).knowing(survey=found, mixes=surely_mixes(base))
 
 

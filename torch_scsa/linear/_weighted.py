@@ -68,7 +68,7 @@ class Weighted(Sensing):
 
     @property
     def own_entries(self) -> int:
-        if self.shared or self._is_mask:
+        if self.shared or self._is_mask or not self.memory_limit:
             return 0
         return self.n * (self.m if self.formed.is_matrix else GRID[2] * self._orthogonal)
 

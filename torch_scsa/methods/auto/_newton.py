@@ -1,7 +1,7 @@
 """`auto` under a loss: the table on least squares that stand in for it, then descent on the loss.
 
 Message passing gives such a problem with A as it is. Newton's method gives one with weights on the
-rows, for which each sample needs factors of its own.
+rows, so that each sample has an A of its own.
 """
 
 import torch
@@ -12,7 +12,7 @@ from torch_scsa.engine._chunks import in_chunks
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Route
-from torch_scsa.linear._reweighted import reweighted
+from torch_scsa.linear._reweighted import with_weights
 from torch_scsa.methods._scale import scale_at, term_of
 from torch_scsa.methods.auto._constrained import Table
 from torch_scsa.methods.auto._matrix import is_factored, is_incoherent
@@ -70,7 +70,7 @@ def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
     weight, typical = loss.weight(z, b), loss.normalised(z, b)[1]
     rows = (weight * (weight >= _LIGHTEST * loss.loss.has_scale) / typical).sqrt()
     working = standing_in(problem, loss.response(z, b) * rows, typical)
-    working = working.but(sensing=reweighted(A, rows))
+    working = working.but(sensing=with_weights(A, rows))
     new = _solved(problem, fit._replace(scale=scale), table, working, typical)
     before, after = weight.sqrt(), loss.at(new.scale).weight(A.map.apply(new.x), b).sqrt()
     changed = total((after - before).abs()) > _CHANGED * total(before)

@@ -55,9 +55,12 @@ def settled(problem: Problem, fit: Fit, steps: int, tol: float | None = None) ->
 
 
 def _narrow(problem: Problem, fit: Fit) -> Fit:
-    own = problem.under(term_of(problem).opening().at(fit.scale))
+    loss, lam = term_of(problem), 2 * fit.scale
+    own = problem.under(loss.opening().at(fit.scale))
+    # A convex loss can afford a concave penalty, which does not hold x back at a clip level.
+    sigma = lam if loss.loss._convex else fit.sigma
     # No row pulls harder than one scale, so at this λ no single outlier lets a column in.
-    now = estimate_at(own, fit.x, 2 * fit.scale / problem.typical_weight(), fit.sigma, fit.n_iter)
+    now = estimate_at(own, fit.x, lam / problem.typical_weight(), sigma, fit.n_iter)
     now = descend(own, now, target(own, now.x, now.lam), now.n_iter + ROUND)
     df = total(now.x != 0).to(fit.df)
     level = scale_at(problem, problem.sensing.map.apply(now.x), df, fit.scale)
