@@ -19,6 +19,7 @@ from torch_scsa.methods.auto._matrix import is_factored, is_incoherent
 from torch_scsa.methods.auto._messages import propagate, standing_in
 from torch_scsa.methods.auto._on_loss import Fit, narrowed, settled
 from torch_scsa.methods.auto._stationary import ROUND
+from torch_scsa.objective._term import Term
 
 # Most samples need one or two steps of Newton's method. This bounds those that go in circles.
 _STEPS = 6
@@ -62,13 +63,23 @@ def _by_messages(problem: Problem, fit: Fit, table: Table) -> Fit:
     return new._replace(done=~_has_fallen(problem, new, response.scale))
 
 
+def _rows(loss: Term, weight: Tensor) -> Tensor:
+    """The factors on the rows, with a mean square of 1."""
+    if loss.loss.has_scale:
+        weight = weight * (weight >= _LIGHTEST)
+    if loss.loss.has_scale and not loss.loss._convex:
+        # Weights that follow the noise itself would favour the fit that they came from.
+        weight = (2 * weight).clamp(max=1)
+    return (weight / loss.mean(weight)).nan_to_num(1).sqrt()
+
+
 def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
     A, b, first = problem.sensing, problem.b, fit.route == Route.NONE
     z = torch.where(first, term_of(problem).guess(b), A.map.apply(fit.x))
-    scale = scale_at(problem, z, fit.df, fit.scale)
+    scale = scale_at(problem, z, fit.df, fit.scale).maximum(_FALLEN * fit.scale)
     loss = term_of(problem).at(scale)
     weight, typical = loss.weight(z, b), loss.normalised(z, b)[1]
-    rows = (weight * (weight >= _LIGHTEST * loss.loss.has_scale) / typical).sqrt()
+    rows = _rows(loss, weight)
     working = standing_in(problem, loss.response(z, b) * rows, typical)
     working = working.but(sensing=with_weights(A, rows))
     new = _solved(problem, fit._replace(scale=scale), table, working, typical)

@@ -64,7 +64,10 @@ def _narrow(problem: Problem, fit: Fit) -> Fit:
     now = descend(own, now, target(own, now.x, now.lam), now.n_iter + ROUND)
     df = total(now.x != 0).to(fit.df)
     level = scale_at(problem, problem.sensing.map.apply(now.x), df, fit.scale)
-    scale, done = level.maximum(fit.scale / _FALL), level > _REACHED * fit.scale
+    # Where descent lags, the rows that it has not reached yet would be taken for outliers.
+    lags = now.violation > now.lam / 2
+    scale = torch.where(lags, fit.scale, level.maximum(fit.scale / _FALL))
+    done = lags | (level > _REACHED * fit.scale)
     return Fit(now.x, now.lam, now.sigma, df, scale, fit.route, now.n_iter, done)
 
 
