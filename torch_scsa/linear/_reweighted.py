@@ -12,7 +12,7 @@ from torch_scsa.linear._weighted import Weighted, weighted
 
 # With more rows and columns than this, factoring a matrix for each sample takes longer than all the
 # steps that the factors would save.
-_LARGEST_FACTORED = 256
+_LARGEST_FACTORED = 200
 
 
 def with_weights(A: Sensing, rows: Tensor) -> Sensing:

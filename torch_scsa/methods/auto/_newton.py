@@ -7,23 +7,25 @@ rows, so that each sample has an A of its own.
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, total
+from torch_scsa._base.rows import largest, select, total
 from torch_scsa.engine._chunks import in_chunks
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Route
 from torch_scsa.linear._reweighted import with_weights
 from torch_scsa.methods._scale import scale_at, term_of
+from torch_scsa.methods._search import search
 from torch_scsa.methods.auto._constrained import Table
-from torch_scsa.methods.auto._matrix import is_factored, is_incoherent
+from torch_scsa.methods.auto._matrix import is_factored, is_incoherent, is_searchable
 from torch_scsa.methods.auto._messages import propagate, standing_in
 from torch_scsa.methods.auto._on_loss import Fit, narrowed, settled
+from torch_scsa.methods.auto._proposals import BUILT
 from torch_scsa.methods.auto._stationary import ROUND
 from torch_scsa.objective._term import Term
 
 # Most samples need one or two steps of Newton's method. This bounds those that go in circles.
 _STEPS = 6
-# Under a loss with a scale, a row of less weight is left out. Its residual is not the noise's.
+# Under a loss with a scale, the residual of a row with less weight is not the noise's.
 _LIGHTEST = 0.1
 # Another step follows if the weights have changed by this share, or the scale has fallen to this.
 _CHANGED, _FALLEN = 0.1, 0.5
@@ -63,13 +65,15 @@ def _by_messages(problem: Problem, fit: Fit, table: Table) -> Fit:
     return new._replace(done=~_has_fallen(problem, new, response.scale))
 
 
-def _rows(loss: Term, weight: Tensor) -> Tensor:
-    """The factors on the rows, with a mean square of 1."""
-    if loss.loss.has_scale:
+def _rows(loss: Term, weight: Tensor, distance: Tensor) -> Tensor:
+    """The factors on the rows, with a mean square of 1. `distance` is each residual in scales."""
+    if loss.loss.has_scale and loss.loss._convex:
         weight = weight * (weight >= _LIGHTEST)
-    if loss.loss.has_scale and not loss.loss._convex:
-        # Weights that follow the noise itself would favour the fit that they came from.
-        weight = (2 * weight).clamp(max=1)
+    elif loss.loss.has_scale:
+        # Sound rows count alike, since weights that follow the noise would favour the fit that they
+        # came from. An outlier counts as much as noise does, so that a better x can still claim it.
+        far = distance.clamp(min=1).square().reciprocal() * loss.gain.sign()
+        weight = torch.where(weight < _LIGHTEST, far, (2 * weight).clamp(max=1))
     return (weight / loss.mean(weight)).nan_to_num(1).sqrt()
 
 
@@ -79,13 +83,36 @@ def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
     scale = scale_at(problem, z, fit.df, fit.scale).maximum(_FALLEN * fit.scale)
     loss = term_of(problem).at(scale)
     weight, typical = loss.weight(z, b), loss.normalised(z, b)[1]
-    rows = _rows(loss, weight)
-    working = standing_in(problem, loss.response(z, b) * rows, typical)
+    response = loss.response(z, b)
+    rows = _rows(loss, weight, (response - z).abs() / scale)
+    working = standing_in(problem, response * rows, typical)
     working = working.but(sensing=with_weights(A, rows))
     new = _solved(problem, fit._replace(scale=scale), table, working, typical)
     before, after = weight.sqrt(), loss.at(new.scale).weight(A.map.apply(new.x), b).sqrt()
     changed = total((after - before).abs()) > _CHANGED * total(before)
+    claimed = (before < _LIGHTEST**0.5) & (after.square() > 1 - _LIGHTEST) & loss.loss.has_scale
+    changed = changed | claimed.any(-1, keepdim=True)
     return new._replace(done=~changed & ~_has_fallen(problem, new, scale))
+
+
+def _exceptions(problem: Problem, x: Tensor, scale: Tensor) -> Tensor:
+    """How many rows x takes for outliers."""
+    loss = term_of(problem).at(scale)
+    return total(loss.weight(problem.sensing.map.apply(x), problem.b) < _LIGHTEST * loss.gain)
+
+
+def _or_searched(problem: Problem, fit: Fit) -> Fit:
+    """Least squares on a searched support, if that explains b with fewer entries and outliers.
+
+    On very close columns, descent can misplace an entry and give up on the rows that show it.
+    """
+    plain = standing_in(problem, problem.b, problem.full(1))
+    plain = plain.but(objective=plain.objective.relaxed())
+    found = search(plain, 0 * fit.x, (problem.rows / 2).floor().clamp(max=BUILT), fit.n_iter)
+    x = problem.objective.constraint.project(found.x)
+    old, new = (total(v != 0) + _exceptions(problem, v, fit.scale) for v in (fit.x, x))
+    rival = fit._replace(x=x, df=total(x != 0).to(fit.df), done=torch.zeros_like(fit.done))
+    return select(new < old, rival, fit)._replace(n_iter=found.n_iter)
 
 
 def under_loss(table: Table, problem: Problem) -> Outcome:
@@ -101,6 +128,10 @@ def under_loss(table: Table, problem: Problem) -> Outcome:
     fit = on_subset(suited, _by_messages, problem, fit, table)
     fit = on_subset(~suited & loss.loss.has_scale, narrowed, problem, fit)
     fit = in_rounds(unfinished, _by_weights, problem, fit, table, most=_STEPS)
+    if loss.loss.has_scale and not loss.loss._convex:
+        doubtful = ~suited & (_exceptions(problem, fit.x, fit.scale) > 0) & is_searchable(problem)
+        fit = on_subset(doubtful, _or_searched, problem, fit._replace(done=zero == 0))
+        fit = in_rounds(unfinished, _by_weights, problem, fit, table, most=1)
     tol = None if problem.tol is None else max(problem.tol, 4 * problem.eps)
     # The target moves with x, so a long descent may need a second, short one.
     fit = in_rounds(

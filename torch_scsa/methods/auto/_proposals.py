@@ -41,7 +41,7 @@ from torch_scsa.methods.auto._tuning import unshrunk
 from torch_scsa.steps._projection import LARGEST
 
 # From nothing, the search builds a support of up to this many columns.
-_BUILT = 32
+BUILT = 32
 
 
 def _is_unanswered(problem: Problem, contest: Contest) -> Tensor:
@@ -88,7 +88,7 @@ def _search_from(problem: Problem, contest: Contest, start: Tensor, most: int) -
 
 
 def _first_search(problem: Problem, contest: Contest) -> Offer:
-    offer = _search_from(problem, contest, problem.start(), _BUILT)
+    offer = _search_from(problem, contest, problem.start(), BUILT)
     # Its own residual is the only measure of the noise so far, and too small if it has overfitted.
     # Unless it passes the check, it waits for a rival and competes in the second search.
     risk = offer.estimate.risk.where(passes(problem, offer), torch.inf)
