@@ -73,6 +73,7 @@ API = {
     },
     "torch_scsa.operators": {
         "DCT": "(shape, *, ndim=None)",
+        "STFT": "(length, size=2048)",
         "Convolution": "(kernels, shape, *, mode='same', stride=1)",
         "Dense": "(matrix)",
         "Fourier": "(keep=None, shape=None, *, ndim=None)",

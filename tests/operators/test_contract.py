@@ -60,6 +60,18 @@ def local_dct(c, shape):
     return np.bincount(places.ravel(), windows.ravel()).reshape(shape)
 
 
+def stft(c, length):
+    """From each windowed cosine and sine, one at a time."""
+    size = 2 * (c.shape[1] - 1)
+    t, signal = np.arange(size), np.zeros((len(c) + 3) * size // 4)
+    for (window, k, part), value in np.ndenumerate(c):
+        wave = np.cos(2 * np.pi * k * t / size + part * np.pi / 2) * np.sin(
+            np.pi * (t + 0.5) / size
+        )
+        signal[window * size // 4 + t] += value * wave / (size * (1 + (2 * k % size == 0))) ** 0.5
+    return signal[3 * size // 4 :][:length]
+
+
 # Each case is a constructor and the same map in NumPy.
 NATIVE = {
     "dense": (lambda: ops.Dense(REAL), REAL.dot),
@@ -94,6 +106,20 @@ NATIVE = {
     "local dct channels": (
         lambda: ops.LocalDCT((2, 7), size=4, ndim=1),
         lambda c: np.stack([local_dct(channel, (7,)) for channel in c]),
+    ),
+    "stft": (lambda: ops.STFT(11, 8), lambda c: stft(c, 11)),
+    "stft short channels": (
+        lambda: ops.STFT((2, 2), size=12),
+        lambda c: np.stack([stft(channel, 2) for channel in c]),
+    ),
+    "dct volume": (lambda: ops.DCT((2, 3, 4), ndim=3), idct),
+    "wavelet volume": (
+        lambda: ops.Wavelet((4, 8, 4), "haar", ndim=3),
+        lambda c: synthesis(c, "haar", 2),
+    ),
+    "local dct volume": (
+        lambda: ops.LocalDCT((2, 3, 4), size=2, ndim=3),
+        lambda c: local_dct(c, (2, 3, 4)),
     ),
     "sense": (lambda: ops.Sense(MAPS, KEEP), lambda x: np.stack([fourier(m * x) for m in MAPS])),
     "fourier @ wavelet": (
@@ -202,8 +228,9 @@ def test_what_it_says_about_itself_is_true(name):
 def test_structure_is_known_where_it_should_be():
     made = {name: make() for name, (make, _) in NATIVE.items()}
     orthogonal_rows = {name for name, A in made.items() if A.row_gain() == 1}
-    local = {"local dct", "local dct even", "local dct channels"}
-    frames = {"dct", "dct long", "wavelet", *local}
+    local = {"local dct", "local dct even", "local dct channels", "local dct volume"}
+    bases = {"dct", "dct long", "dct volume", "wavelet", "wavelet volume"}
+    frames = {"stft", "stft short channels", *bases, *local}
     assert orthogonal_rows == {"mask", "fourier", "fourier @ wavelet", *frames}
     no_norms = {name for name, A in made.items() if A.column_norms() is None}
     assert no_norms == {"fourier @ wavelet", "array @ dct", "adjoint", *local}

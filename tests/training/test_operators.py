@@ -41,6 +41,7 @@ OPERATORS = {
     "circular": lambda: op.Convolution(normal(5), 16, mode="circular"),
     "wavelet": lambda: op.Mask(KEEP) @ op.Wavelet(IMAGE, "sym3", levels=2),
     "windows": lambda: op.Mask(shape=IMAGE) @ op.LocalDCT(IMAGE, size=3, ndim=1),
+    "sound": lambda: op.Mask(shape=IMAGE) @ op.STFT(IMAGE, 8),
 }
 
 

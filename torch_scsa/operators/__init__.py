@@ -13,12 +13,14 @@ from torch_scsa.operators._local_dct import LocalDCT
 from torch_scsa.operators._sampling import Fourier, Mask
 from torch_scsa.operators._sense import Sense
 from torch_scsa.operators._sparse import Sparse
+from torch_scsa.operators._stft import STFT
 from torch_scsa.operators._wavelet import Wavelet
 
 Operator._adjoint_of, Operator._compose = _adjoint_of, _compose
 
 __all__ = [
     "DCT",
+    "STFT",
     "Convolution",
     "Dense",
     "Fourier",

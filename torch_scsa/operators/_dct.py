@@ -75,8 +75,8 @@ class DCT(Orthogonal):
 
     Args:
         shape: The shape of the signal.
-        ndim: How many trailing axes to transform, 1 or 2; by default as many as possible. Axes
-            before them are channels.
+        ndim: How many trailing axes to transform, from 1 to 3; by default 2, or 1 if there is only
+            one. Axes before them are channels, so a volume takes `ndim=3`.
 
     Example:
         >>> DCT(4)(torch.tensor([2.0, 0.0, 0.0, 0.0]))
@@ -101,7 +101,7 @@ class DCT(Orthogonal):
     def _map(self, x: Tensor, synthesis: bool) -> Tensor:
         def transform(batch: Tensor) -> Tensor:
             for axis in self.axes:
-                batch = axis(batch, synthesis).transpose(-1, -self.ndim)
+                batch = axis(batch, synthesis).movedim(-1, -self.ndim)
             return batch
 
         shape = self.in_shape

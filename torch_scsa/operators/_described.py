@@ -18,6 +18,7 @@ from torch_scsa.operators._local_dct import LocalDCT
 from torch_scsa.operators._sampling import Fourier, Mask
 from torch_scsa.operators._sense import Sense
 from torch_scsa.operators._sparse import Sparse, is_sparse
+from torch_scsa.operators._stft import STFT
 from torch_scsa.operators._wavelet import Wavelet
 
 Description = dict[str, Any]
@@ -57,6 +58,7 @@ _ARGUMENTS: dict[type[Operator], Callable[[Any], dict[str, Any]]] = {
     Reshape: lambda A: {"in_shape": A.in_shape, "out_shape": A.out_shape},
     Sense: _sense,
     Sparse: _sparse,
+    STFT: lambda A: {"length": A.out_shape, "size": A.size},
     Wavelet: lambda A: {
         "shape": A.in_shape,
         "wavelet": A._filter_bank(),

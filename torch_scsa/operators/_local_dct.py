@@ -20,7 +20,9 @@ from torch_scsa.operators._support import (
 )
 
 # The default window, by the number of axes. Edges do best with less, and textures with more.
-_SIZES = {1: 16, 2: 6}
+_SIZES = {1: 16, 2: 6, 3: 4}
+# The axes of what `_analyse` gives for a volume. An image and a recording have the last ones.
+_POSITIONS, _FREQUENCIES, _LAST = (-6, -4, -1), (-5, -3, -2), (-6, -5, -4, -3, -2, -1)
 
 
 class LocalDCT(Operator):
@@ -30,15 +32,16 @@ class LocalDCT(Operator):
     `size` samples a side, and divides by √size for each axis. The frame is tight: `W(W.adjoint(x))`
     is x. It is meant for `solve(A, b, transform=W)`, which never holds all the coefficients.
 
-    The coefficients are `(..., *channels, n, size)` or `(..., *channels, h, w, size, size)`, by
-    position and then by frequency. An odd window has as many positions as the axis has samples. An
-    even one has one more, and the two that straddle an edge evenly have the weight 1/√2.
+    The coefficients are `(..., *channels, n, size)`, `(..., *channels, h, w, size, size)` and so
+    on, by position and then by frequency. An odd window has as many positions as the axis has
+    samples. An even one has one more, and the two that straddle an edge evenly have the weight 1/√2.
 
     Args:
         shape: The shape of the signal, which may be real or complex.
-        size: The side of a window; by default 6 for an image and 16 for a recording.
-        ndim: How many trailing axes to transform, 1 or 2; by default as many as possible. Axes
-            before them are channels.
+        size: The side of a window; by default 16 for a recording, 6 for an image and 4 for a
+            volume. With 2 the details are differences of neighbours, as in total variation.
+        ndim: How many trailing axes to transform, from 1 to 3; by default 2, or 1 if there is only
+            one. Axes before them are channels, so a volume takes `ndim=3`.
 
     Example:
         >>> W, image = LocalDCT((20, 30), size=5), torch.ones(20, 30)
@@ -74,7 +77,7 @@ class LocalDCT(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         def synthesise(c: Tensor) -> Tensor:
-            c = c.movedim(-1 - self.ndim, -1)
+            c = c.movedim(_LAST[-2 * self.ndim :], self._order())
             return self._fold(self._synthesise(c, [w.sqrt() for w in self._weights(c)]))
 
         return over_batch(lambda c: by_parts(synthesise, c), x, self.in_shape, self.out_shape, None)
@@ -82,7 +85,7 @@ class LocalDCT(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         def analyse(signal: Tensor) -> Tensor:
             c = self._analyse(self._mirror(signal))
-            return c.movedim(-1, -1 - self.ndim) * self._norms(c)
+            return c.movedim(self._order(), _LAST[-2 * self.ndim :]) * self._norms(c)
 
         return over_batch(lambda s: by_parts(analyse, s), y, self.out_shape, self.in_shape, None)
 
@@ -106,7 +109,10 @@ class LocalDCT(Operator):
 
         def strip(rows: range) -> Tensor:
             c = self._analyse(padded.narrow(-self.ndim, rows.start, len(rows) + self.size - 1))
-            c.flatten(-1 - self.ndim, -2)[..., 0, :].zero_()
+            means = c
+            for axis in _FREQUENCIES[-self.ndim :]:
+                means = means.narrow(axis, 0, 1)
+            means.zero_()
             return self._synthesise(function(c), [first[rows.start : rows.stop], *other])
 
         per_row = padded.numel() // padded.shape[-self.ndim] * self.size**self.ndim
@@ -123,8 +129,14 @@ class LocalDCT(Operator):
         return weights
 
     def _norms(self, like: Tensor) -> Tensor:
-        roots = [along.sqrt() for along in self._weights(like)]
-        return roots[0][:, None] if self.ndim == 1 else torch.outer(*roots)[..., None, None]
+        norms, *others = [along.sqrt() for along in self._weights(like)]
+        for along in others:
+            norms = norms[..., None] * along
+        return norms.reshape(*self._positions, *[1] * self.ndim)
+
+    def _order(self) -> Shape:
+        """Where `_analyse` puts the positions along each axis, and then the frequencies."""
+        return _POSITIONS[-self.ndim :] + _FREQUENCIES[-self.ndim :]
 
     def _mirror(self, x: Tensor) -> Tensor:
         margin = self.size // 2
@@ -144,23 +156,24 @@ class LocalDCT(Operator):
         return x
 
     def _analyse(self, x: Tensor) -> Tensor:
-        """The DCT of each whole window: `(..., size, n)`, or `(..., h, size, size, w)`.
+        """The DCT of each whole window, `(..., d, size, h, size, size, w)` or the end of that.
 
         In this order the long axis comes last, and a CPU multiplies five times faster.
         """
         table = self.table.like(x).T
         c = _times(table, x.unfold(-1, self.size, 1).mT)
-        if self.ndim == 1:
-            return c
-        down = _times(table, c.flatten(-2).unfold(-2, self.size, 1).mT)
-        return torch.unflatten(down, -1, c.shape[-2:])
+        for done in range(2, 2 * self.ndim, 2):
+            down = _times(table, c.flatten(-done).unfold(-2, self.size, 1).mT)
+            c = torch.unflatten(down, -1, c.shape[-done:])
+        return c
 
     def _synthesise(self, c: Tensor, weights: list[Tensor]) -> Tensor:
         """The adjoint of `_analyse`, with a weight on each position of each axis."""
         table = self.table.like(c)
-        if self.ndim == 2:
-            rows = _overlap(_times(table, c.flatten(-2)), weights[0][:, None], -2)
-            c = rows.unflatten(-1, c.shape[-2:])
+        for axis in range(self.ndim - 1):
+            later = 2 * (self.ndim - 1 - axis)
+            rows = _overlap(_times(table, c.flatten(-later)), weights[axis][:, None], -2)
+            c = rows.unflatten(-1, c.shape[-later:])
         return _overlap(_times(table, c), weights[-1], -1)
 
 

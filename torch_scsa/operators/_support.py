@@ -32,8 +32,8 @@ def transform_ndim(shape: Shape, ndim: int | None) -> int:
     """How many trailing axes of `shape` a separable transform acts on."""
     if ndim is None:
         return min(len(shape), 2)
-    if ndim not in (1, 2) or ndim > len(shape):
-        raise ValueError(f"ndim must be 1 or 2 and at most the length of {shape}, got {ndim!r}")
+    if ndim not in (1, 2, 3) or ndim > len(shape):
+        raise ValueError(f"ndim must be 1, 2 or 3 and at most the length of {shape}, got {ndim!r}")
     return ndim
 
 

@@ -70,6 +70,8 @@ def _blocks(filters: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _filter(x: Tensor, rows: Tensor, n: int, axis: int) -> Tensor:
     """Apply the periodic banded matrix that starts with `rows` along `axis`, of length `n`."""
+    if axis < -2:
+        return torch.unflatten(_filter(x.flatten(-2), rows, n, axis + 1), -1, x.shape[-2:])
     halo = (rows.shape[1] - _BLOCK) // 2
     block = max([size for size in range(2, _BLOCK + 1, 2) if n % size == 0])
     rows = rows[:block, : block + 2 * halo]
@@ -114,8 +116,8 @@ class Wavelet(Orthogonal):
         shape: The shape of the signal. Transformed sizes must be divisible by 2**levels.
         wavelet: `"haar"`, `"dbN"`, `"symN"`, `"coifN"`, or an orthogonal `pywt.Wavelet`.
         levels: The depth; by default the most that the sizes and the filter's length allow.
-        ndim: How many trailing axes to transform, 1 or 2; by default as many as possible. Axes
-            before them are channels.
+        ndim: How many trailing axes to transform, from 1 to 3; by default 2, or 1 if there is only
+            one. Axes before them are channels, so a volume takes `ndim=3`.
 
     Example:
         >>> W = Wavelet(4, "haar")
@@ -165,28 +167,31 @@ class Wavelet(Orthogonal):
 
     def _synthesise(self, x: Tensor) -> Tensor:
         rows = self.blocks.like(x)[1]
+
+        def merged(c: Tensor, coarse: Tensor | None, level: int, axis: int) -> Tensor:
+            """The bands of c along the axes from `axis` on. `coarse` stands for the first band."""
+            if axis == 0:
+                return c if coarse is None else coarse
+            n = self.in_shape[axis] >> level
+            low = merged(c.narrow(axis, 0, n // 2), coarse, level, axis + 1)
+            high = merged(c.narrow(axis, n // 2, n // 2), None, level, axis + 1)
+            return _merge(low, high, rows, n, axis)
+
         signal = self._coarse(x)
         for level in reversed(range(self.levels)):
-            w = self.in_shape[-1] >> level
-            if self.ndim == 1:
-                signal = _merge(signal, x[..., w // 2 : w], rows, w, -1)
-                continue
-            h = self.in_shape[-2] >> level
-            upper, lower = x[..., : h // 2, :], x[..., h // 2 : h, :]
-            low = _merge(signal, upper[..., w // 2 : w], rows, w, -1)
-            high = _merge(lower[..., : w // 2], lower[..., w // 2 : w], rows, w, -1)
-            signal = _merge(low, high, rows, h, -2)
+            signal = merged(x, signal, level, -self.ndim)
         return signal
 
-    def _analyse(self, signal: Tensor, level: int = 0) -> Tensor:
-        if level == self.levels:
-            return signal
+    def _analyse(self, signal: Tensor) -> Tensor:
         rows = self.blocks.like(signal)[0]
-        w = self.in_shape[-1] >> level
-        if self.ndim == 1:
-            coarse, detail = _split(signal, rows, w, -1)
-            return torch.cat([self._analyse(coarse, level + 1), detail], -1)
-        low, high = _split(signal, rows, self.in_shape[-2] >> level, -2)
-        coarse, detail = _split(low, rows, w, -1)
-        upper = torch.cat([self._analyse(coarse, level + 1), detail], -1)
-        return torch.cat([upper, torch.cat(_split(high, rows, w, -1), -1)], -2)
+
+        def bands(x: Tensor, is_coarse: bool, level: int, axis: int) -> Tensor:
+            """x split along the axes from `axis` on, and its coarse band at the later levels."""
+            if axis == 0:
+                deeper = is_coarse and level + 1 < self.levels
+                return bands(x, True, level + 1, -self.ndim) if deeper else x
+            low, high = _split(x, rows, self.in_shape[axis] >> level, axis)
+            halves = [bands(low, is_coarse, level, axis + 1), bands(high, False, level, axis + 1)]
+            return torch.cat(halves, axis)
+
+        return bands(signal, True, 0, -self.ndim)

@@ -14,7 +14,7 @@ from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._penalty import Penalty
 from torch_scsa.objective._removal import removed_share
 from torch_scsa.objective._threshold import threshold
-from torch_scsa.operators import LocalDCT, Operator
+from torch_scsa.operators import STFT, LocalDCT, Operator
 from torch_scsa.operators._norms import hashed
 from torch_scsa.operators._support import Shape, join_parts, modulus, split_parts
 
@@ -68,7 +68,7 @@ class Frame(NamedTuple):
     def _filter(self, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Synthesise `function` of the details' coefficients on unit atoms, `(parts, B, ...)`."""
         W, signal = self.W, x.reshape(x.shape[0], *self.W.out_shape)
-        if isinstance(W, LocalDCT):
+        if isinstance(W, (LocalDCT, STFT)):
             return join_parts(W._filter_details(split_parts(signal), function)).flatten(1)
         c, m = W.adjoint(signal), x.shape[-1]
         gain: Tensor | float | None = W.row_gain()
