@@ -25,6 +25,11 @@ def random_mask(shape, share=0.5, seed=0):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed)) < share
 
 
+def everything(x):
+    """The A of denoising."""
+    return ops.Mask(torch.ones(x.shape) > 0)
+
+
 def k_space_mask(shape, share=0.25):
     radius = torch.hypot(torch.fft.fftfreq(shape[0])[:, None], torch.fft.fftfreq(shape[1]))
     return random_mask(shape, share) | (radius < 0.12)

@@ -38,6 +38,8 @@ _FALL = 0.3
 _LEAST_SEEN = 0.1
 # The threshold that removes noise best, in units of its level in x.
 _PER_NOISE = 1.7
+# It is higher in a volume or a spectrogram, where fewer of the coefficients are signal.
+_PER_NOISE_SPARSE = 2.2
 # The first threshold, over the largest detail of the start.
 _FIRST = 0.5
 # The lowest threshold, over the first one, and in roundings of x.
@@ -94,7 +96,8 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     lowest = torch.maximum(_RANGE * first, rounding)
     gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1.0).expand_as(first)
     ratio = _RATIO / frame.objective.penalty.curvature * seen
-    return Iterate(z, d, z + d), Levels(first, lowest, _PER_NOISE * gain, _FALL * seen, ratio)
+    per_noise = _PER_NOISE_SPARSE if frame.is_very_sparse() else _PER_NOISE
+    return Iterate(z, d, z + d), Levels(first, lowest, per_noise * gain, _FALL * seen, ratio)
 
 
 def frame_step(

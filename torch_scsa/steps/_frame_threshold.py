@@ -3,6 +3,7 @@
 # Older compilers cannot trace the annotations of a nested function.
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,17 +53,41 @@ class Frame(NamedTuple):
         own = isinstance(ndim, int) and self.shape == self.W.out_shape
         return ndim if ndim and own else min(len(self.shape), 2)
 
+    def is_very_sparse(self) -> bool:
+        """Whether an atom gathers so many samples that only a small share of them is needed."""
+        return self.ndim() == 3 or isinstance(self.W, STFT)
+
     def details(self, x: Tensor) -> Tensor:
         """x `(B, m)` without its coarse band."""
         return self._filter(x, lambda c: c)
 
-    def threshold(self, x: Tensor, theta: Tensor, ratio: Tensor, jumps: bool = False) -> Tensor:
+    def l1_norm(self, x: Tensor) -> Tensor:
+        """That of the details' coefficients, `(B, 1)`."""
+        tiny = torch.finfo(x.dtype).tiny
+        return inner(x, self._filter(x, lambda c: c / modulus(c).clamp(min=tiny)))
+
+    def across(self, matrix: Tensor, x: Tensor) -> Tensor:
+        """x `(B, m)` with its channels multiplied by `matrix`, `(B, channels, channels)`."""
+        each = math.prod(self.shape[-self.ndim() :])
+        return (matrix[:, None] @ torch.unflatten(x, 1, (-1, matrix.shape[-1], each))).flatten(1)
+
+    def threshold(
+        self,
+        x: Tensor,
+        theta: Tensor,
+        ratio: Tensor,
+        basis: Tensor | None = None,
+        jumps: bool = False,
+    ) -> Tensor:
         """x `(B, m)` after the threshold with θ and σ = θ/ratio, both `(B, 1)`, and the constraint.
 
-        `jumps` allows for a ratio at which the threshold is not continuous, at some cost.
+        The channels are thresholded in the orthonormal `basis`, if there is one. `jumps` allows for
+        a ratio at which the threshold is not continuous, at some cost.
         """
         remove = _removal_with_jumps if jumps else self.removal
-        taken = self._filter(x / theta, lambda c: remove(c, ratio, self.objective.penalty))
+        scaled = x / theta if basis is None else self.across(basis, x / theta)
+        taken = self._filter(scaled, lambda c: remove(c, ratio, self.objective.penalty))
+        taken = taken if basis is None else self.across(basis.mT, taken)
         return self.objective.constraint.project(x - taken * theta)
 
     def _filter(self, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -10,6 +10,7 @@ from torch_scsa.engine._options import Options
 from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
 from torch_scsa.engine._solution import Route
 from torch_scsa.linear._data_step import DataStep
+from torch_scsa.methods.frame._mismatch import warn_of_mismatch
 from torch_scsa.methods.frame._removal import fused_removal
 from torch_scsa.methods.frame._schedule import SETTLED, Target, recover
 from torch_scsa.objective._prox import CONVEX
@@ -29,6 +30,11 @@ def _run(problem: Problem) -> Outcome:
     end, levels = recover(problem, A, frame, Target(problem.noise_std, theta, sigma))
     x = exact_backward(end.iterate.answer(frame, end.noisy), start)
     with constant():
+        # A given λ may leave as much of b as the caller likes.
+        if theta is None:
+            b = A.level(problem.b)
+            error = (b - A.map.apply(end.iterate.z)) / end.freedom
+            warn_of_mismatch(A, frame, b, error * end.done)
         lam = end.theta * lam_per_theta(A)
         if sigma is None:
             sigma = end.theta / levels.ratio

@@ -13,6 +13,7 @@ from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._recompute import recomputed
 from torch_scsa.linear._data_step import DataStep, rms
+from torch_scsa.methods.frame._channels import channel_basis
 from torch_scsa.steps._frame import (
     MOMENTUM,
     SETTLING_STEPS,
@@ -55,6 +56,7 @@ class _Data(NamedTuple):
     b: Tensor
     target: Target
     levels: Levels
+    basis: Tensor | None
 
 
 class State(NamedTuple):
@@ -94,13 +96,13 @@ def _iterate(A: DataStep, b: Tensor, state: State, z: Tensor, steps: int) -> Sta
 
 
 def _freedom(
-    frame: Frame, A: DataStep, levels: Levels, state: State, z: Tensor, ratio: Tensor
+    frame: Frame, A: DataStep, data: _Data, state: State, z: Tensor, ratio: Tensor
 ) -> tuple[Iterate, Tensor]:
     """The next tangent, and 1 − tr(∂Az/∂b)/n, the residual's share of the degrees of freedom."""
     assert state.tangent is not None
-    nudge = _NUDGE * state.theta / levels.per_noise
-    nudged = frame.threshold(state.iterate.y + nudge * state.tangent.y, state.theta, ratio)
-    slope = (nudged - z) / nudge
+    nudge = _NUDGE * state.theta / data.levels.per_noise
+    nudged = state.iterate.y + nudge * state.tangent.y
+    slope = (frame.threshold(nudged, state.theta, ratio, data.basis) - z) / nudge
     tangent, residual = frame_step(A, A.probe, state.tangent, slope, state.noisy, MOMENTUM)
     return tangent, inner(A.probe, residual) / A.rows
 
@@ -112,14 +114,14 @@ def _lower(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
     # As in the paper, the descent starts convex. σ then follows θ, as far as one that was given.
     ratio = levels.ratio * (1 - theta / levels.first).clamp(min=levels.fall)
     ratio = ratio if target.sigma is None else ratio.minimum(theta / target.sigma)
-    z = frame.threshold(state.iterate.y, theta, ratio)
+    z = frame.threshold(state.iterate.y, theta, ratio, data.basis)
     new = _iterate(A, data.b, state, z, STEPS)
     if target.theta is not None:
         theta = torch.maximum(lower, target.theta)
         return new._replace(theta=theta, noisy=target.theta / theta, done=lower <= target.theta)
     # These only make choices, so the gradient of x is exact without theirs.
     with constant():
-        tangent, freedom = _freedom(frame, A, levels, state, z, ratio)
+        tangent, freedom = _freedom(frame, A, data, state, z, ratio)
         new = new._replace(tangent=tangent, freedom=freedom.clamp(min=_LEAST_FREEDOM))
         error = new.noise_std() / new.freedom.sqrt()
         wanted = levels.per_noise * new.noise_std() / (theta * lower).sqrt()
@@ -144,7 +146,7 @@ def _settle(frame: Frame, tol: float | None, A: DataStep, data: _Data, state: St
     """One iteration at the last θ, with the test of whether x has settled."""
     old, sigma = state.iterate, data.target.sigma
     ratio = data.levels.ratio if sigma is None else state.theta / sigma
-    z = frame.threshold(old.y, state.theta, ratio, jumps=sigma is not None)
+    z = frame.threshold(old.y, state.theta, ratio, data.basis, jumps=sigma is not None)
     new = _iterate(A, data.b, state, z, SETTLING_STEPS)
     x = z + new.iterate.d
     with constant():
@@ -179,7 +181,9 @@ def recover(problem: Problem, A: DataStep, frame: Frame, target: Target) -> tupl
     """The last state, in which `done` says that x has settled, and the levels."""
     b, x0, runner = A.level(problem.b), problem.x0, problem.runner
     iterate, levels = begin(A, frame, b)
-    data, zero, one = _Data(b, target, levels), problem.full(0), problem.full(1)
+    with constant():
+        basis = channel_basis(frame, iterate.y)
+    data, zero, one = _Data(b, target, levels, basis), problem.full(0), problem.full(1)
     if x0 is not None:
         iterate = Iterate(x0, torch.zeros_like(x0), x0)
     tangent = None
