@@ -34,7 +34,7 @@ class LocalDCT(Operator):
 
     The coefficients are `(..., *channels, n, size)`, `(..., *channels, h, w, size, size)` and so
     on, by position and then by frequency. An odd window has as many positions as the axis has
-    samples. An even one has one more, and the two that straddle an edge evenly have the weight 1/√2.
+    samples. An even one has one more, and the two that straddle an edge evenly weigh 1/√2.
 
     Args:
         shape: The shape of the signal, which may be real or complex.

@@ -88,7 +88,7 @@ class STFT(Operator):
         return 1.0
 
     def column_norms(self) -> Tensor:
-        # In float64 on the CPU, since the two terms all but cancel for a slow sine in a short window.
+        # In float64 on the CPU, since the two terms nearly cancel for a slow sine at either end.
         ones = torch.ones(self.out_shape[-1], dtype=torch.float64, device="cpu")
         # The squares of cos ωt and sin ωt are (1 ± cos 2ωt)/2.
         sums = torch.fft.fft(self._windowed(ones).square()).real

@@ -16,7 +16,7 @@ from torch_scsa.steps._frame_threshold import Frame
 
 
 def channel_basis(frame: Frame, x: Tensor) -> Tensor | None:
-    """For each x `(B, m)` the identity or the DCT, `(B, channels, channels)`; None if it has none."""
+    """For each x `(B, m)` the identity or the DCT, `(B, channels, channels)`, if it has any."""
     ndim = frame.ndim()
     channels = frame.shape[-ndim - 1] if len(frame.shape) > ndim else 1
     # With more channels than samples, the matrix would outweigh x.

@@ -16,12 +16,12 @@ from torch_scsa.linear._data_step import DataStep
 from torch_scsa.operators import DCT, STFT, Operator
 from torch_scsa.steps._frame_threshold import Frame
 
-# A window of this length lifts a half-sampled tone ten times above chance, and still follows a chirp.
+# A window of this length lifts a half-sampled tone far above chance, and still follows a melody.
 _WINDOW = 512
-# A frame explains little of b if its error of prediction is above this share of b's variation: 13 dB.
+# A frame explains little of b if its prediction error is above this share of b's variation: 13 dB.
 _LITTLE = 1 / 20
-# That error is no noise if waves hold this share of it. They hold half of a missed tone's, and under
-# a tenth of a photograph's.
+# That error is no noise if waves hold this share of it. They hold half of a missed tone's, and
+# under a tenth of a photograph's.
 _WAVES = 1 / 4
 
 
@@ -50,7 +50,7 @@ def _in_waves(A: DataStep, frame: Frame, error: Tensor) -> Tensor:
 
 
 def warn_of_mismatch(A: DataStep, frame: Frame, b: Tensor, error: Tensor) -> None:
-    """Warn if `error`, that of predicting each entry of b from the others, is large and no noise."""
+    """Warn if `error`, that of predicting each row of b from the others, is large and not noise."""
     variation = inner(b, b) - _fitted(A, b, b.new_ones(len(b), A.m))
     rounding, energy = torch.finfo(b.dtype).eps ** 0.5 * inner(b, b), inner(error, error)
     is_large = energy > _LITTLE * variation.maximum(rounding)
@@ -62,6 +62,6 @@ def warn_of_mismatch(A: DataStep, frame: Frame, b: Tensor, error: Tensor) -> Non
     elif frame.ndim() == 1:
         remedy = "operators.STFT(length) for tones and sound"
     warn_user(
-        f"transform: {type(frame.W).__name__} explains little of b in at least one sample, and what "
-        f"it leaves is waves, not noise, so x may be far off. Try {remedy}. See Solution.noise_std."
+        f"transform: {type(frame.W).__name__} explains little of b in at least one sample. What it "
+        f"leaves is waves, not noise, so x may be far off. Try {remedy}. See Solution.noise_std."
     )
