@@ -86,6 +86,7 @@ class _Censored(Loss):
     within: Tensor
 
     has_scale = True
+    _censors = True
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
         censored = -2 * torch.special.log_ndtr(self.side * (z - b))

@@ -73,6 +73,8 @@ class Loss(ABC):
     _radial: ClassVar[bool] = False
     # Whether the model leaves the noise no freedom, so that its level is known to be 1.
     _calibrated: ClassVar[bool] = False
+    # Whether some rows only bound z, and push it away from b by about the scale.
+    _censors: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, z: Tensor, b: Tensor) -> Tensor:
@@ -105,6 +107,10 @@ class Loss(ABC):
 
     def _for(self, b: Tensor, layout: Layout) -> "Loss":
         """The loss for these rows `(B, n)`, with its own tensors laid out as they are."""
+        return self
+
+    def _smoothed(self) -> "Loss":
+        """A stand-in for steps with no line search. Its residual has the mean 0 at the true z."""
         return self
 
     def _mapped(self, function: Elementwise) -> "Loss":

@@ -140,3 +140,16 @@ class _Identity(_Linked):
 
     def guess(self, b: Tensor) -> Tensor:
         return b + _OFFSET - self.background
+
+    def _smoothed(self) -> Loss:
+        return _Quasi(self.background)
+
+
+class _Quasi(_Identity):
+    """Wedderburn's quasi-likelihood for the variance μ + 3/8, which needs no wall at μ = 0."""
+
+    def residual(self, z: Tensor, b: Tensor) -> Tensor:
+        return (b - z - self.background) * self.weight(z, b)
+
+    def weight(self, z: Tensor, b: Tensor) -> Tensor:
+        return ((z + self.background).relu() + _OFFSET).reciprocal()
