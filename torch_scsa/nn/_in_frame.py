@@ -8,11 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.rows import changed
 from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._data_step import DataStep
 from torch_scsa.nn._unrolled import Stages
-from torch_scsa.steps._frame import MOMENTUM, Iterate, begin, frame_step, theta_for
+from torch_scsa.steps._frame import MOMENTUM, Iterate, frame_step, theta_for
+from torch_scsa.steps._frame_loss import Response, respond, start_of
 
 # Without a noise level θ ends at this share of the first one, about where `solve` ends on a
 # photograph without noise.
@@ -33,19 +35,21 @@ class Factors(NamedTuple):
 class _State(NamedTuple):
     x: Tensor
     iterate: Iterate
+    response: Response
 
 
 def frame_stages(problem: Problem, factors: Factors, iters: int) -> Stages:
     """Stages of `iters` steps. θ falls to that of `lam`, or as far as the depth can follow."""
-    A, frame, depth = problem.sensing, problem.frame, len(factors.lam)
+    A, b, depth = problem.sensing, problem.b, len(factors.lam)
     assert isinstance(A, DataStep)
-    assert frame is not None
-    b = A.level(problem.b)
-    first, levels = begin(A, frame, b)
+    assert problem.frame is not None
+    frame, first, response, levels, typical = start_of(A, problem.frame, b)
     if problem.lam is not None:
-        end = floor = theta_for(A, problem.lam)
+        end = floor = theta_for(A, problem.lam, typical)
     else:
-        floor = levels.per_noise * (0 if problem.noise_std is None else problem.noise_std)
+        floor = levels.per_noise * (
+            levels.noise if problem.noise_std is None else problem.noise_std
+        )
         reach = (1 - levels.fall).pow(depth * iters).clamp(min=_END)
         end = torch.maximum(floor, levels.first * reach)
     top = torch.maximum(levels.first, end)
@@ -58,12 +62,13 @@ def frame_stages(problem: Problem, factors: Factors, iters: int) -> Stages:
         # The step is squeezed below 2, where a projection would stop contracting.
         overshoot = (factors.step[k] - 1) / (factors.step[k] + 1)
 
-        def step(_: int, now: Iterate) -> Iterate:
-            z = frame.threshold(now.y, theta * factors.lam[k], ratio)
-            new, _residual = frame_step(A, b, now, z, noisy, momentum)
-            return Iterate(new.z, new.d, new.y + overshoot * new.d)
+        def step(_: int, now: _State) -> _State:
+            z = frame.threshold(now.iterate.y, theta * factors.lam[k], ratio)
+            fitted = respond(A, frame, b, now.response, z, theta, levels)
+            new, _residual = frame_step(A, fitted.b, now.iterate, z, noisy, momentum)
+            return _State(now.x, Iterate(new.z, new.d, new.y + overshoot * new.d), fitted)
 
-        last = repeat(step, state.iterate, iters)
-        return _State(last.answer(frame, noisy), last)
+        last = repeat(step, state, iters)
+        return changed(last, x=last.iterate.answer(frame, noisy))
 
-    return stage, _State(first.y, first)
+    return stage, _State(first.y, first, response)

@@ -66,6 +66,7 @@ class Levels(NamedTuple):
         per_noise: The θ that suits noise of level 1 in b.
         fall: The share by which θ may fall in an iteration.
         ratio: θ/σ.
+        noise: The least level of noise that the loss implies.
     """
 
     first: Tensor
@@ -73,16 +74,20 @@ class Levels(NamedTuple):
     per_noise: Tensor
     fall: Tensor
     ratio: Tensor
+    noise: Tensor
 
 
-def lam_per_theta(A: DataStep) -> Tensor:
-    """λ/θ. With orthogonal rows and a basis, a fixed point is stationary for this λ."""
-    return 2 * A.strong
+def lam_per_theta(A: DataStep, typical: Tensor | float) -> Tensor:
+    """λ/θ. With orthogonal rows and a basis, a fixed point is stationary for this λ.
+
+    `typical` is the weight of a row under the loss.
+    """
+    return 2 * A.strong * typical
 
 
-def theta_for(A: DataStep, lam: Tensor) -> Tensor:
+def theta_for(A: DataStep, lam: Tensor, typical: Tensor | float) -> Tensor:
     """The threshold for a given λ. It stays above 0, since the signal is divided by it."""
-    return (lam / lam_per_theta(A)).clamp(min=torch.finfo(lam.dtype).eps)
+    return (lam / lam_per_theta(A, typical)).clamp(min=torch.finfo(lam.dtype).eps)
 
 
 def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
@@ -97,7 +102,8 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1.0).expand_as(first)
     ratio = _RATIO / frame.objective.penalty.curvature * seen
     per_noise = _PER_NOISE_SPARSE if frame.is_very_sparse() else _PER_NOISE
-    return Iterate(z, d, z + d), Levels(first, lowest, per_noise * gain, _FALL * seen, ratio)
+    levels = Levels(first, lowest, per_noise * gain, _FALL * seen, ratio, torch.zeros_like(first))
+    return Iterate(z, d, z + d), levels
 
 
 def frame_step(

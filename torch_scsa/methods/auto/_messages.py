@@ -31,7 +31,13 @@ from torch_scsa.steps._message_passing import (
     passing_step,
 )
 from torch_scsa.steps._prior import Learned, Tabulated, mixture
-from torch_scsa.steps._propagation import Propagation, PropagationData, Response, first_response, propagation_step
+from torch_scsa.steps._propagation import (
+    Propagation,
+    PropagationData,
+    Response,
+    first_response,
+    propagation_step,
+)
 from torch_scsa.objective._term import Term
 from torch_scsa.steps._slab import Slab
 

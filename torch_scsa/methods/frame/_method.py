@@ -4,7 +4,6 @@ import math
 
 from torch_scsa._base.backward import exact_backward, mark
 from torch_scsa._base.modes import constant
-from torch_scsa._base.rows import norm
 from torch_scsa.engine._input import Settings
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._problem import Method, Outcome, Problem, status_of
@@ -14,35 +13,40 @@ from torch_scsa.methods.frame._mismatch import warn_of_mismatch
 from torch_scsa.methods.frame._removal import fused_removal
 from torch_scsa.methods.frame._schedule import SETTLED, Target, recover
 from torch_scsa.objective._prox import CONVEX
+from torch_scsa.objective._term import Term
 from torch_scsa.steps._frame import lam_per_theta, theta_for
+from torch_scsa.steps._frame_loss import start_of
 
 _PAPERS_ONLY = ("c", "eps1", "eps2", "sigma0_factor")
 
 
 def _run(problem: Problem) -> Outcome:
-    A, frame, start = problem.sensing, problem.frame, mark(problem.b)
+    A, frame, b, marked = problem.sensing, problem.frame, problem.b, mark(problem.b)
     assert isinstance(A, DataStep)
     assert frame is not None
     if problem.runner.fused:
         frame = frame._replace(removal=fused_removal)
-    theta = None if problem.lam is None else theta_for(A, problem.lam)
+    start = start_of(A, frame, b)
+    theta = None if problem.lam is None else theta_for(A, problem.lam, start.typical)
     sigma = None if problem.sigma_min is None else problem.sigma_min.clamp(min=problem.eps)
-    end, levels = recover(problem, A, frame, Target(problem.noise_std, theta, sigma))
-    x = exact_backward(end.iterate.answer(frame, end.noisy), start)
+    end = recover(problem, A, start, Target(problem.noise_std, theta, sigma))
+    x = exact_backward(end.iterate.answer(frame, end.noisy), marked)
     with constant():
+        z, loss, noise = end.iterate.z, start.frame.objective.loss, end.noise_std()
+        if isinstance(loss, Term):
+            noise = loss.noise(A.measure(z), b) / end.freedom.sqrt()
         # A given λ may leave as much of b as the caller likes.
         if theta is None:
-            b = A.level(problem.b)
-            error = (b - A.map.apply(end.iterate.z)) / end.freedom
-            warn_of_mismatch(A, frame, b, error * end.done)
-        lam = end.theta * lam_per_theta(A)
+            error = (end.response.b - A.map.apply(z)) / end.freedom
+            warn_of_mismatch(A, frame, end.response.b, error * end.done)
+        lam = end.theta * lam_per_theta(A, start.typical)
         if sigma is None:
-            sigma = end.theta / levels.ratio
+            sigma = end.theta / start.levels.ratio
         else:
             # The driver has put a bound in the place of an infinite σ.
             sigma = sigma.masked_fill(sigma >= CONVEX, math.inf)
-    residual_norm, status = norm(problem.b - A.measure(x)), status_of(end.done)
-    return Outcome(x, status, end.n_iter, lam, sigma, residual_norm, noise_std=end.noise_std())
+    misfit = problem.objective.loss.at(noise).misfit(A.measure(x), b)
+    return Outcome(x, status_of(end.done), end.n_iter, lam, sigma, misfit, noise_std=noise)
 
 
 def _tolerance(problem: Problem, lam: float) -> str:
@@ -61,7 +65,7 @@ FRAME = Method(
     5000,
     _tolerance,
     Route.FRAME,
-    takes=("lam", "nonneg", "row_weights"),
+    takes=("lam", "nonneg", "row_weights", "loss", "bounds", "total"),
     differentiable=False,
     sample_size=_sample_size,
     calibrated=True,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.modes import constant
-from torch_scsa._base.rows import inner, norm, power_of_two, select
+from torch_scsa._base.rows import inner, norm, power_of_two, select, total
 from torch_scsa.engine._loop import Runner
 from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._recompute import recomputed
@@ -20,9 +20,9 @@ from torch_scsa.steps._frame import (
     STEPS,
     Iterate,
     Levels,
-    begin,
     frame_step,
 )
+from torch_scsa.steps._frame_loss import Response, Start, respond
 from torch_scsa.steps._frame_threshold import Frame
 
 # The share of its degrees of freedom that the residual must keep. Below it, a lower θ only
@@ -56,6 +56,7 @@ class _Data(NamedTuple):
     b: Tensor
     target: Target
     levels: Levels
+    frame: Frame
     basis: Tensor | None
 
 
@@ -63,6 +64,7 @@ class State(NamedTuple):
     """An `Iterate`, and where the schedule stands.
 
     Attributes:
+        response: What the last step fitted.
         tangent: The derivative of the iterate as b moves along the probe, while it is needed.
         theta: The threshold of the next iteration.
         noisy: The share of θ that the noise calls for.
@@ -73,6 +75,7 @@ class State(NamedTuple):
     """
 
     iterate: Iterate
+    response: Response
     tangent: Iterate | None
     theta: Tensor
     noisy: Tensor
@@ -88,43 +91,51 @@ class State(NamedTuple):
         return self.misfit / self.freedom.sqrt()
 
 
-def _iterate(A: DataStep, b: Tensor, state: State, z: Tensor, steps: int) -> State:
+def _iterate(A: DataStep, data: _Data, state: State, z: Tensor, steps: int) -> State:
     """The state after a threshold that gave z."""
-    iterate, residual = frame_step(A, b, state.iterate, z, state.noisy, MOMENTUM, steps)
-    misfit = rms(residual.detach(), A.rows)
-    return state._replace(iterate=iterate, misfit=misfit, n_iter=state.n_iter + 1)
+    response = respond(A, data.frame, data.b, state.response, z, state.theta, data.levels)
+    iterate, residual = frame_step(A, response.b, state.iterate, z, state.noisy, MOMENTUM, steps)
+    misfit = rms(residual.detach(), A.rows) if response.misfit is None else response.misfit
+    n_iter = state.n_iter + 1
+    return state._replace(iterate=iterate, response=response, misfit=misfit, n_iter=n_iter)
 
 
 def _freedom(
-    frame: Frame, A: DataStep, data: _Data, state: State, z: Tensor, ratio: Tensor
+    A: DataStep, data: _Data, state: State, z: Tensor, ratio: Tensor, share: Tensor | None
 ) -> tuple[Iterate, Tensor]:
-    """The next tangent, and 1 − tr(∂Az/∂b)/n, the residual's share of the degrees of freedom."""
+    """The next tangent, and 1 − tr(∂Az/∂b)/n, the residual's share of the degrees of freedom.
+
+    Under a loss each row counts by its `share` in the step.
+    """
     assert state.tangent is not None
     nudge = _NUDGE * state.theta / data.levels.per_noise
     nudged = state.iterate.y + nudge * state.tangent.y
-    slope = (frame.threshold(nudged, state.theta, ratio, data.basis) - z) / nudge
-    tangent, residual = frame_step(A, A.probe, state.tangent, slope, state.noisy, MOMENTUM)
-    return tangent, inner(A.probe, residual) / A.rows
+    slope = (data.frame.threshold(nudged, state.theta, ratio, data.basis) - z) / nudge
+    probe, rows = A.probe, A.rows
+    if share is not None:
+        probe, rows = probe * share + A.map.apply(slope) * (1 - share), total(share * probe.abs())
+    tangent, residual = frame_step(A, probe, state.tangent, slope, state.noisy, MOMENTUM)
+    return tangent, inner(A.probe, residual) / rows.clamp(min=1)
 
 
-def _lower(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
+def _lower(A: DataStep, data: _Data, state: State) -> State:
     """One iteration, after which θ is lowered or has reached its end."""
     theta, target, levels = state.theta, data.target, data.levels
     lower = theta * (1 - levels.fall)
     # As in the paper, the descent starts convex. σ then follows θ, as far as one that was given.
     ratio = levels.ratio * (1 - theta / levels.first).clamp(min=levels.fall)
     ratio = ratio if target.sigma is None else ratio.minimum(theta / target.sigma)
-    z = frame.threshold(state.iterate.y, theta, ratio, data.basis)
-    new = _iterate(A, data.b, state, z, STEPS)
+    z = data.frame.threshold(state.iterate.y, theta, ratio, data.basis)
+    new = _iterate(A, data, state, z, STEPS)
     if target.theta is not None:
         theta = torch.maximum(lower, target.theta)
         return new._replace(theta=theta, noisy=target.theta / theta, done=lower <= target.theta)
     # These only make choices, so the gradient of x is exact without theirs.
     with constant():
-        tangent, freedom = _freedom(frame, A, data, state, z, ratio)
+        tangent, freedom = _freedom(A, data, state, z, ratio, new.response.share)
         new = new._replace(tangent=tangent, freedom=freedom.clamp(min=_LEAST_FREEDOM))
         error = new.noise_std() / new.freedom.sqrt()
-        wanted = levels.per_noise * new.noise_std() / (theta * lower).sqrt()
+        wanted = levels.per_noise * new.noise_std().maximum(levels.noise) / (theta * lower).sqrt()
     exhausted = ~(freedom > _LEAST_FREEDOM) | (theta <= levels.lowest)
     lower = torch.where(exhausted, theta, lower.maximum(levels.lowest))
     if target.noise_std is not None:
@@ -142,12 +153,12 @@ def _lower(frame: Frame, A: DataStep, data: _Data, state: State) -> State:
     )
 
 
-def _settle(frame: Frame, tol: float | None, A: DataStep, data: _Data, state: State) -> State:
+def _settle(tol: float | None, A: DataStep, data: _Data, state: State) -> State:
     """One iteration at the last θ, with the test of whether x has settled."""
     old, sigma = state.iterate, data.target.sigma
     ratio = data.levels.ratio if sigma is None else state.theta / sigma
-    z = frame.threshold(old.y, state.theta, ratio, data.basis, jumps=sigma is not None)
-    new = _iterate(A, data.b, state, z, SETTLING_STEPS)
+    z = data.frame.threshold(old.y, state.theta, ratio, data.basis, jumps=sigma is not None)
+    new = _iterate(A, data, state, z, SETTLING_STEPS)
     x = z + new.iterate.d
     with constant():
         move, step, size = x - old.z - old.d, x - old.y, norm(x)
@@ -177,13 +188,13 @@ def _run(runner: Runner, step: _Step, A: DataStep, data: _Data, state: State) ->
     return runner.eager().run(held, A, data, state, every)
 
 
-def recover(problem: Problem, A: DataStep, frame: Frame, target: Target) -> tuple[State, Levels]:
-    """The last state, in which `done` says that x has settled, and the levels."""
-    b, x0, runner = A.level(problem.b), problem.x0, problem.runner
-    iterate, levels = begin(A, frame, b)
+def recover(problem: Problem, A: DataStep, start: Start, target: Target) -> State:
+    """The last state, in which `done` says that x has settled."""
+    b, x0, runner = problem.b, problem.x0, problem.runner
+    frame, iterate, response, levels, _ = start
     with constant():
         basis = channel_basis(frame, iterate.y)
-    data, zero, one = _Data(b, target, levels, basis), problem.full(0), problem.full(1)
+    data, zero, one = _Data(b, target, levels, frame, basis), problem.full(0), problem.full(1)
     if x0 is not None:
         iterate = Iterate(x0, torch.zeros_like(x0), x0)
     tangent = None
@@ -193,11 +204,12 @@ def recover(problem: Problem, A: DataStep, frame: Frame, target: Target) -> tupl
             tangent, _ = frame_step(A, A.probe, Iterate(still, still, still), still, one, 0)
     state = State(
         iterate,
+        response,
         tangent,
         theta=levels.first,
         noisy=one,
         skipped=zero,
-        misfit=rms(b.detach(), A.rows),
+        misfit=rms(response.b.detach(), A.rows),
         freedom=one,
         error=zero,
         n_iter=zero.long(),
@@ -206,6 +218,6 @@ def recover(problem: Problem, A: DataStep, frame: Frame, target: Target) -> tupl
     if target.theta is not None and x0 is not None:
         state = state._replace(theta=target.theta)
     else:
-        state = _run(runner, partial(_lower, frame), A, data, state)
+        state = _run(runner, _lower, A, data, state)
     state = state._replace(tangent=None, done=zero > 0)
-    return _run(runner, partial(_settle, frame, problem.tol), A, data, state), levels
+    return _run(runner, partial(_settle, problem.tol), A, data, state)
