@@ -65,7 +65,7 @@ def frame_stages(problem: Problem, factors: Factors, iters: int) -> Stages:
         def step(_: int, now: _State) -> _State:
             z = frame.threshold(now.iterate.y, theta * factors.lam[k], ratio)
             fitted = respond(A, frame, b, now.response, z, theta, levels)
-            new, _residual = frame_step(A, fitted.b, now.iterate, z, noisy, momentum)
+            new, _residual = frame_step(A, fitted.b, now.iterate, z, noisy, levels, momentum)
             return _State(now.x, Iterate(new.z, new.d, new.y + overshoot * new.d), fitted)
 
         last = repeat(step, state, iters)

@@ -38,8 +38,9 @@ _FALL = 0.3
 _LEAST_SEEN = 0.1
 # The threshold that removes noise best, in units of its level in x.
 _PER_NOISE = 1.7
-# It is higher in a volume or a spectrogram, where fewer of the coefficients are signal.
-_PER_NOISE_SPARSE = 2.2
+# It is this many times higher where few coefficients are signal: in a volume, a spectrogram or
+# decorrelated colours.
+IF_VERY_SPARSE = 1.3
 # The first threshold, over the largest detail of the start.
 _FIRST = 0.5
 # The lowest threshold, over the first one, and in roundings of x.
@@ -67,6 +68,7 @@ class Levels(NamedTuple):
         fall: The share by which θ may fall in an iteration.
         ratio: θ/σ.
         noise: The least level of noise that the loss implies.
+        least_rho: The least share of its full size that ρ may have.
     """
 
     first: Tensor
@@ -75,6 +77,7 @@ class Levels(NamedTuple):
     fall: Tensor
     ratio: Tensor
     noise: Tensor
+    least_rho: Tensor
 
 
 def lam_per_theta(A: DataStep, typical: Tensor | float) -> Tensor:
@@ -101,8 +104,9 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     lowest = torch.maximum(_RANGE * first, rounding)
     gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1.0).expand_as(first)
     ratio = _RATIO / frame.objective.penalty.curvature * seen
-    per_noise = _PER_NOISE_SPARSE if frame.is_very_sparse() else _PER_NOISE
-    levels = Levels(first, lowest, per_noise * gain, _FALL * seen, ratio, torch.zeros_like(first))
+    per_noise = _PER_NOISE * (IF_VERY_SPARSE if frame.is_very_sparse() else 1)
+    zero = torch.zeros_like(first)
+    levels = Levels(first, lowest, per_noise * gain, _FALL * seen, ratio, zero, zero + _LEAST_RHO)
     return Iterate(z, d, z + d), levels
 
 
@@ -112,6 +116,7 @@ def frame_step(
     now: Iterate,
     z: Tensor,
     noisy: Tensor,
+    levels: Levels,
     momentum: Tensor | float,
     steps: int = STEPS,
 ) -> tuple[Iterate, Tensor]:
@@ -120,6 +125,7 @@ def frame_step(
     The noise calls for the share `noisy` of θ. ρ has that share of its full size, so that θ·ρ is
     constant on the way down.
     """
-    d, residual = A.towards(b, z, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), steps, now.d)
+    rho = _RHO * A.strong * noisy.clamp(min=levels.least_rho)
+    d, residual = A.towards(b, z, rho, steps, now.d)
     x = z + d
     return Iterate(z, d, x + momentum * (x - now.z - now.d)), residual

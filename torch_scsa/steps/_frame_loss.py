@@ -15,9 +15,9 @@ from torch_scsa.objective._term import Term
 from torch_scsa.steps._frame import Iterate, Levels, begin
 from torch_scsa.steps._frame_threshold import Frame
 
-# A row with less than its full weight takes several steps to follow θ, which therefore falls at this
-# share of its usual rate. Clipped rows come in long runs, which take longer still.
-_FALL, _FALL_CLIPPED = 0.5, 0.2
+# A row with less than its full weight takes several steps to follow θ, which therefore falls at
+# this share of its usual rate. Clipped rows come in long runs, which take longer still.
+_FALL, _FALL_CLIPPED = 0.5, 0.25
 # θ starts this many times above what b shows, since clipping hides the peaks; and for counts and
 # labels at least this many times above where it will end.
 _HIGHER = 3.0
@@ -25,9 +25,9 @@ _HIGHER = 3.0
 _LOWEST = 2**-14
 # No outlier enters the start at more than this, in that unit, so that squares stay in range.
 _LARGEST = 2**20
-# A row is suspect if the loss halves its weight at a scale of this share of θ.
+# A row is suspect if the loss halves its weight at this many times the noise level that θ suits.
 _SUSPECT = 1.2
-# The scale, over the noise level that θ suits. Wide, it lets outliers pass the threshold together;
+# The scale, over that noise level. Wide, it lets outliers pass the threshold together;
 # narrow, it takes corners for outliers. So it is this over the fourth root of the suspects' share.
 _WIDTH, _NARROWEST, _WIDEST = 0.58, 1.0, 2.0
 # However it has swung, the response goes this share of the way to where the loss wants it.
@@ -72,7 +72,9 @@ def _with_scale(A: DataStep, frame: Frame, loss: Term, b: Tensor) -> Start:
     if loss.loss._censors:
         levels = changed(levels, first=_HIGHER * levels.first, fall=_FALL_CLIPPED * levels.fall)
     else:
-        levels = changed(levels, lowest=levels.lowest.clamp(max=_LOWEST), fall=_FALL * levels.fall)
+        # Outliers pull in proportion to θ, like noise that a smaller ρ would lift above it.
+        full, lowest = torch.ones_like(levels.first), levels.lowest.clamp(max=_LOWEST)
+        levels = changed(levels, lowest=lowest, fall=_FALL * levels.fall, least_rho=full)
     return Start(frame, iterate, _first_response(target), levels, 1.0)
 
 

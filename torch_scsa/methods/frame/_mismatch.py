@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import inner, squared, total
+from torch_scsa._base.rows import inner, norm, squared, total
 from torch_scsa.engine._report import warn_user
 from torch_scsa.linear._cg import fading
 from torch_scsa.linear._data_step import DataStep
@@ -25,11 +25,10 @@ _LITTLE = 1 / 20
 _WAVES = 1 / 4
 
 
-def _fitted(A: DataStep, y: Tensor, x: Tensor) -> Tensor:
-    """The energy that the best multiple of Ax takes from y."""
+def _without(A: DataStep, y: Tensor, x: Tensor) -> Tensor:
+    """y less the nearest multiple of Ax."""
     image = A.map.apply(x)
-    along = squared(total(image.conj() * y))
-    return fading(inner(x, x))(along, inner(image, image))
+    return y - image * fading(inner(x, x))(total(image.conj() * y), inner(image, image))
 
 
 def _in_waves(A: DataStep, frame: Frame, error: Tensor) -> Tensor:
@@ -45,13 +44,14 @@ def _in_waves(A: DataStep, frame: Frame, error: Tensor) -> Tensor:
     kept = squared(c) > chance * atoms * inner(c, c) / atoms.sum()
     found = waves((c * kept).reshape(-1, *waves.in_shape)).flatten(1)
     # An atom counts as its share of a degree of freedom.
-    by_chance = chance * total(atoms * kept) * inner(error, error) / A.rows
-    return _fitted(A, error, found) - by_chance
+    by_chance = chance * total(atoms * kept) / A.rows
+    return norm(error).square() * (1 - by_chance) - norm(_without(A, error, found)).square()
 
 
 def warn_of_mismatch(A: DataStep, frame: Frame, b: Tensor, error: Tensor) -> None:
     """Warn if `error`, that of predicting each row of b from the others, is large and not noise."""
-    variation = inner(b, b) - _fitted(A, b, b.new_ones(len(b), A.m))
+    flat = b.new_ones(len(b), A.m)
+    variation, error = norm(_without(A, b, flat)).square(), _without(A, error, flat)
     rounding, energy = torch.finfo(b.dtype).eps ** 0.5 * inner(b, b), inner(error, error)
     is_large = energy > _LITTLE * variation.maximum(rounding)
     if not (is_large & (_in_waves(A, frame, error) > _WAVES * energy)).any():

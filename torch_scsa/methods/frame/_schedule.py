@@ -94,7 +94,9 @@ class State(NamedTuple):
 def _iterate(A: DataStep, data: _Data, state: State, z: Tensor, steps: int) -> State:
     """The state after a threshold that gave z."""
     response = respond(A, data.frame, data.b, state.response, z, state.theta, data.levels)
-    iterate, residual = frame_step(A, response.b, state.iterate, z, state.noisy, MOMENTUM, steps)
+    iterate, residual = frame_step(
+        A, response.b, state.iterate, z, state.noisy, data.levels, MOMENTUM, steps
+    )
     misfit = rms(residual.detach(), A.rows) if response.misfit is None else response.misfit
     n_iter = state.n_iter + 1
     return state._replace(iterate=iterate, response=response, misfit=misfit, n_iter=n_iter)
@@ -114,7 +116,9 @@ def _freedom(
     probe, rows = A.probe, A.rows
     if share is not None:
         probe, rows = probe * share + A.map.apply(slope) * (1 - share), total(share * probe.abs())
-    tangent, residual = frame_step(A, probe, state.tangent, slope, state.noisy, MOMENTUM)
+    tangent, residual = frame_step(
+        A, probe, state.tangent, slope, state.noisy, data.levels, MOMENTUM
+    )
     return tangent, inner(A.probe, residual) / rows.clamp(min=1)
 
 
@@ -192,8 +196,7 @@ def recover(problem: Problem, A: DataStep, start: Start, target: Target) -> Stat
     """The last state, in which `done` says that x has settled."""
     b, x0, runner = problem.b, problem.x0, problem.runner
     frame, iterate, response, levels, _ = start
-    with constant():
-        basis = channel_basis(frame, iterate.y)
+    basis, levels = channel_basis(frame, iterate.y, levels)
     data, zero, one = _Data(b, target, levels, frame, basis), problem.full(0), problem.full(1)
     if x0 is not None:
         iterate = Iterate(x0, torch.zeros_like(x0), x0)
@@ -201,7 +204,7 @@ def recover(problem: Problem, A: DataStep, start: Start, target: Target) -> Stat
     if target.theta is None:
         with constant():
             still = torch.zeros_like(iterate.z)
-            tangent, _ = frame_step(A, A.probe, Iterate(still, still, still), still, one, 0)
+            tangent, _ = frame_step(A, A.probe, Iterate(still, still, still), still, one, levels, 0)
     state = State(
         iterate,
         response,
