@@ -87,6 +87,7 @@ class _Censored(Loss):
 
     has_scale = True
     _censors = True
+    _convex = True
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
         censored = -2 * torch.special.log_ndtr(self.side * (z - b))
