@@ -6,8 +6,9 @@ The data are made here, or are scikit-image's photographs. Every draw is seeded.
 """
 
 import argparse
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,6 @@ from torch import Tensor
 
 import torch_scsa as ts
 from benchmarks.tables import Rows, print_table
-from benchmarks.timing import fastest
 from torch_scsa import operators as ops
 
 
@@ -31,6 +31,15 @@ def psnr(x: Tensor, truth: Tensor) -> float:
 
 def snr(x: Tensor, truth: Tensor) -> float:
     return float(ts.metrics.snr(x, truth))
+
+
+def timed(solve: Callable[[], ts.Solution]) -> tuple[float, ts.Solution]:
+    """The fewest CPU seconds of three calls."""
+    seconds = []
+    for _ in range(3):
+        start, solution = time.process_time(), solve()
+        seconds.append(time.process_time() - start)
+    return min(seconds), solution
 
 
 def photograph(name: str, side: int = 128) -> Tensor:
@@ -110,7 +119,7 @@ def tones() -> Rows:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             short = ts.solve(A, A(x), transform=ops.LocalDCT(len(x))).x
-        seconds, long = fastest(partial(ts.solve, A, A(x), transform=ops.STFT(len(x))))
+        seconds, long = timed(partial(ts.solve, A, A(x), transform=ops.STFT(len(x))))
         yield name, f"{snr(short, x):.1f}", f"{snr(long.x, x):.1f}", f"{seconds:.1f}"
 
 
@@ -156,7 +165,7 @@ def losses() -> Rows:
 
     def row(name: str, A: ops.Operator, b: Tensor, score, loss, **settings) -> Sequence[object]:
         solve = partial(ts.solve, A, b, **{"transform": W, **settings})
-        (plain, first), (seconds, second) = (fastest(partial(solve, loss=k)) for k in (None, loss))
+        (plain, first), (seconds, second) = (timed(partial(solve, loss=k)) for k in (None, loss))
         scores = score(first.x, False), score(second.x, True)
         return name, *(f"{value:.1f}" for value in (*scores, seconds / plain))
 

@@ -164,6 +164,9 @@ CASES = {
         for name, given in BASELINES.items()
     },
     **{kind: partial(solving, kind, transform=FRAME, noise_std=0.05) for kind in IMAGING},
+    "spectrogram with channels, robust": partial(
+        solving, "inpainting", transform=partial(ops.STFT, IMAGE.shape, 8), loss=ts.losses.Robust()
+    ),
     "wavelet frame": partial(
         solving, "inpainting", transform=partial(ops.Wavelet, IMAGE.shape, "haar")
     ),
