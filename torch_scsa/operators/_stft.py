@@ -53,6 +53,8 @@ class STFT(Operator):
     trusted = True
     ndim = 1
     size: int
+    window: Constant
+    gains: Constant
 
     def __init__(self, length: ShapeLike, size: int = 2048) -> None:
         shape = as_shape(length, "length")

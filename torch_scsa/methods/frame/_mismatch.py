@@ -27,7 +27,7 @@ _WAVES = 1 / 4
 
 def _without(A: DataStep, y: Tensor, x: Tensor) -> Tensor:
     """y less the nearest multiple of Ax."""
-    image = A.map.apply(x)
+    image: Tensor = A.map.apply(x)
     return y - image * fading(inner(x, x))(total(image.conj() * y), inner(image, image))
 
 
