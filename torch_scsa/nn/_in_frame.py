@@ -43,7 +43,7 @@ def frame_stages(problem: Problem, factors: Factors, iters: int) -> Stages:
     A, b, depth = problem.sensing, problem.b, len(factors.lam)
     assert isinstance(A, DataStep)
     assert problem.frame is not None
-    frame, first, response, levels, typical = start_of(A, problem.frame, b)
+    frame, first, response, levels, typical, _pace = start_of(A, problem.frame, b)
     if problem.lam is not None:
         end = floor = theta_for(A, problem.lam, typical)
     else:

@@ -17,7 +17,7 @@ from torch_scsa.steps._frame_threshold import Frame
 
 # A row with less than its full weight takes several steps to follow θ, which therefore falls at
 # this share of its usual rate. Clipped rows come in long runs, which take longer still.
-_FALL, _FALL_CLIPPED = 0.5, 0.25
+_PACE, _PACE_CLIPPED = 0.5, 0.25
 # θ starts this many times above what b shows, since clipping hides the peaks; and for counts and
 # labels at least this many times above where it will end.
 _HIGHER = 3.0
@@ -57,6 +57,8 @@ class Start(NamedTuple):
     Attributes:
         frame: With the loss divided by `typical`.
         typical: The typical weight of a row, `(B, 1)`, which is a factor of λ/θ.
+        pace: The share of `levels.fall` that a solve should take. A fixed depth does better to
+            get further.
     """
 
     frame: Frame
@@ -64,18 +66,19 @@ class Start(NamedTuple):
     response: Response
     levels: Levels
     typical: Tensor | float
+    pace: float
 
 
 def _with_scale(A: DataStep, frame: Frame, loss: Term, b: Tensor) -> Start:
     target = A.level(b / (b.detach().abs() / _LARGEST).clamp(min=1))
     iterate, levels = begin(A, frame, target)
     if loss.loss._censors:
-        levels = changed(levels, first=_HIGHER * levels.first, fall=_FALL_CLIPPED * levels.fall)
+        levels, pace = changed(levels, first=_HIGHER * levels.first), _PACE_CLIPPED
     else:
         # Outliers pull in proportion to θ, like noise that a smaller ρ would lift above it.
         full, lowest = torch.ones_like(levels.first), levels.lowest.clamp(max=_LOWEST)
-        levels = changed(levels, lowest=lowest, fall=_FALL * levels.fall, least_rho=full)
-    return Start(frame, iterate, _first_response(target), levels, 1.0)
+        levels, pace = changed(levels, lowest=lowest, least_rho=full), _PACE
+    return Start(frame, iterate, _first_response(target), levels, 1.0, pace)
 
 
 def _with_known_noise(A: DataStep, frame: Frame, loss: Term, b: Tensor) -> Start:
@@ -91,9 +94,9 @@ def _with_known_noise(A: DataStep, frame: Frame, loss: Term, b: Tensor) -> Start
     noise = rms(loss.unit * loss.gain, A.rows) * typical.rsqrt()
     end = levels.per_noise * noise
     first, lowest = levels.first.maximum(_HIGHER * end), levels.lowest.maximum(end)
-    levels = changed(levels, first=first, lowest=lowest, fall=_FALL * levels.fall, noise=noise)
+    levels = changed(levels, first=first, lowest=lowest, noise=noise)
     frame = changed(frame, objective=frame.objective.under(loss.over(typical)))
-    return Start(frame, iterate, _first_response(target), levels, typical)
+    return Start(frame, iterate, _first_response(target), levels, typical, _PACE)
 
 
 def _first_response(b: Tensor) -> Response:
@@ -108,7 +111,7 @@ def start_of(A: DataStep, frame: Frame, b: Tensor) -> Start:
         return (_with_scale if loss.loss.has_scale else _with_known_noise)(A, frame, loss, b)
     target = A.level(b)
     iterate, levels = begin(A, frame, target)
-    return Start(frame, iterate, Response(target, None, None, None, None), levels, 1.0)
+    return Start(frame, iterate, Response(target, None, None, None, None), levels, 1.0, 1.0)
 
 
 def _scale(loss: Term, fit: Tensor, b: Tensor, theta: Tensor, per_noise: Tensor) -> Tensor:

@@ -195,7 +195,8 @@ def _run(runner: Runner, step: _Step, A: DataStep, data: _Data, state: State) ->
 def recover(problem: Problem, A: DataStep, start: Start, target: Target) -> State:
     """The last state, in which `done` says that x has settled."""
     b, x0, runner = problem.b, problem.x0, problem.runner
-    frame, iterate, response, levels, _ = start
+    frame, iterate, response, levels, _, pace = start
+    levels = levels._replace(fall=pace * levels.fall)
     basis, levels = channel_basis(frame, iterate.y, levels)
     data, zero, one = _Data(b, target, levels, frame, basis), problem.full(0), problem.full(1)
     if x0 is not None:
