@@ -38,6 +38,9 @@ _FALL = 0.3
 _LEAST_SEEN = 0.1
 # The threshold that removes noise best, in units of its level in x.
 _PER_NOISE = 1.7
+# It is this many times higher where few coefficients are signal: in a volume, a spectrogram or
+# decorrelated colours.
+IF_VERY_SPARSE = 1.3
 # The first threshold, over the largest detail of the start.
 _FIRST = 0.5
 # The lowest threshold, over the first one, and in roundings of x.
@@ -64,6 +67,8 @@ class Levels(NamedTuple):
         per_noise: The θ that suits noise of level 1 in b.
         fall: The share by which θ may fall in an iteration.
         ratio: θ/σ.
+        noise: The least level of noise that the loss implies.
+        least_rho: The least share of its full size that ρ may have.
     """
 
     first: Tensor
@@ -71,16 +76,21 @@ class Levels(NamedTuple):
     per_noise: Tensor
     fall: Tensor
     ratio: Tensor
+    noise: Tensor
+    least_rho: Tensor
 
 
-def lam_per_theta(A: DataStep) -> Tensor:
-    """λ/θ. With orthogonal rows and a basis, a fixed point is stationary for this λ."""
-    return 2 * A.strong
+def lam_per_theta(A: DataStep, typical: Tensor | float) -> Tensor:
+    """λ/θ. With orthogonal rows and a basis, a fixed point is stationary for this λ.
+
+    `typical` is the weight of a row under the loss.
+    """
+    return 2 * A.strong * typical
 
 
-def theta_for(A: DataStep, lam: Tensor) -> Tensor:
+def theta_for(A: DataStep, lam: Tensor, typical: Tensor | float) -> Tensor:
     """The threshold for a given λ. It stays above 0, since the signal is divided by it."""
-    return (lam / lam_per_theta(A)).clamp(min=torch.finfo(lam.dtype).eps)
+    return (lam / lam_per_theta(A, typical)).clamp(min=torch.finfo(lam.dtype).eps)
 
 
 def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
@@ -94,7 +104,10 @@ def begin(A: DataStep, frame: Frame, b: Tensor) -> tuple[Iterate, Levels]:
     lowest = torch.maximum(_RANGE * first, rounding)
     gain, seen = gain.expand_as(first), seen.clamp(_LEAST_SEEN, 1.0).expand_as(first)
     ratio = _RATIO / frame.objective.penalty.curvature * seen
-    return Iterate(z, d, z + d), Levels(first, lowest, _PER_NOISE * gain, _FALL * seen, ratio)
+    per_noise = _PER_NOISE * (IF_VERY_SPARSE if frame.is_very_sparse() else 1)
+    zero = torch.zeros_like(first)
+    levels = Levels(first, lowest, per_noise * gain, _FALL * seen, ratio, zero, zero + _LEAST_RHO)
+    return Iterate(z, d, z + d), levels
 
 
 def frame_step(
@@ -103,6 +116,7 @@ def frame_step(
     now: Iterate,
     z: Tensor,
     noisy: Tensor,
+    levels: Levels,
     momentum: Tensor | float,
     steps: int = STEPS,
 ) -> tuple[Iterate, Tensor]:
@@ -111,6 +125,7 @@ def frame_step(
     The noise calls for the share `noisy` of θ. ρ has that share of its full size, so that θ·ρ is
     constant on the way down.
     """
-    d, residual = A.towards(b, z, _RHO * A.strong * noisy.clamp(min=_LEAST_RHO), steps, now.d)
+    rho = _RHO * A.strong * noisy.clamp(min=levels.least_rho)
+    d, residual = A.towards(b, z, rho, steps, now.d)
     x = z + d
     return Iterate(z, d, x + momentum * (x - now.z - now.d)), residual
