@@ -14,7 +14,7 @@ from torch_scsa.operators import Operator
 
 __all__ = ["SparseProblem", "make_matrix", "make_problem", "make_signals", "measure"]
 
-_Matrix = Literal["gaussian", "conditioned", "correlated", "binary", "ricker", "fourier"]
+_Matrix = Literal["gaussian", "conditioned", "correlated", "binary", "ricker", "blur", "fourier"]
 _Values = Literal["gaussian", "rademacher"]
 
 
@@ -65,7 +65,8 @@ def make_matrix(
         kind: `"gaussian"`: independent normal entries. `"conditioned"`: singular values spread
             geometrically over a factor of 100. `"correlated"`: each column has correlation 0.9
             with its neighbour. `"binary"`: entries 0 or 1. `"ricker"`: convolution with a Ricker
-            wavelet 2 samples wide. `"fourier"`: n random rows of the m-point DFT, always complex.
+            wavelet 2 samples wide. `"blur"`: convolution with a Gaussian 1 sample wide.
+            `"fourier"`: n random rows of the m-point DFT, always complex.
         seed: A seed, or a generator to draw from.
         dtype: The dtype of the result.
 
@@ -84,12 +85,11 @@ def make_matrix(
             A[:, j] = 0.9 * A[:, j - 1] + math.sqrt(1 - 0.9**2) * A[:, j]
     elif kind == "binary":
         A = (A.real > 0).double()
-    elif kind == "ricker":
-        lag = (
-            torch.linspace(0, m - 1, n, dtype=torch.float64, device=A.device)[:, None] - columns
-        ) / 2
-        # Beyond 8 widths the wavelet is below 1e-12, and would go on into denormals.
-        A = (1 - lag**2) * torch.exp(-(lag**2) / 2) * (lag.abs() <= 8)
+    elif kind in ("ricker", "blur"):
+        lag = torch.linspace(0, m - 1, n, dtype=torch.float64, device=A.device)[:, None] - columns
+        lag, height = (lag / 2, 1 - (lag / 2) ** 2) if kind == "ricker" else (lag, 1)
+        # Beyond 8 widths the kernel is below 1e-12, and would go on into denormals.
+        A = height * torch.exp(-(lag**2) / 2) * (lag.abs() <= 8)
     elif kind == "fourier":
         if n > m:
             raise ValueError(f"a {m}-point DFT has no {n} rows; pass n ≤ m")

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_scsa._base.checks import check_flag, check_groups, check_setting
 from torch_scsa._base.tensors import as_tensor
 from torch_scsa.engine._input import Input, Settings, check_input
-from torch_scsa.engine._known import split_bounds
 from torch_scsa.linear._transform import check_transform
+from torch_scsa.nn._held import Held, held, keep
 from torch_scsa.objective._loss import Loss
 from torch_scsa.operators._base import ComplexSafeModule, Operator
 from torch_scsa.operators._support import Shape, store
@@ -35,35 +35,9 @@ _ATTRIBUTES: dict[str, Any] = {
 _NAMES = Settings._fields
 
 
-def keep(layer: nn.Module, name: str, value: Any) -> None:
-    """Make `value` an attribute, which moves and saves with the layer if it is a tensor."""
-    if not isinstance(value, Tensor):
-        setattr(layer, name, value)
-    elif value.requires_grad and not isinstance(value, nn.Parameter):
-        # Whoever trains this tensor will update it in place, and a copy would go stale.
-        layer.register_buffer(name, value)
-    else:
-        store(layer, name, value)
-
-
 def is_set(value: Any) -> bool:
     """Whether a setting differs from its default."""
     return value is not None and value is not False
-
-
-class Bounds(ComplexSafeModule):
-    """A layer's pair of `bounds`, whose tensors move, save and train with it."""
-
-    def __init__(self, bounds: Any) -> None:
-        super().__init__()
-        for name, end in zip(("low", "high"), split_bounds(bounds), strict=True):
-            keep(self, name, end)
-
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, index: int) -> Any:
-        return (self.low, self.high)[index]
 
 
 class Configured(ComplexSafeModule):
@@ -91,13 +65,23 @@ class Configured(ComplexSafeModule):
         self.transform = None if settings.transform is None else check_transform(settings.transform)
         self._requested = tuple(n for n in _ON_REQUEST if getattr(settings, n) is not None)
         for name in self._requested:
+            if hasattr(type(self), name):
+                raise TypeError(
+                    f"{type(self).__name__} has a {name} of its own, so it cannot keep that "
+                    f"setting; rename yours, or pass {name}= in each call"
+                )
             value = getattr(settings, name)
             keep(self, name, check_setting(value, name) if name == "total" else value)
         self._settings = settings._replace(**_ATTRIBUTES, loss=None, bounds=None, total=None)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "bounds" and name in self._requested and isinstance(value, tuple | list):
-            value = Bounds(value)
+        if name == "loss" and isinstance(value, Loss) and name not in self._requested:
+            self._requested = (*self._requested, name)
+        if name in self._requested:
+            # torch would refuse a plain value in the place of a module or a tensor.
+            value, tensors = held(name, value), (self._buffers, self._parameters)
+            for table in (self._modules, *(() if isinstance(value, Tensor) else tensors)):
+                table.pop(name, None)
         if name != "groups" or value is None or self._is_foreign(name, value):
             super().__setattr__(name, value)
             return
@@ -110,8 +94,6 @@ class Configured(ComplexSafeModule):
 
     def _is_foreign(self, name: str, value: Any) -> bool:
         """Whether a subclass has something else under a setting's name, as `nn.Conv2d` has."""
-        if name in _ON_REQUEST:
-            return name not in self._requested and not isinstance(value, Loss)
         if name == "transform":
             return self._extended and not isinstance(value, Operator)
         return self._extended and name == "groups" and isinstance(value, int)
@@ -140,14 +122,15 @@ class Configured(ComplexSafeModule):
                 raise TypeError(f"{name} cannot be given in a call of {title}, which takes {taken}")
         values: list[Any] = []
         for name, initial in zip(_NAMES, self._settings, strict=True):
-            if (value := call.get(name)) is None:
+            value = call.get(name)
+            if value is None and (name not in _ON_REQUEST or name in self._requested):
                 value = getattr(self, name, initial)
                 unused = self._extended and name not in usable
                 if unused or self._is_foreign(name, value):
                     value = initial
             if is_set(value) and name not in usable:
                 raise ValueError(f"{title} cannot use {name}; it takes {', '.join(usable)}")
-            values.append(value)
+            values.append(value.current() if isinstance(value, Held) else value)
         return Settings(*values)
 
     def _checked(self, A: Any, b: Any, settings: Settings) -> Input:

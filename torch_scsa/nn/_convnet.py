@@ -25,7 +25,7 @@ from torch_scsa.engine._recompute import graphless, recomputed
 from torch_scsa.linear._data_step import DataStep, rms
 from torch_scsa.linear._sensing import check_values
 from torch_scsa.linear._start import smooth_start
-from torch_scsa.nn._configured import Configured, keep
+from torch_scsa.nn._configured import Configured
 from torch_scsa.nn._convstage import (
     CONTEXT,
     WINDOW,
@@ -35,6 +35,7 @@ from torch_scsa.nn._convstage import (
     local_level,
     zero_mean_basis,
 )
+from torch_scsa.nn._held import keep
 from torch_scsa.nn._layer import input_shape
 from torch_scsa.operators import Operator
 from torch_scsa.operators._support import Constant, Shape, ShapeLike, as_shape

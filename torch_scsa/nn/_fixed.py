@@ -16,8 +16,8 @@ from torch_scsa._base.tensors import is_compiling, is_traced, working_dtype
 from torch_scsa.engine._pair import check_sensing
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.linear._traced import prepare_traced
-from torch_scsa.nn._configured import keep
 from torch_scsa.nn._followed import Builder, Followed, snapshot
+from torch_scsa.nn._held import keep
 from torch_scsa.nn._kept import Source, is_transformed, parts_of, tensors_of
 from torch_scsa.nn._layer import Layer
 from torch_scsa.operators import Operator, check_adjoint

@@ -3,17 +3,20 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_scsa._base.checks import check_finite, refuse_complex
+from torch_scsa._base.checks import check_finite, check_setting, refuse_complex
 from torch_scsa._base.layout import Layout
+from torch_scsa._base.tensors import working_dtype
 from torch_scsa._solve import find_method, solve_by_name
 from torch_scsa.engine._input import Settings
+from torch_scsa.engine._known import constraint_of, split_bounds
 from torch_scsa.engine._pair import check_sensing
 from torch_scsa.engine._solution import Solution
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.linear._transform import signal_shape
-from torch_scsa.nn._configured import PER_CALL, Configured, keep
+from torch_scsa.nn._configured import PER_CALL, Configured
+from torch_scsa.nn._held import keep, shown
 from torch_scsa.nn._kept import Kept, Source, parts_of, tensors_of
 from torch_scsa.operators import Operator
 from torch_scsa.operators._norms import probes
@@ -37,6 +40,18 @@ def input_shape(A: Tensor | Operator) -> tuple[int, ...]:
     return tuple(A.shape[-1:]) if isinstance(A, Tensor) else A.in_shape
 
 
+def _check_constraint(settings: Settings, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+    """Refuse now what no x can meet. Values for each sample have to wait for their batch."""
+    for name in ("bounds", "total"):
+        refuse_complex(getattr(settings, name) is not None, dtype, name)
+    total = check_setting(settings.total, "total")
+    ends = [end for end in split_bounds(settings.bounds) if isinstance(end, Tensor)]
+    if all(end.ndim <= len(shape) and end.is_cpu for end in ends) and not torch.is_tensor(total):
+        real = working_dtype(dtype.to_real())
+        layout = Layout((1,), shape, shape, real, real, torch.device("cpu"))
+        constraint_of(settings.bounds, total, settings.nonneg, layout, waits=True)
+
+
 class Layer(Configured):
     """A module around one A."""
 
@@ -57,8 +72,8 @@ class Layer(Configured):
         self._hold(settings, shape)
         if shape is not None:
             refuse_complex(settings.nonneg, A.dtype or torch.float32)
-            if self.transform is not None:
-                signal_shape(shape, self.transform)
+            signal = shape if self.transform is None else signal_shape(shape, self.transform)
+            _check_constraint(settings, signal, A.dtype or torch.float32)
         self._method = method
         self._kept = {}
 
@@ -99,6 +114,9 @@ class Layer(Configured):
     def extra_repr(self) -> str:
         shape = [f"A={tuple(self.A.shape)}"] if isinstance(self.A, Tensor) else []
         values = ((name, getattr(self, name)) for name in PER_CALL)
-        numbers = [f"{name}={value:g}" for name, value in values if isinstance(value, float)]
+        numbers = [shown(name, value) for name, value in values if isinstance(value, float)]
         flags = [f"{name}=True" for name in ("nonneg", "joint") if getattr(self, name)]
-        return ", ".join([*shape, *numbers, *flags])
+        # Those that are modules have lines of their own.
+        known = ((name, getattr(self, name)) for name in self._requested)
+        rest = [shown(name, v) for name, v in known if not isinstance(v, nn.Module | None)]
+        return ", ".join([*shape, *numbers, *flags, *rest])

@@ -19,17 +19,19 @@ class SCSA(Fixed):
     """Maps b `(..., n)` to a stationary x `(..., m)` of ‖Ax − b‖² + λσ Σᵢ wᵢ (1 − exp(−|xᵢ|/σ)).
 
     The arguments are those of `solve`. A is factored at the first call, and again whenever its
-    values have changed. A, `lam`, `sigma_min` and `weights` train if given as `nn.Parameter`s;
-    other tensors are copied into buffers. With `transform`, x is the signal itself.
+    values have changed. A, `lam`, `sigma_min`, `weights`, `bounds`, `total` and a `Poisson`
+    background train if given as `nn.Parameter`s; other tensors are copied into buffers. A loss of
+    your own moves, saves and trains with the layer if it is also an `nn.Module`. With `transform`,
+    x is the signal itself.
 
     This is the layer for a converged answer with a status. It reads its stopping tests on the host,
     unless `iters` fixes its length. Then it is one graph, for `torch.compile`, `torch.export`,
     `torch.vmap` and CUDA graphs, and only an A that trains is factored in every call.
 
     A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0`, `row_weights`,
-    `max_nonzeros` and `max_residual`, as in `layer(b, lam=predicted)`, with the gradients that
-    `solve` gives. Each call checks the values, so a parameter that training takes out of range
-    raises an error. To keep one in range, register `nn.Softplus()` on it with
+    `max_nonzeros`, `max_residual`, `loss`, `bounds` and `total`, as in `layer(b, lam=predicted)`,
+    with the gradients that `solve` gives. Each call checks the values, so a parameter that training
+    takes out of range raises an error. To keep one in range, register `nn.Softplus()` on it with
     `torch.nn.utils.parametrize`.
 
     Example:

@@ -1,53 +1,27 @@
 """The paper's SCSA-FIT as a layer: exact, or unrolled and learnable."""
 
-# Older compilers cannot trace the annotations of a nested function.
-from __future__ import annotations
-
-import math
 from collections.abc import Iterable
-from operator import index
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_scsa._base.checks import check_count
-from torch_scsa._base.private import constant_when_compiled
-from torch_scsa._base.rows import inner, largest, norm, total
 from torch_scsa.engine._input import Settings
-from torch_scsa.engine._loop import repeat
 from torch_scsa.engine._options import Options
-from torch_scsa.engine._problem import Problem, group_lam_per_noise
+from torch_scsa.engine._problem import Problem
 from torch_scsa.engine._solution import Solution
-from torch_scsa.linear._quadrature import normal
-from torch_scsa.linear._traced import measurements
 from torch_scsa.nn._bounded import Bounded
 from torch_scsa.nn._configured import is_set
+from torch_scsa.nn._fista import fista_stages
 from torch_scsa.nn._in_frame import Factors, frame_stages
 from torch_scsa.nn._unrolled import Stages, Unrolled
-from torch_scsa.objective._prox import ContinuousProx
-from torch_scsa.steps._proximal import extrapolate, nesterov, proximal_gradient, safe_step
+from torch_scsa.objective._loss import Loss
 
 _LEARNABLE = ("lam", "step", "sigma", "momentum")
-_UNROLLED = ("noise_std", "lam", "weights", "row_weights", "nonneg", "groups", "joint", "options")
-_IN_FRAME = ("noise_std", "lam", "row_weights", "nonneg", "options", "transform")
+_ALWAYS = ("noise_std", "lam", "row_weights", "nonneg", "loss", "bounds", "total", "options")
+_UNROLLED = (*_ALWAYS, "weights", "groups", "joint")
+_IN_FRAME = (*_ALWAYS, "transform")
 _EXACT_ONLY = ("sigma_min", "x0", "tol", "max_iter", "fused", "progress")
-# No useful x is this many times longer than b. The bound keeps any learned steps finite.
-_RADIUS = 1e3
-# By this share of ‖b‖², and so by more than rounding, ‖b − Ay‖² is worse than at y = 0.
-_WORSE = 1.001**2 - 1
-
-
-# The compiler cannot trace the normal quantile.
-@constant_when_compiled
-def _lam_per_noise(size: int, count: int) -> float:
-    return group_lam_per_noise(size, count)
-
-
-class _State(NamedTuple):
-    x: Tensor
-    y: Tensor
-    t: Tensor
 
 
 class SCSAFIT(Unrolled):
@@ -62,11 +36,17 @@ class SCSAFIT(Unrolled):
     depth can follow, but not below the paper's λ for `noise_std`. σₖ falls with λₖ, μₖ starts as
     the safe step, and βₖ as FISTA's momentum.
 
+    With a `loss`, its gradient replaces that of ‖Ay − b‖², and μₖ follows its largest curvature at
+    y. A loss's scale follows the residual down the stages, but not below `noise_std`. For a loss
+    without one, such as `Poisson`, λₖ stops at the noise that the loss implies. Early stages even
+    out the weights of the rows. Every stage's x meets `bounds` and `total`.
+
     Unrolled, it suits coherent dictionaries, and with `transform` images and recordings. For a
     truly sparse x under an incoherent A, `SCSANet` gets much further at the same depth.
 
-    A call may replace `noise_std`, `lam`, `weights` and `row_weights`, with gradients, and in exact
-    mode `sigma_min` and `x0`. A value out of range is an error, as for `SCSA`.
+    A call may replace `noise_std`, `lam`, `weights`, `row_weights`, `loss`, `bounds` and `total`,
+    with gradients, and in exact mode `sigma_min` and `x0`. A value out of range is an error, as for
+    `SCSA`.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
@@ -85,12 +65,19 @@ class SCSAFIT(Unrolled):
         joint: As for `solve`.
         row_weights: As for `solve`. Unrolled, a matrix is then prepared in every call, once for
             each sample that has weights of its own.
+        loss: As for `solve`. Its tensors, and those of the next two, are kept as by `SCSA`.
+        bounds: As for `solve`.
+        total: As for `solve`.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(30, 60, 4, batch=8, noise_std=0.01)
         >>> net = SCSAFIT(A, stages=4, iters=4, learn=("lam", "step"))
         >>> sum(p.numel() for p in net.parameters()), net.iterates(b).shape
         (8, torch.Size([4, 8, 60]))
+        >>> b[:, 0] += 50
+        >>> robust = SCSAFIT(A, stages=8, iters=8, loss=ts.losses.Robust())
+        >>> bool(ts.metrics.snr(robust(b), x).median() > 20)
+        True
     """
 
     _factor = False
@@ -121,10 +108,16 @@ class SCSAFIT(Unrolled):
         groups: Any = None,
         joint: bool = False,
         row_weights: Any = None,
+        loss: Loss | None = None,
+        bounds: Any = None,
+        total: Any = None,
     ) -> None:
         settings = Settings(
             *(noise_std, lam, sigma_min, weights, x0, tol, max_iter, fused, progress, options),
             *(transform, nonneg, groups, joint, row_weights),
+            loss=loss,
+            bounds=bounds,
+            total=total,
         )
         super().__init__(A, "fit", settings)
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
@@ -167,65 +160,12 @@ class SCSAFIT(Unrolled):
             return "an unrolled SCSAFIT", _UNROLLED
         return "an unrolled SCSAFIT with a transform", _IN_FRAME
 
-    def _lam_schedule(self, problem: Problem, back: Tensor) -> Tensor:
-        """λₖ before learning, `(B, stages)`, given Aᴴb."""
-        objective, weights, eps = problem.objective, problem.weights, problem.eps
-        top = (2 * largest(objective.entry_size(back))).clamp(min=eps)
-        typical: Tensor | float = 1.0
-        if objective.groups.labels is not None and weights is not None:
-            # Weights of groups often carry their √size, which a chosen λ allows for already.
-            typical = (total(weights) / measurements(weights)).clamp(min=eps)
-        top = top / typical
-        if (end := problem.lam) is None:
-            # FISTA follows λ down by a fixed factor per step, less so at first.
-            end = top * max(math.exp(-1.6 * (self._depth * self._iters) ** 0.3), 1000 * eps)
-            if problem.noise_std is not None:
-                signals, m = problem.sensing.signals, problem.sensing.m
-                count = objective.groups.count or m
-                size = signals * (self._largest_group if count * signals < m else 1)
-                factor = _lam_per_noise(index(size), index(count))
-                end = torch.maximum(end, factor * problem.noise_std / typical)
-        end = end.clamp(eps, 1 / eps)
-        progress = (
-            torch.arange(1, self._depth + 1, dtype=top.dtype, device=top.device) / self._depth
-        )
-        return torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp()
-
     def _stages(self, problem: Problem) -> Stages:
         learned = (self.lam_factor, self.step_factor, self.sigma_factor, self.momentum_factor)
         factors = Factors(*[factor(problem.b_unit) for factor in learned])
         if problem.frame is not None:
             return frame_stages(problem, factors, self._iters)
-        A, objective, weights = problem.sensing, problem.objective, problem.weights
-        back, product, prox = A.map.adjoint(problem.b), normal(A.map), ContinuousProx(objective)
-        lams = self._lam_schedule(problem, back) * factors.lam
-        safe, size = safe_step(A.squared_norm), norm(problem.b.detach())
-        steps, radius = safe * factors.step, _RADIUS * (size + 1)
-        # No σ is so small that the threshold jumps: a jump has no gradient to learn from.
-        least = steps * lams * objective.penalty.curvature * 1.01
-        least = least if weights is None else least * largest(weights)
-        sigmas = torch.maximum(lams * factors.sigma, least)
-
-        def stage(k: int, state: _State) -> _State:
-            length, sigma = steps[:, k, None], sigmas[:, k, None]
-            lam = problem.weighted(lams[:, k, None])
-
-            def step(_: int, now: _State) -> _State:
-                correlation = back - product(now.y)
-                # Long steps make the odd sample oscillate. One that fits worse than x = 0 does
-                # takes a safe step, which damps it at once.
-                excess = -inner(now.y.detach(), (correlation + back).detach())
-                taken = torch.where(excess > _WORSE * size.square(), length.minimum(safe), length)
-                x = proximal_gradient(now.x, now.y, correlation, taken, lam, sigma, prox)
-                x = x * (radius / torch.maximum(norm(x.detach()), radius))
-                t, momentum = nesterov(now.t)
-                y = extrapolate(x, now.x, (momentum * factors.momentum[k]).clamp(max=1))
-                return _State(x, y, t)
-
-            return repeat(step, state, self._iters)
-
-        zero = torch.zeros_like(back)
-        return stage, _State(zero, zero, size.new_ones(()))
+        return fista_stages(problem, factors, self._iters, self._largest_group)
 
     def extra_repr(self) -> str:
         depth = f"stages={self._depth}, iters={self._iters}" if self._depth else "exact"
