@@ -1,6 +1,7 @@
 """The flags of `torch-scsa solve`."""
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from torch_scsa._command._exits import fail
@@ -13,6 +14,11 @@ _EXITS = """Exit status: 0 if every sample converged, 1 if some did not (x is st
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # argparse would take -1e-3 and -inf for flags, and a pair cannot be written with "=".
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         fail(message)
 
@@ -41,6 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
         group.add_argument(*names, help=text, **details)
 
     switch: dict[str, Any] = {"action": "store_true"}
+    pair: dict[str, Any] = {"nargs": 2, "metavar": ("LOW", "HIGH")}
     group = parser.add_argument_group("files")
     add("output", "where x goes, laid out as b is", "-o", metavar="X_FILE", required=True)
     add("table", "each sample's status, lambda, non-zeros and residual, as text", metavar="FILE")
@@ -61,6 +68,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("joint", "the samples share one support", **switch)
     add("weights", "the penalty's weight on each entry of x", metavar="VALUE")
     add("row_weights", "the weight of each measurement; 0 leaves it out", metavar="VALUE")
+    add("bounds", "the least and the most of each entry of x; none for no bound", **pair)
+    add("total", "the sum of the entries of x", metavar="VALUE")
+    add("loss", "in place of squares: robust, clipped, poisson or logistic", metavar="NAME")
+    add("clip", "for --loss clipped, the levels of b; none for no level", **pair)
+    add("link", "for --loss poisson; log is the default", choices=("log", "identity"))
+    add("background", "for --loss poisson, the counts that x does not cause", metavar="VALUE")
     add("transform", "x is sparse in this: localdct, dct, or a wavelet such as db4", metavar="NAME")
     add("shape", "for --transform, the image that x is, row by row", type=count, nargs="+")
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_scsa import operators
 from torch_scsa._base.tensors import as_tensor, working_dtype
 from torch_scsa._files import Array, as_samples, open_table, read_array, read_matrix, split_key
+from torch_scsa._named_losses import build_loss
 from torch_scsa._solve import solve
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._solution import Solution
@@ -20,10 +21,44 @@ from torch_scsa.engine._solution import Solution
 # The entries of b or x in one part: 16 MiB in float64.
 _PART = 2**21
 _AS_GIVEN = ("method", "tol", "max_iter", "fused", "nonneg", "joint")
-_PER_SAMPLE = ("noise_std", "lam", "sigma_min")
+_PER_SAMPLE = ("noise_std", "lam", "sigma_min", "total")
 # The axis of A that each of the other arrays runs along.
-_PER_ENTRY = {"weights": -1, "x0": -1, "row_weights": -2}
-FILE_FLAGS = ("A", "b", "groups", *_PER_SAMPLE, *_PER_ENTRY)
+_PER_ENTRY = {
+    "weights": -1,
+    "x0": -1,
+    "bounds": -1,
+    "row_weights": -2,
+    "clip": -2,
+    "background": -2,
+}
+_PAIRS = ("bounds", "clip")
+# The loss to which each of these flags belongs.
+_OF_LOSS = {"clip": "clipped", "link": "poisson", "background": "poisson"}
+
+
+def _values(flags: Namespace) -> dict[tuple[str, int], str]:
+    """Each number or file of a setting, by its flag and its place in a pair."""
+    given = {name: getattr(flags, name) for name in (*_PER_SAMPLE, *_PER_ENTRY)}
+    return {
+        (name, place): text
+        for name, value in given.items()
+        for place, text in enumerate(value if isinstance(value, list) else [value])
+        if text is not None and not (name in _PAIRS and text.lower() == "none")
+    }
+
+
+def sources(flags: Namespace) -> list[str]:
+    """All that may name a file to read."""
+    return [text for text in (flags.A, flags.b, flags.groups, *_values(flags).values()) if text]
+
+
+def _check_loss(flags: Namespace) -> None:
+    name = (flags.loss or "").lower()
+    for flag, loss in _OF_LOSS.items():
+        if getattr(flags, flag) is not None and name != loss:
+            raise ValueError(f"--{flag} is for --loss {loss}; give that too, or leave it out")
+    if name == "clipped" and flags.clip is None:
+        raise ValueError("--loss clipped needs its levels; give --clip LOW HIGH")
 
 
 def _device(name: str) -> torch.device:
@@ -52,6 +87,7 @@ class Job:
 
     def __init__(self, flags: Namespace) -> None:
         self._flags, self._device = flags, _device(flags.device)
+        _check_loss(flags)
         self._decimal = {"point": ".", "comma": ",", None: None}[flags.decimal]
         self.matrix = read_matrix(flags.A, self._decimal)
         A = self.matrix.values
@@ -70,12 +106,8 @@ class Job:
         self.A = self.A.to(self._device)
         self.missing = 0
         # The settings that have a row for each sample.
-        self._sliced: set[str] = set()
-        self._arrays = {
-            name: self._setting(name, text)
-            for name in (*_PER_SAMPLE, *_PER_ENTRY)
-            if (text := getattr(flags, name)) is not None
-        }
+        self._sliced: set[tuple[str, int]] = set()
+        self._arrays = {key: self._setting(key, text) for key, text in _values(flags).items()}
         constants = {field.name: getattr(flags, field.name) for field in fields(Options)}
         self._settings = {
             "options": Options(**{name: v for name, v in constants.items() if v is not None}),
@@ -91,8 +123,9 @@ class Job:
             raise ValueError(f"--groups {source} must hold {self.m} whole numbers, one per column")
         return torch.tensor(labels.astype(np.int64), device=self._device)
 
-    def _setting(self, name: str, text: str) -> float | Array:
+    def _setting(self, key: tuple[str, int], text: str) -> float | Array:
         """A number, or the file's values: shared, or with a row for each sample."""
+        name = key[0]
         flag = f"--{name.replace('_', '-')} {text}"
         try:
             return float(text)
@@ -108,7 +141,7 @@ class Job:
         for shape in ((), entry, self.batch + entry):
             if values.squeeze().shape == tuple(side for side in shape if side != 1):
                 if shape == self.batch + entry:
-                    self._sliced.add(name)
+                    self._sliced.add(key)
                 return values.reshape(shape)
         each = f"{entry[0]} values, or as many for each sample" if entry else "a value per sample"
         raise ValueError(f"{flag} holds {values.size} values; give {each}, laid out as b is")
@@ -136,25 +169,40 @@ class Job:
     def _tensor(self, values: Array) -> Tensor:
         return as_tensor(values, "the file").to(self._device)
 
+    def _given(self, rows: slice) -> dict[str, Any]:
+        """The settings that may hold arrays, for these samples."""
+        flags = self._flags
+        given: dict[str, Any] = {name: [None, None] for name in _PAIRS if getattr(flags, name)}
+        for (name, place), value in self._arrays.items():
+            part: Any = value
+            if not isinstance(value, float):
+                part = self._tensor(value[rows] if (name, place) in self._sliced else value)
+                if (W := self._settings["transform"]) and name in ("x0", "bounds") and part.ndim:
+                    part = part.unflatten(-1, W.out_shape)
+            if name in _PAIRS:
+                given[name][place] = part
+            else:
+                given[name] = part
+        if flags.loss is not None:
+            low, high = given.pop("clip", (None, None))
+            own = dict(
+                low=low, high=high, link=flags.link, background=given.pop("background", None)
+            )
+            own = {name: value for name, value in own.items() if value is not None}
+            given["loss"] = build_loss({"name": flags.loss, **own})
+        return given
+
     def solve(self, rows: slice, progress: bool) -> Solution:
         """The solution for one of `parts`."""
         b = self._tensor(self.b.rows[rows])
         b = b.to(self.dtype if b.is_complex() else self.dtype.to_real())
-        given: dict[str, Any] = {
-            name: value
-            if isinstance(value, float)
-            else self._tensor(value[rows] if name in self._sliced else value)
-            for name, value in self._arrays.items()
-        }
+        given = self._given(rows)
         missing = b.isnan() & self._flags.nan_is_missing
         if self.b.empty is not None:
             missing |= self._tensor(self.b.empty[rows])
         if missing.any():
             self.missing += int(missing.sum())
             given["row_weights"] = (~missing).to(b.real.dtype) * given.get("row_weights", 1)
-        transform = self._settings["transform"]
-        if transform is not None and np.ndim(self._arrays.get("x0", 0)):
-            given["x0"] = given["x0"].unflatten(-1, transform.out_shape)
         A = self.A[rows] if self.matrix.values.ndim > 2 else self.A
         try:
             with torch.no_grad():

@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_scsa._command._exits import one_line_errors
 from torch_scsa._command._flags import make_parser
-from torch_scsa._command._job import FILE_FLAGS, Job
+from torch_scsa._command._job import Job, sources
 from torch_scsa._command._plot import PICTURES, SHOWN, draw
 from torch_scsa._command._report import describe_failures, records, summary, write_table
 from torch_scsa._files import (
@@ -35,8 +35,7 @@ _OUTPUTS = {"output": FORMATS, "table": tuple(DELIMITERS), "plot": PICTURES}
 
 def _outputs(flags: Namespace) -> dict[str, Path]:
     """The files to write, by their flags."""
-    sources = (getattr(flags, name) for name in FILE_FLAGS)
-    taken = {split_key(source)[0].resolve() for source in sources if source is not None}
+    taken = {split_key(source)[0].resolve() for source in sources(flags)}
     paths = {}
     for name, suffixes in _OUTPUTS.items():
         if getattr(flags, name) is None:
