@@ -26,7 +26,8 @@ API = {
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
             "checkpoint=False, weights=None, sigma_min=None, x0=None, tol=None, max_iter=None, "
             "fused=False, progress=False, options=None, transform=None, "
-            "nonneg=False, groups=None, joint=False, row_weights=None)"
+            "nonneg=False, groups=None, joint=False, row_weights=None, loss=None, bounds=None, "
+            "total=None)"
         ),
         "ConvergenceWarning": None,
         "Options": (
@@ -126,8 +127,8 @@ API = {
         "ArrayData": "(path, *, test_size=4096, batch_size=256, steps_per_epoch=100, seed=0)",
         "Autoencoding": "(d_in, n_atoms, k, *, iters=8, nonneg=True, lr=0.003, anneal=False)",
         "FileData": (
-            "(signals, *, test_share=0.1, noise_std=0.0, snr_db=None, batch_size=64, "
-            "steps_per_epoch=100, seed=0)"
+            "(signals, *, test_share=0.1, noise_std=0.0, snr_db=None, photons=None, "
+            "background=0.0, batch_size=64, steps_per_epoch=100, seed=0)"
         ),
         "ImageData": (
             "(images=None, *, tasks=None, noise_range=(0.003, 0.15), crop=64, test_share=0.1, "
@@ -138,7 +139,7 @@ API = {
         ),
         "SyntheticData": (
             "(*, sparsity=0.1, values='gaussian', test_size=1000, noise_std=0.0, snr_db=None, "
-            "batch_size=64, steps_per_epoch=100, seed=0)"
+            "photons=None, background=0.0, batch_size=64, steps_per_epoch=100, seed=0)"
         ),
     },
 }

@@ -2,7 +2,8 @@
 
 A checkpoint is Lightning's dictionary with one more entry. In format 1 that entry is
 `"torch_scsa": {"format": 1, "layer": name, "settings": {...}, "learn_A": bool}`, and the layer's
-tensors are in `"state_dict"` under `"layer."`. A is among them, if the layer has one.
+tensors are in `"state_dict"` under `"layer."`. A is among them, if the layer has one. A loss
+is among the settings, as a description from `_named_losses.py`.
 
 Format 2 is written only for a layer with an operator. The entry then also has `"A"` if that is one,
 and `"transform"` if the settings have one, each as a description from `operators/_described.py`.
@@ -19,6 +20,7 @@ from typing import IO, Any, get_args
 import torch
 from torch import Tensor, nn
 
+from torch_scsa._named_losses import build_loss
 from torch_scsa.engine._options import Options
 from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet, SparseAutoencoder
 from torch_scsa.operators import Operator, as_operator
@@ -55,6 +57,8 @@ def build_layer(
     if isinstance(options := settings.get("options"), dict):
         check_keywords(Options, options, "options")
         settings = {**settings, "options": Options(**options)}
+    if settings.get("loss") is not None:
+        settings = {**settings, "loss": build_loss(settings["loss"])}
     if learn_A and isinstance(A, Tensor):
         A = nn.Parameter(A.clone())
     return LAYERS[layer](A, **settings)

@@ -89,7 +89,10 @@ def run_chunks(
     `matrices` says which of A's each sample uses. The fields of the result may share memory,
     and where A is a matrix they may be inference tensors.
     """
-    count, size = len(problem.b) if live is None else len(live), _chunk_size(problem, method.sample_size)
+    count, size = (
+        len(problem.b) if live is None else len(live),
+        _chunk_size(problem, method.sample_size),
+    )
     with ProgressLine(method.name, count, progress) as line:
         if progress:
             problem = problem.but(runner=problem.runner._replace(report=line.iteration))

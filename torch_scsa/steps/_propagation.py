@@ -72,7 +72,10 @@ def respond(loss: Term, b: Tensor, prediction: Tensor, doubt: Tensor, z: Tensor)
     else:
         weight = loss.weight(z, b)
         kept = (1 + doubt * weight).reciprocal()
-        pull, slope = (loss.residual(z, b) + weight * (z - prediction)) * kept, loss.mean(weight * kept)
+        pull, slope = (
+            (loss.residual(z, b) + weight * (z - prediction)) * kept,
+            loss.mean(weight * kept),
+        )
         z, typical = prediction + doubt * pull, slope / loss.mean(kept * loss.gain.sign())
     tiny = torch.finfo(doubt.dtype).eps ** 2
     return Response(prediction + pull / slope.clamp(min=tiny), z, typical.clamp(min=tiny), scale)

@@ -16,7 +16,7 @@ from torch_scsa._files import local_path
 from torch_scsa.engine._solution import ConvergenceWarning
 from torch_scsa.training._arrays import ArrayData, _Rows
 from torch_scsa.training._autoencoding import Autoencoding
-from torch_scsa.training._data import _Measurements
+from torch_scsa.training._measurements import _Measurements
 from torch_scsa.training._overrides import check_model
 from torch_scsa.training._parser import Parser
 from torch_scsa.training._predictions import PredictionFile

@@ -1,7 +1,6 @@
 """Data modules. They supply signals and a noise level; `Recovery` measures them with its own A."""
 
 import math
-import warnings
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -9,12 +8,13 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
-from torch_scsa._base.checks import check_count, check_setting
+from torch_scsa._base.checks import check_count
 from torch_scsa._base.layout import Shape
 from torch_scsa._files import Samples
 from torch_scsa.problems import make_signals
 from torch_scsa.training._autoencoding import Autoencoding
 from torch_scsa.training._files import describe_bad_rows, read_samples
+from torch_scsa.training._noise import noise_of
 from torch_scsa.training._ranks import Batches, deal
 from torch_scsa.training._recovery import Recovery
 from torch_scsa.training._shapes import shapes_of, signal_shape_of
@@ -73,17 +73,12 @@ class _Signals(_Data):
     _held_out: int
 
     def __init__(
-        self, noise_std: float, snr_db: float | None, batch_size: int, steps: int, seed: int
+        self, noise: dict[str, Any], photons: float | None, batch_size: int, steps: int, seed: int
     ) -> None:
         super().__init__()
-        check_setting(noise_std, "noise_std")
-        if snr_db is not None and (noise_std or not math.isfinite(snr_db)):
-            raise ValueError(
-                f"noise_std is {noise_std} and snr_db is {snr_db}; give one finite level of noise"
-            )
         if seed < 0:
             raise ValueError(f"seed is {seed}; pass a whole number, at least 0")
-        self._noise = {"noise_std": noise_std, "snr_db": snr_db}
+        self._noise, self._photons = noise, photons
         self._batch_size = check_count(batch_size, "batch_size")
         self._steps = check_count(steps, "steps_per_epoch")
         self._seed, self._drawn = seed, 0
@@ -92,9 +87,11 @@ class _Signals(_Data):
         raise NotImplementedError
 
     def _batch(self, split: int, rows: range) -> Any:
-        """The arguments of `problems.measure`."""
+        """The arguments of `measured`."""
         seed = int(np.random.SeedSequence((self._seed, split, rows.start)).generate_state(1)[0])
-        return {"x": self._signals(split, rows, seed), "seed": seed, **self._noise}
+        x = self._signals(split, rows, seed)
+        x = x if self._photons is None else self._photons * x.abs()
+        return {"x": x, "seed": seed, **self._noise}
 
     def _draw(self, _: int) -> Any:
         start = self._drawn + self._batch_size * self._run.global_rank
@@ -133,6 +130,9 @@ class SyntheticData(_Signals):
         test_size: The number of signals to test on, and of others to validate on.
         noise_std: The standard deviation of the noise added to Ax.
         snr_db: In its place, the ratio of each Ax to its noise, in dB.
+        photons: In place of both, x is this times the signal's modulus, and b holds Poisson counts
+            with the mean Ax + `background`. A must have no negative entry.
+        background: The mean count that x does not cause.
         batch_size: Signals for each step and process.
         steps_per_epoch: Steps from one validation and checkpoint to the next.
         seed: Fixes the signals and the noise.
@@ -150,11 +150,14 @@ class SyntheticData(_Signals):
         test_size: int = 1000,
         noise_std: float = 0.0,
         snr_db: float | None = None,
+        photons: float | None = None,
+        background: float = 0.0,
         batch_size: int = 64,
         steps_per_epoch: int = 100,
         seed: int = 0,
     ) -> None:
-        super().__init__(noise_std, snr_db, batch_size, steps_per_epoch, seed)
+        noise = noise_of(noise_std, snr_db, photons, background)
+        super().__init__(noise, photons, batch_size, steps_per_epoch, seed)
         if not 0 < sparsity < math.inf:
             raise ValueError(f"sparsity is {sparsity}; pass a share or a count above 0")
         self._sparsity, self._values = sparsity, values
@@ -178,6 +181,9 @@ class FileData(_Signals):
             them are for validation.
         noise_std: The standard deviation of the noise added to Ax.
         snr_db: In its place, the ratio of each Ax to its noise, in dB.
+        photons: In place of both, x is this times the signal's modulus, and b holds Poisson counts
+            with the mean Ax + `background`. A must have no negative entry.
+        background: The mean count that x does not cause.
         batch_size: Signals for each step and process.
         steps_per_epoch: Steps from one validation and checkpoint to the next.
         seed: Fixes the choice of rows and the noise.
@@ -194,11 +200,14 @@ class FileData(_Signals):
         test_share: float = 0.1,
         noise_std: float = 0.0,
         snr_db: float | None = None,
+        photons: float | None = None,
+        background: float = 0.0,
         batch_size: int = 64,
         steps_per_epoch: int = 100,
         seed: int = 0,
     ) -> None:
-        super().__init__(noise_std, snr_db, batch_size, steps_per_epoch, seed)
+        noise = noise_of(noise_std, snr_db, photons, background)
+        super().__init__(noise, photons, batch_size, steps_per_epoch, seed)
         if not 0 < test_share < 0.5:
             raise ValueError(f"test_share is {test_share}; pass a share above 0 and below 0.5")
         self._path, self._share = signals, test_share
@@ -218,33 +227,3 @@ class FileData(_Signals):
             return x[rows.start : rows.stop]
         chosen = np.random.default_rng(seed).choice(len(x), len(rows), replace=len(x) < len(rows))
         return x[torch.from_numpy(chosen)]
-
-
-class _Measurements(_Data):
-    """The b in a file, for `predict`. An empty cell is a missing measurement."""
-
-    def __init__(self, path: str, batch_size: int, layout: str | None) -> None:
-        super().__init__()
-        self._path, self._batch_size = path, check_count(batch_size, "batch_size")
-        self._layout, self.as_columns = layout, False
-
-    def setup(self, stage: str) -> None:
-        # NumPy's samples are rows by custom. MATLAB's and a spreadsheet's are as often columns.
-        if_both = "rows" if self._path.lower().endswith(".npy") else None
-        samples = self._read(self._path, -2, self._layout, if_both)
-        self._b, self.as_columns = samples.rows, samples.as_columns
-        self._empty = None
-        if samples.empty is not None:
-            self._empty = torch.tensor(samples.empty.copy()).reshape(self._b.shape)
-            self._b = self._b.masked_fill(self._empty, 0)
-        if (problem := describe_bad_rows(self._b, self._path)) and self._run.is_global_zero:
-            warnings.warn(f"{problem}; their predictions are NaN", stacklevel=1)
-
-    def _batch(self, rows: range) -> Any:
-        b = self._b[rows.start : rows.stop]
-        if self._empty is None:
-            return b
-        return {"b": b, "row_weights": (~self._empty[rows.start : rows.stop]).to(b.real.dtype)}
-
-    def predict_dataloader(self) -> Batches:
-        return deal(self._run, len(self._b), self._batch_size, self._batch)

@@ -20,7 +20,7 @@ from torch_scsa._files import (
     check_new,
     write_samples,
 )
-from torch_scsa.training._data import _Measurements
+from torch_scsa.training._measurements import _Measurements
 from torch_scsa.training._module import LayerModule
 from torch_scsa.training._ranks import gather
 

@@ -17,9 +17,10 @@ from torch_scsa.operators import Operator, as_operator
 from torch_scsa.operators._convert import is_operator
 from torch_scsa.operators._described import foreign_part
 from torch_scsa.operators._sparse import is_sparse
-from torch_scsa.problems import make_matrix, measure
+from torch_scsa.problems import make_matrix
 from torch_scsa.training._files import read_matrix
 from torch_scsa.training._module import LayerModule
+from torch_scsa.training._noise import measured
 from torch_scsa.training._ranks import gather
 from torch_scsa.training._settings import layer_name, typed, typed_settings
 from torch_scsa.training._shapes import shapes_of, signal_shape_of
@@ -97,7 +98,8 @@ class Recovery(LayerModule):
         A: A matrix `(n, m)`, an operator, a file in any format of `torch-scsa solve`, or a dict of
             arguments for `problems.make_matrix`. None for `SCSAConvNet`.
         layer: `"SCSANet"`, `"SCSAFIT"`, `"SCSA"` or `"SCSAConvNet"`.
-        settings: The layer's keyword arguments.
+        settings: The layer's keyword arguments. `loss` is a built-in loss, its name, or a dict of
+            `"name"` and its arguments. One of your own is refused: no checkpoint can hold it.
         learn_A: Train A too, at a fixed Frobenius norm. A matrix is copied. Of an operator, each
             `nn.Parameter` is trained in place, and keeps its own norm.
         lr: The learning rate.
@@ -125,7 +127,8 @@ class Recovery(LayerModule):
         layer, settings = layer_name(layer), _storable(typed_settings(layer, settings or {}))
         if layer == AUTOENCODER:
             raise ValueError(f"{layer} recovers nothing; train it with Autoencoding")
-        built = build_layer(_read_A(A, layer, learn_A), layer, settings, learn_A)
+        # The layer gets a copy, so that training a parameter does not change the recipe.
+        built = build_layer(_read_A(A, layer, learn_A), layer, _storable(settings), learn_A)
         super().__init__(built, settings, learn_A, lr, anneal)
         self._norms: list[list[float]] = []
 
@@ -157,14 +160,14 @@ class Recovery(LayerModule):
             b, x = batch
             return b, x
         x, A = batch["x"], self.layer.A
-        dtype, (measured, taken) = working_dtype(self._signal_dtype(), x.dtype), shapes_of(A)
+        dtype, (given, taken) = working_dtype(self._signal_dtype(), x.dtype), shapes_of(A)
         if len(x) == 0:
-            return x.new_empty(0, *measured), x
+            return x.new_empty(0, *given), x
         # A transform may give a shape to the signals that A takes flattened.
         lead = x.shape[: -len(signal_shape_of(self.layer))]
         batch = {**batch, "x": x.to(dtype).reshape(*lead, *taken)}
         with full_precision(x.device):
-            return measure(A.to(dtype) if isinstance(A, Tensor) else A, **batch), x
+            return measured(A.to(dtype) if isinstance(A, Tensor) else A, **batch), x
 
     def training_step(self, batch: Any) -> Tensor:
         estimate, x = self._recover(batch)

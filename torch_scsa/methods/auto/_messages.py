@@ -21,6 +21,7 @@ from torch_scsa.methods.auto._tuning import (
     rho_index,
 )
 from torch_scsa.objective._prox import ContinuousProx, prox_of
+from torch_scsa.objective._term import Term
 from torch_scsa.steps._message_passing import (
     EARLY,
     EVERY,
@@ -31,8 +32,13 @@ from torch_scsa.steps._message_passing import (
     passing_step,
 )
 from torch_scsa.steps._prior import Learned, Tabulated, mixture
-from torch_scsa.steps._propagation import Propagation, PropagationData, Response, first_response, propagation_step
-from torch_scsa.objective._term import Term
+from torch_scsa.steps._propagation import (
+    Propagation,
+    PropagationData,
+    Response,
+    first_response,
+    propagation_step,
+)
 from torch_scsa.steps._slab import Slab
 
 

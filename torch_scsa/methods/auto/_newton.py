@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, norm, total
+from torch_scsa._base.rows import largest, total
 from torch_scsa.engine._chunks import in_chunks
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
@@ -17,7 +17,7 @@ from torch_scsa.methods.auto._matrix import is_factored, is_incoherent
 from torch_scsa.methods.auto._messages import propagate
 from torch_scsa.methods.auto._score import degrees_of_freedom
 from torch_scsa.methods.auto._stationary import descend
-from torch_scsa.methods.auto._tuning import is_stationary, step_for, target, unshrunk
+from torch_scsa.methods.auto._tuning import is_stationary, target, unshrunk
 from torch_scsa.objective._term import SQUARED, Term
 from torch_scsa.steps._point import inspect
 
@@ -108,7 +108,22 @@ def _solved(
     new = _Round(x, lam, sigma, df, state.scale, end.route, state.n_iter + end.n_iter, state.done)
     new = _settled(problem, new, _BRIEF)
     if DEBUG:
-        print("table", end.n_iter.max().item(), "descent", (new.n_iter - state.n_iter - end.n_iter).max().item(), "n", len(x), "k", df.median().item(), total(new.x!=0).median().item(), "scale", state.scale.median().item(), new.scale.median().item(), "route", end.route[:,0].bincount().tolist())
+        print(
+            "table",
+            end.n_iter.max().item(),
+            "descent",
+            (new.n_iter - state.n_iter - end.n_iter).max().item(),
+            "n",
+            len(x),
+            "k",
+            df.median().item(),
+            total(new.x != 0).median().item(),
+            "scale",
+            state.scale.median().item(),
+            new.scale.median().item(),
+            "route",
+            end.route[:, 0].bincount().tolist(),
+        )
     return new
 
 
@@ -118,7 +133,11 @@ def _is_same(problem: Problem, new: _Round, weight: Tensor, scale: Tensor) -> Te
     before, after = weight.sqrt(), loss.at(level).weight(z, problem.b).sqrt()
     same = total((after - before).abs()) <= _SAME * total(before)
     if DEBUG:
-        print("   change", (total((after - before).abs())/total(before)).median().item(), (level/scale).median().item())
+        print(
+            "   change",
+            (total((after - before).abs()) / total(before)).median().item(),
+            (level / scale).median().item(),
+        )
     return same & (level >= _FALLEN * scale) if loss.loss.has_scale else same
 
 
@@ -126,7 +145,9 @@ def _by_messages(problem: Problem, state: _Round, table: Table) -> _Round:
     loss = _loss(problem)
     _, found, response = propagate(problem, state.n_iter)
     if DEBUG:
-        print("EP", found.n_iter.median().item(), found.n_iter.max().item(), found.tau.median().item())
+        print(
+            "EP", found.n_iter.median().item(), found.n_iter.max().item(), found.tau.median().item()
+        )
     state = state._replace(x=found.z, scale=response.scale, n_iter=found.n_iter)
     new = _solved(problem, state, table, response.b, None, response.typical)
     level = _scale(problem, problem.sensing.map.apply(new.x), new)
