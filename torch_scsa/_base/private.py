@@ -70,6 +70,15 @@ def in_backward() -> bool:
     return torch._C._current_graph_task_id() != -1
 
 
+def has_saved_tensor_hooks() -> bool:
+    """Whether hooks on saved tensors are set, as in a checkpoint. They then cannot be disabled."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("probed"):
+            return False
+    except RuntimeError:
+        return True
+
+
 def ddp_group() -> Any:
     """The process group of the `DistributedDataParallel` whose forward pass this is, or None."""
     wrapper = torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()

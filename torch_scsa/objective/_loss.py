@@ -2,38 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
+from torch_scsa._base.modes import is_differentiating
+from torch_scsa._base.private import has_saved_tensor_hooks, is_exporting
 from torch_scsa._base.rows import median, norm, total
 from torch_scsa._base.tensors import is_compiling
 
 Elementwise = Callable[[Tensor], Tensor]
 
+# The fourth root of the resolution of float64, which suits a second difference.
+_DIFFERENCE = 1e-4
 # The median modulus of Gaussian noise of level 1, real and complex.
 _MEDIAN_MODULUS = {False: 0.6745, True: 0.8326}
 # A residual within this many levels is taken for noise.
 _SOUND = 3.0
 
 
-def _derivative(function: Elementwise, z: Tensor) -> Tensor:
-    """That of an elementwise function. Tensors of inference mode cannot take part in one."""
-    if not is_compiling() and z.is_inference():
+def _derivative(function: Callable[[Tensor, Tensor], Tensor], z: Tensor, b: Tensor) -> Tensor:
+    """That of an elementwise function in z."""
+    if is_compiling() and is_exporting():
+        # An exported graph cannot hold autograd, so it takes a difference in double precision.
+        wide, b = z.double(), b.double()
+        step = _DIFFERENCE * (1 + wide.detach().abs()).sqrt()
+        return ((function(wide + step, b) - function(wide - step, b)) / (2 * step)).to(z.dtype)
+    if not is_compiling() and (z.is_inference() or b.is_inference()):
+        # Tensors of inference mode cannot take part in autograd.
         with torch.inference_mode(False), torch.no_grad():
-            return _derivative(function, z.clone())
-    slope: Tensor = torch.func.grad(lambda z: function(z).sum())(z)
+            return _derivative(function, z.clone(), b.clone())
+    slope: Tensor
+    if is_compiling() or not has_saved_tensor_hooks():
+        slope = torch.func.grad(lambda z: function(z, b).sum())(z)
+    else:
+        # `torch.func` has only its forward mode inside a checkpoint.
+        slope = torch.func.jvp(lambda z: function(z, b), (z,), (torch.ones_like(z),))[1]
     return slope
-
-
-def _usable(b: Tensor) -> Tensor:
-    """b, or a copy of it that autograd may save."""
-    frozen = not is_compiling() and b.is_inference()
-    with torch.inference_mode(False) if frozen else nullcontext():
-        return b.clone() if frozen else b
 
 
 class Loss(ABC):
@@ -82,13 +89,17 @@ class Loss(ABC):
 
     def residual(self, z: Tensor, b: Tensor) -> Tensor:
         """−½·∂ℓ/∂z, which is b − z for the Gaussian."""
-        b = _usable(b)
-        return _derivative(lambda z: self.value(z, b), z) / -2
+        return _derivative(self.value, z, b) / -2
 
     def curvature(self, z: Tensor, b: Tensor) -> Tensor:
         """½·∂²ℓ/∂z², which is 1 for the Gaussian."""
-        b = _usable(b)
-        return -_derivative(lambda z: self.residual(z, b), z)
+        # Where ℓ is straight, autograd may divide inf by inf, as it does for `logaddexp`. Such an
+        # entry counts as flat, and is kept out of the graph.
+        found = -_derivative(self.residual, z.detach(), b.detach())
+        flat = found.isnan()
+        if is_compiling() or is_differentiating():
+            found = -_derivative(self.residual, torch.where(flat, b, z), b)
+        return found.masked_fill(flat, 0)
 
     def weight(self, z: Tensor, b: Tensor) -> Tensor:
         """The weight ≥ 0 of each row in a step of reweighted least squares.
