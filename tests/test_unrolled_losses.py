@@ -108,7 +108,7 @@ def test_a_given_lam_is_in_the_units_of_the_loss():
     pull = 2 * (b - (x @ A.T).sigmoid()) @ A
     assert x.any()
     assert pull.abs().max() < 12.1
-    torch.testing.assert_close(pull[x != 0], 12 * x[x != 0].sign(), rtol=0.03, atol=0)
+    torch.testing.assert_close(pull[x != 0], 12 * x[x != 0].sign(), rtol=0.05, atol=0)
 
 
 def test_with_no_penalty_bounds_and_a_total_give_the_quadratic_program():

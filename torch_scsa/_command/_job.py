@@ -184,10 +184,8 @@ class Job:
             else:
                 given[name] = part
         if flags.loss is not None:
-            low, high = given.pop("clip", (None, None))
-            own = dict(
-                low=low, high=high, link=flags.link, background=given.pop("background", None)
-            )
+            own = dict(zip(("low", "high"), given.pop("clip", ()), strict=False))
+            own.update(link=flags.link, background=given.pop("background", None))
             own = {name: value for name, value in own.items() if value is not None}
             given["loss"] = build_loss({"name": flags.loss, **own})
         return given
