@@ -236,3 +236,49 @@ def test_a_residual_far_above_the_stated_noise_gets_one_line(run):
     lines = run(f"{SOLVE} --noise-std 0.001").err.splitlines()
     (line,) = (line for line in lines if "far above the stated noise_std" in line)
     assert line.startswith("torch-scsa: warning: ")
+
+
+def test_bounds_and_a_total_hold(run, monkeypatch):
+    monkeypatch.setattr(_job, "_PART", 1)
+    high, sums = np.linspace(0.2, 0.5, 40), np.linspace(-0.02, 1, 44)
+    np.save("b.npy", np.tile(B, (11, 1)))
+    np.save("high.npy", high)
+    np.save("sums.npy", sums)
+    run(f"{SOLVE} --bounds -1e-1 high.npy --total sums.npy --lam 0.05 --method fit")
+    x = np.load("x.npy")
+    assert ((x >= -0.1) & (x <= high)).all()
+    np.testing.assert_allclose(x.sum(1), sums, atol=1e-12)
+
+
+def test_each_loss_has_its_flags(run):
+    counts = np.random.default_rng(0).poisson(np.exp(B) + 2).astype(float)
+    np.save("background.npy", np.full(20, 2.0))
+    cases = {
+        "robust --bounds none 1": (B, {"loss": ts.losses.Robust(), "bounds": (None, 1)}),
+        "Clipped --clip -inf 0.3": (B.clip(max=0.3), {"loss": ts.losses.Clipped(high=0.3)}),
+        "poisson --link log --background background.npy": (
+            counts,
+            {"loss": ts.losses.Poisson(background=2)},
+        ),
+        "logistic": (1.0 * (B > 0), {"loss": ts.losses.Logistic()}),
+    }
+    for flags, (b, settings) in cases.items():
+        np.save("b.npy", b)
+        run(f"{SOLVE} --force --lam 0.5 --loss {flags}")
+        np.testing.assert_allclose(np.load("x.npy"), ts.solve(A, b, lam=0.5, **settings).x)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--loss huber", "choose from Robust"),
+        ("--loss clipped", "give --clip LOW HIGH"),
+        ("--loss robust --background 1", "--background is for --loss poisson"),
+        ("--loss poisson", "Poisson needs counts"),
+        ("--bounds 0 0.01 --total 1", "no x meets total"),
+        ("--bounds 0 much", "--bounds much is neither a number"),
+    ],
+)
+def test_a_mistake_in_a_loss_or_a_constraint_gets_one_line(run, flags, cause):
+    (line,) = run(f"{SOLVE} {flags}", 2).err.splitlines()
+    assert cause in line
