@@ -13,7 +13,7 @@ model:
 data:
   class_path: torch_scsa.training.SyntheticData
   init_args:
-    sparsity: 0.05
+    sparsity: 0.02
     photons: 30
     background: 0.5
 trainer:
