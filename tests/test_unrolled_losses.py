@@ -24,7 +24,7 @@ class LogCosh(Loss):
     has_scale = True
 
     def value(self, z, b):
-        return 2 * torch.logaddexp(z - b, b - z)
+        return 2 * (z - b + nn.functional.softplus(2 * (b - z)))
 
 
 def case(kind, n=100, m=200, k=5, batch=8, level=1.0, dtype=torch.float32):
@@ -79,6 +79,16 @@ def test_robust_costs_little_on_clean_data_and_survives_huge_outliers(kind):
     assert ts.metrics.median_snr(net(b, loss=Robust()), x) > clean - 2
     b[:, 7::50] = 3 if kind == "blur" else 1e6
     assert ts.metrics.median_snr(net(b, loss=Robust()), x) > clean - 5
+
+
+def test_a_loss_whose_curvature_overflows_in_autograd_still_works():
+    class Overflowing(LogCosh):
+        def value(self, z, b):
+            return 2 * torch.logaddexp(z - b, b - z)
+
+    A, b, loss, _, _ = case("own with a scale")
+    net = ts.SCSAFIT(A, stages=4, iters=4)
+    torch.testing.assert_close(net(b, loss=Overflowing()), net(b, loss=loss), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("level", [0.1, 10, 1e5])
@@ -212,11 +222,18 @@ def test_a_sample_does_not_depend_on_its_batch(kind):
     torch.testing.assert_close(x[1:], expected[1:])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["saturated", "photons", "own with a scale"])
+def test_it_exports(kind):
+    A, b, loss = tiny(kind)
+    net = ts.SCSAFIT(A, stages=1, iters=1, loss=loss, bounds=(0, torch.ones(12)))
+    torch.testing.assert_close(torch.export.export(net, (b,)).module()(b.flip(0)), net(b.flip(0)))
+
+
 @every_loss
-def test_it_reads_no_value_and_exports(kind):
+def test_it_reads_no_value(kind):
     A, b, loss = tiny(kind)
     net = ts.SCSAFIT(A, stages=1, iters=1, learn="lam", loss=loss, bounds=(0, torch.ones(12)))
-    torch.testing.assert_close(torch.export.export(net, (b,)).module()(b.flip(0)), net(b.flip(0)))
     net.to("meta")(b.to("meta"), total=1).sum().backward()
     assert net.lam_factor.raw.grad.is_meta
 

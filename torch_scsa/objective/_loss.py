@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.modes import is_differentiating
 from torch_scsa._base.private import has_saved_tensor_hooks, is_exporting
 from torch_scsa._base.rows import median, norm, total
 from torch_scsa._base.tensors import is_compiling
@@ -93,13 +92,9 @@ class Loss(ABC):
 
     def curvature(self, z: Tensor, b: Tensor) -> Tensor:
         """½·∂²ℓ/∂z², which is 1 for the Gaussian."""
-        # Where ℓ is straight, autograd may divide inf by inf, as it does for `logaddexp`. Such an
-        # entry counts as flat, and is kept out of the graph.
-        found = -_derivative(self.residual, z.detach(), b.detach())
-        flat = found.isnan()
-        if is_compiling() or is_differentiating():
-            found = -_derivative(self.residual, torch.where(flat, b, z), b)
-        return found.masked_fill(flat, 0)
+        # Where ℓ is straight, autograd may divide inf by inf, as it does for `logaddexp`.
+        found = -_derivative(self.residual, z, b)
+        return found.masked_fill(found.isnan(), 0)
 
     def weight(self, z: Tensor, b: Tensor) -> Tensor:
         """The weight ≥ 0 of each row in a step of reweighted least squares.

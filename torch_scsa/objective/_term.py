@@ -149,7 +149,9 @@ class Term(DataTerm):
     def size(self, b: Tensor, peak: Tensor) -> Tensor:
         if not self.loss.has_scale:
             return largest(self.response(self.guess(b), b))
-        return torch.fmin(peak, _OUTLYING * median(b.abs().masked_fill(b == 0, torch.nan)))
+        # ONNX has no `fmin`. The median of no entries is NaN.
+        most = _OUTLYING * median(b.abs().masked_fill(b == 0, torch.nan))
+        return torch.where(most < peak, most, peak)
 
     def in_units(self, unit: Tensor) -> "Term":
         # A scale stays at 1, the size of b, until a schedule sets it.
