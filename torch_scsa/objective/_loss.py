@@ -79,6 +79,8 @@ class Loss(ABC):
     needs: ClassVar[str] = "other values"
     # Whether ℓ depends on |z − b| alone, and so takes complex data.
     _radial: ClassVar[bool] = False
+    # Whether ℓ is known to be convex in z.
+    _convex: ClassVar[bool] = False
     # Whether the model leaves the noise no freedom, so that its level is known to be 1.
     _calibrated: ClassVar[bool] = False
 
@@ -117,6 +119,10 @@ class Loss(ABC):
 
     def _mapped(self, function: Elementwise) -> "Loss":
         """The same with `function` of each tensor that `_for` has laid out."""
+        return self
+
+    def _opening(self) -> "Loss":
+        """With `has_scale`, the loss under which to look for a start. It is convex if it can be."""
         return self
 
     def _spread(self, z: Tensor, b: Tensor, live: Tensor) -> Tensor:

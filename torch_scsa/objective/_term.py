@@ -162,13 +162,20 @@ class Term(DataTerm):
             return self
         return Term(self.loss, scale.clamp(min=torch.finfo(scale.dtype).eps), self.gain)
 
+    def opening(self) -> "Term":
+        """The term under which to look for a start."""
+        return Term(self.loss._opening(), self.unit, self.gain)
+
     def over(self, typical: Tensor) -> "Term":
         """The term divided by its `typical` curvature, `(B, 1)`, so that steps are of order 1."""
         return Term(self.loss, self.unit, self.gain / typical)
 
     def normalised(self, z: Tensor, b: Tensor) -> tuple["Term", Tensor]:
         """`over` the mean weight at z, and that mean."""
-        typical = self.mean(self.weight(z, b)).clamp(min=torch.finfo(self.gain.dtype).eps ** 2)
+        # A loss may be all but flat at z, and yet steep a step away.
+        least = self.mean(self.weight(self.guess(b), b)) / self.headroom**0.5
+        typical = self.mean(self.weight(z, b)).maximum(least)
+        typical = typical.clamp(min=torch.finfo(typical.dtype).eps ** 2)
         return self.over(typical), typical
 
     def joined(self, signals: int) -> "Term":
