@@ -83,6 +83,8 @@ if __name__ == "__main__":
     for photons in flags.photons:
         for seed in range(flags.seeds):
             for name, kind in (("Poisson", Recovery), ("squared", Squared)):
-                before, after, seconds = trained(kind, seed=seed, photons=photons, sparsity=flags.sparsity)
+                before, after, seconds = trained(
+                    kind, seed=seed, photons=photons, sparsity=flags.sparsity
+                )
                 row = f"{photons:7g} {seed:5}  {name} {before:10.2f} {after:8.2f} {seconds:8.0f}"
                 print(row, flush=True)

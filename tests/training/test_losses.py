@@ -48,7 +48,9 @@ def test_a_config_trains_resumes_and_tests(run, refusal, tiny):
     assert x.min() >= 0
     assert x.sum().item() == pytest.approx(40)
     assert "'Poisson'" in refusal(f"{FIT} --ckpt_path last --model.settings.loss Robust")
-    assert "another settings.loss" in refusal("test --config tiny.yaml --model.settings.loss Robust")
+    assert "another settings.loss" in refusal(
+        "test --config tiny.yaml --model.settings.loss Robust"
+    )
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def shown(name: str, value: Any) -> str:
     """A setting for a `repr`: a number, the shape of a tensor, or a loss without its address."""
     if isinstance(value, Tensor):
         return f"{name}={tuple(value.shape)}"
-    if type(value).__repr__ is object.__repr__:
+    if repr(value) == object.__repr__(value):
         return f"{name}={type(value).__name__}"
     return f"{name}={value:g}" if isinstance(value, float) else f"{name}={value!r}"
 

@@ -61,7 +61,7 @@ class ArrayData(_Signals):
         steps_per_epoch: int = 100,
         seed: int = 0,
     ) -> None:
-        super().__init__(0.0, None, batch_size, steps_per_epoch, seed)
+        super().__init__(batch_size, steps_per_epoch, seed)
         if batch_size < 2:
             raise ValueError("batch_size is 1; pass at least 2, so that a batch has a spread")
         self._path, self._test_size = path, check_count(test_size, "test_size")

@@ -73,12 +73,17 @@ class _Signals(_Data):
     _held_out: int
 
     def __init__(
-        self, noise: dict[str, Any], photons: float | None, batch_size: int, steps: int, seed: int
+        self,
+        batch_size: int,
+        steps: int,
+        seed: int,
+        noise: dict[str, Any] | None = None,
+        photons: float | None = None,
     ) -> None:
         super().__init__()
         if seed < 0:
             raise ValueError(f"seed is {seed}; pass a whole number, at least 0")
-        self._noise, self._photons = noise, photons
+        self._noise, self._photons = noise or {}, photons
         self._batch_size = check_count(batch_size, "batch_size")
         self._steps = check_count(steps, "steps_per_epoch")
         self._seed, self._drawn = seed, 0
@@ -157,7 +162,7 @@ class SyntheticData(_Signals):
         seed: int = 0,
     ) -> None:
         noise = noise_of(noise_std, snr_db, photons, background)
-        super().__init__(noise, photons, batch_size, steps_per_epoch, seed)
+        super().__init__(batch_size, steps_per_epoch, seed, noise, photons)
         if not 0 < sparsity < math.inf:
             raise ValueError(f"sparsity is {sparsity}; pass a share or a count above 0")
         self._sparsity, self._values = sparsity, values
@@ -207,7 +212,7 @@ class FileData(_Signals):
         seed: int = 0,
     ) -> None:
         noise = noise_of(noise_std, snr_db, photons, background)
-        super().__init__(noise, photons, batch_size, steps_per_epoch, seed)
+        super().__init__(batch_size, steps_per_epoch, seed, noise, photons)
         if not 0 < test_share < 0.5:
             raise ValueError(f"test_share is {test_share}; pass a share above 0 and below 0.5")
         self._path, self._share = signals, test_share

@@ -51,7 +51,7 @@ class ImageData(_Signals):
         steps_per_epoch: int = 100,
         seed: int = 0,
     ) -> None:
-        super().__init__(0.0, None, batch_size, steps_per_epoch, seed)
+        super().__init__(batch_size, steps_per_epoch, seed)
         self._tasks = dict.fromkeys(TASKS, 1.0) if tasks is None else dict(tasks)
         if unknown := [name for name in self._tasks if name not in TASKS]:
             raise ValueError(f"unknown task {unknown[0]!r}; choose from {', '.join(TASKS)}")
