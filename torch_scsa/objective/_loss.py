@@ -28,12 +28,13 @@ def _derivative(function: Callable[[Tensor, Tensor], Tensor], z: Tensor, b: Tens
         # An exported graph cannot hold autograd, so it takes a difference in double precision.
         wide, b = z.double(), b.double()
         step = _DIFFERENCE * (1 + wide.detach().abs()).sqrt()
-        slope: Tensor = (function(wide + step, b) - function(wide - step, b)) / (2 * step)
-        return slope.to(z.dtype)
+        rise: Tensor = function(wide + step, b) - function(wide - step, b)
+        return (rise / (2 * step)).to(z.dtype)
     if not is_compiling() and (z.is_inference() or b.is_inference()):
         # Tensors of inference mode cannot take part in autograd.
         with torch.inference_mode(False), torch.no_grad():
             return _derivative(function, z.clone(), b.clone())
+    slope: Tensor
     if is_compiling() or not has_saved_tensor_hooks():
         slope = torch.func.grad(lambda z: function(z, b).sum())(z)
     else:
