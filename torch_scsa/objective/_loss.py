@@ -34,13 +34,12 @@ def _derivative(function: Callable[[Tensor, Tensor], Tensor], z: Tensor, b: Tens
         # Tensors of inference mode cannot take part in autograd.
         with torch.inference_mode(False), torch.no_grad():
             return _derivative(function, z.clone(), b.clone())
-    slope: Tensor
     if is_compiling() or not has_saved_tensor_hooks():
-        slope = torch.func.grad(lambda z: function(z, b).sum())(z)
-    else:
-        # `torch.func` has only its forward mode inside a checkpoint.
-        slope = torch.func.jvp(lambda z: function(z, b), (z,), (torch.ones_like(z),))[1]
-    return slope
+        slope: Tensor = torch.func.grad(lambda z: function(z, b).sum())(z)
+        return slope
+    # `torch.func` has only its forward mode inside a checkpoint.
+    tangent: Tensor = torch.func.jvp(lambda z: function(z, b), (z,), (torch.ones_like(z),))[1]
+    return tangent
 
 
 class Loss(ABC):
