@@ -42,5 +42,8 @@ class Logistic(Loss):
     def weight(self, z: Tensor, b: Tensor) -> Tensor:
         return self.curvature(z, b).clamp(min=_LEAST_WEIGHT)
 
+    def mean(self, z: Tensor) -> Tensor:
+        return z.sigmoid()
+
     def allows(self, b: Tensor) -> Tensor:
         return (b == 0) | (b == 1)

@@ -99,6 +99,10 @@ class Loss(ABC):
         """The z at which the first such step is taken. By default 0."""
         return torch.zeros_like(b)
 
+    def mean(self, z: Tensor) -> Tensor:
+        """The b to expect at z, which `SCSARegressor.predict` returns. By default z."""
+        return z
+
     def allows(self, b: Tensor) -> Tensor:
         """Which entries of b are possible. Any other is an error. By default all are."""
         return torch.ones_like(b, dtype=torch.bool)

@@ -60,6 +60,10 @@ class Poisson(Loss):
     def value(self, z: Tensor, b: Tensor) -> Tensor:
         return self._linked(self.background + torch.zeros_like(b)).value(z, b)
 
+    def mean(self, z: Tensor) -> Tensor:
+        own = z.clamp(max=_HIGHEST).exp() if self.link == "log" else z
+        return (own + torch.as_tensor(self.background, dtype=z.dtype, device=z.device)).relu()
+
     def allows(self, b: Tensor) -> Tensor:
         return b >= 0
 
