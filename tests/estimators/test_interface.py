@@ -5,6 +5,18 @@ import inspect
 import torch_scsa.sklearn
 
 DEFAULTS = {
+    "SCSAClassifier": {
+        "alphas": 40,
+        "eps": 1e-3,
+        "concavities": (0.0, 0.25, 0.5),
+        "cv": None,
+        "fit_intercept": True,
+        "positive": False,
+        "groups": None,
+        "class_weight": None,
+        "tol": 1e-3,
+        "max_iter": 10_000,
+    },
     "SCSACoder": {
         "dictionary": None,
         "transform_algorithm": "auto",
@@ -35,6 +47,7 @@ DEFAULTS = {
         "fit_intercept": True,
         "positive": False,
         "groups": None,
+        "loss": None,
         "tol": 1e-3,
         "max_iter": 10_000,
     },

@@ -1,4 +1,4 @@
-"""scikit-learn estimators: sparse regression with cross-validation, coding and dictionaries."""
+"""scikit-learn estimators: sparse regression and classification, coding and dictionaries."""
 
 try:
     import sklearn  # noqa: F401
@@ -9,8 +9,9 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from None
 
+from torch_scsa.sklearn._classifier import SCSAClassifier
 from torch_scsa.sklearn._coder import SCSACoder
 from torch_scsa.sklearn._dictionary import SCSADictionaryLearning
 from torch_scsa.sklearn._regressor import SCSARegressor
 
-__all__ = ["SCSACoder", "SCSADictionaryLearning", "SCSARegressor"]
+__all__ = ["SCSAClassifier", "SCSACoder", "SCSADictionaryLearning", "SCSARegressor"]

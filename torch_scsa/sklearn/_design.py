@@ -1,6 +1,7 @@
 """X as the fits see it: standardised, and split into folds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +74,6 @@ class Folds:
 
     Attributes:
         product: H of each fold, with the X and the weights that it is made of.
-        hessian: H in its quickest form.
         means: What each fold subtracts from the features, `(F + 1, p)`.
         held_out: For each fold but the last, its test rows and their weights, which sum to 1.
     """
@@ -95,25 +95,22 @@ class Folds:
             )
         fold = torch.from_numpy(np.arange(len(trained) + 1))
         self.product = Product(X, torch.from_numpy(np.stack([*trained, weights])), intercept, fold)
-        self.hessian: Hessian = self.product.cheapest()
         self.means = self.product.means()
 
-    def intercepts(self, x: Tensor, y: Tensor) -> Tensor:
-        """`(F + 1, R)`, for the coefficients x `(F + 1, R, p)`."""
-        level = self.product.weights @ y * self.product.intercept
-        return level[:, None] - (x @ self.means[:, :, None])[:, :, 0]
+    @cached_property
+    def hessian(self) -> Hessian:
+        """H in its quickest form."""
+        return self.product.cheapest()
 
-    def errors(self, x: Tensor, y: Tensor) -> Tensor:
-        """The mean squared errors on the test rows, `(R, F)`."""
+    def predictions(self, x: Tensor, levels: Tensor) -> Iterator[Tensor]:
+        """Each fold's z on its test rows, `(R, rows)`, for the coefficients x `(F + 1, R, p)`.
+
+        `levels` are the means of z over the training rows, and broadcast to `(F + 1, R)`.
+        """
         used = x.abs().amax((0, 1)).nonzero()[:, 0]
-        X, errors = self.product.X[:, used.numpy()], []
-        for fit, level, (rows, weights) in zip(
-            x[:, :, used], self.intercepts(x, y), self.held_out, strict=False
-        ):
-            errors.append((times(X[rows], fit) + level[:, None] - y[rows]).square_() @ weights)
-        return torch.stack(errors, 1)
-
-    def training_error(self, x: Tensor, y: Tensor) -> Tensor:
-        """The mean squared error of a fit x `(p,)` to all rows."""
-        residual, weights = y - times(self.product.X, x[None])[0], self.product.weights[-1]
-        return (residual - weights @ residual * self.product.intercept).square() @ weights
+        X, intercepts = (
+            self.product.X[:, used.numpy()],
+            levels - (x @ self.means[..., None])[..., 0],
+        )
+        for fit, level, (rows, _) in zip(x[:, :, used], intercepts, self.held_out, strict=False):
+            yield times(X[rows], fit) + level[:, None]

@@ -66,7 +66,10 @@ class Product(NamedTuple):
     def correlate(self, values: Tensor) -> Tensor:
         """XᵀW·values, for `values` `(B, n)`."""
         weights = self.weights.index_select(0, self.fold)
-        weighted = weights * values
+        return self.adjoint(weights * values, weights)
+
+    def adjoint(self, weighted: Tensor, weights: Tensor) -> Tensor:
+        """The same from W·values, which it overwrites, and each fit's W."""
         if self.intercept:
             weighted.addcmul_(weights, weighted.sum(1, keepdim=True), value=-1)
         return times(self.X.T, weighted)
@@ -107,3 +110,19 @@ class Product(NamedTuple):
 
 
 Hessian = Gram | Product
+
+
+class Ridged(NamedTuple):
+    """`gain`·H + `ridge`·I, with both `(B, 1)`."""
+
+    H: Hessian
+    gain: Tensor
+    ridge: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        """The product with x `(B, p)`."""
+        return torch.addcmul(self.H.apply(x) * self.gain, self.ridge, x)
+
+    def take(self, fits: Tensor) -> "Ridged":
+        """For some of the fits, in rising order."""
+        return Ridged(self.H.take(fits), self.gain[fits], self.ridge[fits])

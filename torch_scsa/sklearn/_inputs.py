@@ -4,9 +4,10 @@ from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csc_array
 from sklearn.utils import check_array
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import _check_sample_weight, validate_data
 
 from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
 
@@ -56,3 +57,13 @@ def check_labels(groups: Any) -> Any:
     if labels.size and any(alike):
         return np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
     return groups
+
+
+def check_weights(sample_weight: Any, X: Any) -> NDArray[Any]:
+    """The weights of the rows, with a sum of 1."""
+    given = from_pandas(sample_weight, "sample_weight")
+    weights = _check_sample_weight(given, X, dtype=np.float64, ensure_non_negative=True)
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; pass at least one weight above zero")
+    weights = weights / weights.max()
+    return np.asarray(weights / weights.sum())
