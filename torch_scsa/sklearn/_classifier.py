@@ -21,8 +21,14 @@ from torch_scsa.sklearn._likelihood import LossTarget, laid_out
 from torch_scsa.sklearn._target import Plan, Target
 from torch_scsa.sklearn._tuned import SPARSE, TunedModel, stacked
 
-# The concave penalty is bounded, so on separable labels it alone would let w grow without end.
-_RIDGE = 0.25
+
+class LabelTarget(LossTarget):
+    """One class against the rest."""
+
+    # The concave penalty is bounded, so on separable labels it alone would let w grow without end.
+    ridge = 0.25
+    # A row's log-loss grows only linearly with z, so the folds' gains are less skewed than others.
+    confidence = 0.9
 
 
 class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
@@ -37,7 +43,7 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
     The concavity c = 0 has σ = ∞, and is the ℓ1 fit on standardised features at C = 1/nα. A larger
     c shrinks large coefficients less, and its small ridge keeps them finite on separable labels.
     The concave fit of least log-loss is chosen if it beats the best ℓ1 fit in a paired t-test over
-    the folds, one-sided at 20%. Of K ≥ 3 classes, each is tuned and fitted against the rest.
+    the folds, one-sided at 10%. Of K ≥ 3 classes, each is tuned and fitted against the rest.
 
     Args:
         alphas: How many values of α to try, from the least that gives w = 0 down to `eps` times
@@ -133,13 +139,13 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
         def targets(folds: Folds, plan: Plan) -> Iterator[Target]:
             for k in range(len(classes) == 2, len(classes)):
                 column = laid_out(Logistic(), labels == k, torch.from_numpy(weights > 0))
-                yield LossTarget(folds, plan, *column, ridge=_RIDGE)
+                yield LabelTarget(folds, plan, *column)
 
         attributes = stacked(self._tune(X, weights, splits, targets))
         del attributes["scale_"]
         # The loss is the deviance, which is twice the log-loss.
         attributes["loss_path_"] /= 2
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         self.classes_ = classes
         return self
 

@@ -48,15 +48,14 @@ class LossTarget(Target):
         scale: The level of the noise at which the path starts, `(1, 1)`.
     """
 
+    ridge = 0.0
     # A few rows, such as the largest counts, can make most of a fold's loss. The gains over the
     # Lasso are then so skewed that even one in every fold often fails a test at 95%.
     confidence = 0.8
 
-    def __init__(
-        self, folds: Folds, plan: Plan, loss: Loss, y: Tensor, ridge: float = 0, unit: float = 1
-    ) -> None:
+    def __init__(self, folds: Folds, plan: Plan, loss: Loss, y: Tensor, unit: float = 1) -> None:
         super().__init__(folds, plan, 0.0, unit)
-        self.loss, self.y, self.ridge = loss, y / unit, ridge
+        self.loss, self.y = loss, y / unit
         self.weights = folds.product.weights[-1:]
         self.scale = y.new_ones(1, 1)
         self.level = self._null_level()
@@ -100,7 +99,7 @@ class LossTarget(Target):
         return Fits(end.point.x, level, start.scale, end.descents.maximum(end.n_iter), done)
 
     def score(self, fits: Fits) -> Tensor:
-        return self._test_loss(self._held_out(fits), self.scale).unflatten(0, fits.x.shape[1:3])
+        return fits.by_point(self._test_loss(self._held_out(fits), self.scale))
 
     def gap(self, fits: Fits, error: Tensor) -> tuple[Tensor, Tensor]:
         assert self.least is not None
@@ -149,7 +148,7 @@ class LossTarget(Target):
         if not (self.folds.product.intercept and size > 0):
             return level
         # At this α no feature enters.
-        alpha, start = torch.full_like(level, size / _NULL_TOL), super().origin().at(-1, 0)
+        alpha, start = size.reshape(1, 1) / _NULL_TOL, super().origin().at(-1, 0)
         points = Points(self.folds.product.fold[-1:], alpha, 0 * alpha, _NULL_TOL**2)
         return self.fit(points, start._replace(level=level)).level
 

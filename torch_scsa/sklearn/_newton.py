@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import inner, select, total
+from torch_scsa._base.rows import inner, largest, select, total
 from torch_scsa.objective._loss import Loss
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._term import Term
@@ -62,15 +62,18 @@ class NewtonData(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """x, its z on the training rows, minus the gradients in z and x, and twice the objective.
+    """x, its z on the training rows, and minus the gradient in z.
 
-    `violation` is the largest entry of the least subgradient, the intercept's included, over α.
+    Attributes:
+        excess: By how much the pull on each feature exceeds α.
+        cost: Twice the objective.
+        violation: The largest entry of the least subgradient, the intercept's included, over α.
     """
 
     x: Tensor
     z: Tensor
     residual: Tensor
-    correlation: Tensor
+    excess: Tensor
     cost: Tensor
     violation: Tensor
 
@@ -87,15 +90,22 @@ class NewtonState(NamedTuple):
 
 def _inspect(A: Product, data: NewtonData, x: Tensor, z: Tensor) -> Iterate:
     # A test row may be predicted so badly that its loss overflows, and 0·∞ is NaN.
-    z, term, objective = z * data.weights.sign(), data.term(), data.objective
+    z, term = z * data.weights.sign(), data.term()
     residual, misfit = term.residual(z, data.y), term.misfit(z, data.y)
     correlation = A.adjoint(residual.clone(), data.weights).addcmul(data.ridge, x, value=-1)
+    excess = entry_alpha(correlation, data.objective) - data.alpha
+    # Most features are 0 in every fit, and for those the excess says all.
+    used = data.objective.groups.sum(x.any(0).long()).nonzero()[:, 0]
+    part, objective = x[:, used], on_columns(data.objective, used)
     alpha = group_alpha(data.alpha, objective)
-    smooth, sigma = misfit * misfit.abs() + data.ridge * inner(x, x), alpha / data.bend
-    descent = objective.descent(x, correlation, 2 * alpha, sigma)
-    violation = descent.abs().amax(1, keepdim=True).maximum(total(residual).abs() * A.intercept)
-    cost = objective.value(x, smooth, 2 * alpha, sigma)
-    return Iterate(x, z, residual, correlation, cost, violation / data.alpha)
+    smooth, sigma = misfit * misfit.abs() + data.ridge * inner(part, part), alpha / data.bend
+    slopes = (
+        objective.descent(part, correlation[:, used], 2 * alpha, sigma),
+        excess.index_fill(1, used, 0).amax(1, keepdim=True).relu(),
+        total(residual) * A.intercept,
+    )
+    cost = objective.value(part, smooth, 2 * alpha, sigma)
+    return Iterate(x, z, residual, excess, cost, largest(torch.cat(slopes, 1)) / data.alpha)
 
 
 def newton_start(A: Product, data: NewtonData, x: Tensor, z: Tensor) -> NewtonState:
@@ -124,8 +134,7 @@ def _descend(
 def newton_step(A: Product, data: NewtonData, state: NewtonState) -> NewtonState:
     """One step, on the features that some fit uses or is most drawn to."""
     old, term = state.point, data.term()
-    excess = entry_alpha(old.correlation, data.objective) - data.alpha
-    columns = widened((old.x != 0).any(0), excess, data.objective.groups).nonzero()[:, 0]
+    columns = widened(old.x.any(0), old.excess, data.objective.groups).nonzero()[:, 0]
     # The curvature may be 0 or negative. The loss's own weight is safe, but converges slowly.
     weight = term.curvature(old.z, data.y).maximum(state.damping * term.weight(old.z, data.y))
     response = old.z + old.residual / weight.masked_fill(weight == 0, torch.inf)

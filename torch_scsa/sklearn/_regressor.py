@@ -144,8 +144,8 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
         if self.loss is None or not self.loss.has_scale:
             del attributes["scale_"]
         for name in ("mse_path_", "loss_path_", "scale_"):
-            vars(self).pop(name, None)
-        vars(self).update(attributes, _fitted_loss=self.loss)
+            self.__dict__.pop(name, None)
+        self.__dict__.update(attributes, _fitted_loss=self.loss)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -172,8 +172,8 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
                 yield SquaredTarget(folds, plan, *column)
             return
         # Every column is checked before the first is fitted.
-        for column in [laid_out(self.loss, y, torch.from_numpy(weights > 0)) for y in Y.T]:
-            yield (ScaledTarget if self.loss.has_scale else LossTarget)(folds, plan, *column)
+        for loss, b in [laid_out(self.loss, y, torch.from_numpy(weights > 0)) for y in Y.T]:
+            yield (ScaledTarget if loss.has_scale else LossTarget)(folds, plan, loss, b)
 
 
 def _check_loss(loss: Loss | None) -> None:

@@ -76,11 +76,11 @@ class ScaledTarget(LossTarget):
         # end, so the predictions are kept.
         shown = self._test_spread(fits).maximum(fits.scale[-1].flatten(0, 1))
         self.test_scale = self.test_scale.minimum(shown.min())
-        return torch.cat(self._held_out(fits), 1).unflatten(0, fits.x.shape[1:3])
+        return fits.by_point(torch.cat(self._held_out(fits), 1))
 
     def errors(self, scores: Tensor) -> Tensor:
         held_out = scores.flatten(0, -2).split([len(rows) for rows, _ in self.folds.held_out], 1)
-        return self._test_loss(held_out, self.test_scale).unflatten(0, scores.shape[:-1])
+        return self._test_loss(held_out, self.test_scale).reshape(*scores.shape[:-1], -1)
 
     def gap(self, fits: Fits, error: Tensor) -> tuple[Tensor, Tensor]:
         # Outliers would add the same large amount to both losses.
@@ -88,7 +88,7 @@ class ScaledTarget(LossTarget):
 
     def _next_scale(self, fits: Fits, floor: Tensor) -> Tensor:
         """Each point's s, taken halfway to what its residuals show unless it is near that."""
-        shown = self._training_spread(fits).unflatten(0, fits.x.shape[1:3]).maximum(floor)
+        shown = fits.by_point(self._training_spread(fits)).maximum(floor)
         ratio = shown / fits.scale
         # A lower s weakens the pull against the penalty, which raises the residuals. After a whole
         # step, that can run away until x is 0.

@@ -35,7 +35,7 @@ class SquaredTarget(Target):
             (z - self.y[rows]).square_() @ weights
             for z, (rows, weights) in zip(predictions, self.folds.held_out, strict=True)
         ]
-        return torch.stack(errors, 1).unflatten(0, fits.x.shape[1:3])
+        return fits.by_point(torch.stack(errors, 1))
 
     def gap(self, fits: Fits, error: Tensor) -> tuple[Tensor, Tensor]:
         product = self.folds.product

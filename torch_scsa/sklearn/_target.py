@@ -51,6 +51,10 @@ class Fits(NamedTuple):
         """The fits at an index into the leading axes."""
         return Fits(*(field[index] for field in self))
 
+    def by_point(self, values: Tensor) -> Tensor:
+        """`(C·A, ·)` as `(C, A, ·)`, for fits on a path."""
+        return values.reshape(*self.x.shape[1:3], -1)
+
 
 class Target(ABC):
     """One column of y under a loss. The caller's z is `offset` + `unit`·z.
@@ -66,8 +70,8 @@ class Target(ABC):
 
     def __init__(self, folds: Folds, plan: Plan, offset: float, unit: float) -> None:
         self.folds, self.offset, self.unit = folds, offset, unit
-        given = isinstance(plan.alphas, Tensor)
-        self.plan = plan._replace(alphas=plan.alphas / unit) if given else plan
+        alphas = plan.alphas if isinstance(plan.alphas, int) else plan.alphas / unit
+        self.plan = plan._replace(alphas=alphas)
 
     @abstractmethod
     def entry(self) -> tuple[float, float]:
