@@ -51,8 +51,12 @@ class Constraint(ABC):
         """x, moved to meet the constraints that are active at `root`, and so to follow them."""
         return x
 
-    def clamp(self, v: Tensor) -> Tensor:
-        """v within its bounds, past which a change of units may have rounded it."""
+    def signed(self) -> bool:
+        """Whether bounds are known to imply x ≥ 0, without reading them."""
+        return False
+
+    def snap(self, v: Tensor) -> Tensor:
+        """v within its bounds, and on any that it misses by the rounding of a change of units."""
         return v
 
     def in_units(self, factor: Tensor) -> "Constraint":

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.layout import Layout
-from torch_scsa._base.rows import median
+from torch_scsa._base.rows import median, norm, total
 from torch_scsa._base.tensors import is_compiling
 
 Elementwise = Callable[[Tensor], Tensor]
 
 # The median modulus of Gaussian noise of level 1, real and complex.
 _MEDIAN_MODULUS = {False: 0.6745, True: 0.8326}
+# A residual within this many levels is taken for noise.
+_SOUND = 3.0
 
 
 def _derivative(function: Elementwise, z: Tensor) -> Tensor:
@@ -71,6 +73,8 @@ class Loss(ABC):
     needs: ClassVar[str] = "other values"
     # Whether ℓ depends on |z − b| alone, and so takes complex data.
     _radial: ClassVar[bool] = False
+    # Whether ℓ is known to be convex in z.
+    _convex: ClassVar[bool] = False
     # Whether the model leaves the noise no freedom, so that its level is known to be 1.
     _calibrated: ClassVar[bool] = False
 
@@ -115,7 +119,13 @@ class Loss(ABC):
         """The same with `function` of each tensor that `_for` has laid out."""
         return self
 
+    def _opening(self) -> "Loss":
+        """With `has_scale`, the loss under which to look for a start. It is convex if it can be."""
+        return self
+
     def _spread(self, z: Tensor, b: Tensor, live: Tensor) -> Tensor:
         """With `has_scale`, the level of the noise that b − z shows in the `live` rows."""
         size = (b - z).abs().masked_fill(~live, torch.nan)
-        return median(size).nan_to_num(0) / _MEDIAN_MODULUS[z.is_complex()]
+        # The median alone is noisy, and outliers inflate it. So it only picks the rows to average.
+        sound = size <= median(size) * (_SOUND / _MEDIAN_MODULUS[z.is_complex()])
+        return norm(size.where(sound, 0)) * total(sound.to(size.dtype)).clamp(min=1).rsqrt()
