@@ -50,7 +50,7 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
         positive: Keep w ≥ 0.
         groups: An integer or a string for each feature. Features with the same label enter
             together: a group of m counts as m features of its root-mean-square size.
-        loss: `None` for least squares, or a [`Loss`][torch_scsa.losses.Loss]: `Robust()` for
+        loss: `None` for least squares, or a `Loss` of `torch_scsa.losses`: `Robust()` for
             outliers in y, `Poisson()` for counts, `Clipped(low, high)`, or your own.
         tol: The chosen fit is stationary to `tol`·α, and the rest of the path to √`tol`·α.
         max_iter: The most steps of each fit. A `ConvergenceWarning` tells of fits that ran out.
@@ -66,7 +66,7 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
         sigmas_: σ along the path, `(C, A)`, for the C concavities in rising order.
         mse_path_: The mean squared error on each of the F test folds, `(C, A, F)`.
         loss_path_: With a `loss`, its mean there, in place of `mse_path_`.
-        scale_: The s of the chosen fit, if the loss has a scale.
+        scale_: The s of the chosen fit, if the loss has a scale. It may well exceed the noise.
         coef_path_: w fitted to all rows, `(C, A, p)`.
         intercept_path_: Its intercepts, `(C, A)`.
         n_iter_: The steps that the chosen fit took.

@@ -65,9 +65,8 @@ class ScaledTarget(LossTarget):
         fits = super().solve(start, alphas, concavities)
         # This ends, since each round takes some s a fixed share closer to its floor.
         while ((scale := self._next_scale(fits, floor)) < fits.scale).any():
-            again = super().solve(
-                fits._replace(scale=scale.minimum(fits.scale)), alphas, concavities
-            )
+            start = fits._replace(scale=scale.minimum(fits.scale))
+            again = super().solve(start, alphas, concavities)
             fits = again._replace(n_iter=again.n_iter + fits.n_iter)
         return fits
 
