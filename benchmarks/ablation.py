@@ -164,7 +164,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "steps._criterion.PATIENCE": (coherent, 1, 20),
     "steps._criterion._RANGE": (coherent, 100.0, math.inf),
     "steps._projection.LARGEST": (coherent, 16, 512),
-    "methods.auto._proposals._BUILT": (coherent, 4, 128),
+    "methods.auto._proposals.BUILT": (coherent, 4, 128),
     "methods.auto._check._UNCERTAIN": (coherent, 0.0, 1.0),
     "methods.auto._fit._ASSUMED_NOISE": (crowded, 0.001, 0.1),
     "methods.auto._fit._STEPS": (crowded, 100, 5000),

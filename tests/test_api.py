@@ -20,7 +20,7 @@ API = {
             "(A, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
             "transform=None, nonneg=False, groups=None, joint=False, row_weights=None, "
-            "max_nonzeros=None, max_residual=None, iters=None)"
+            "max_nonzeros=None, max_residual=None, iters=None, loss=None, bounds=None, total=None)"
         ),
         "SCSAFIT": (
             "(A, *, noise_std=None, lam=None, stages=None, iters=None, learn=(), "
@@ -48,6 +48,7 @@ API = {
         "baselines": None,
         "lambertw": "(z)",
         "load_checkpoint": "(path, *, A=None)",
+        "losses": None,
         "metrics": None,
         "nn": None,
         "operators": None,
@@ -57,8 +58,15 @@ API = {
             "(A, b, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "
             "transform=None, nonneg=False, groups=None, joint=False, row_weights=None, "
-            "max_nonzeros=None, max_residual=None, iters=None)"
+            "max_nonzeros=None, max_residual=None, iters=None, loss=None, bounds=None, total=None)"
         ),
+    },
+    "torch_scsa.losses": {
+        "Clipped": "(low=None, high=None)",
+        "Logistic": "()",
+        "Loss": None,
+        "Poisson": "(link='log', background=0.0)",
+        "Robust": "()",
     },
     "torch_scsa.nn": {
         **dict.fromkeys(["SCSA", "SCSAFIT", "SCSAConvNet", "SCSANet"]),

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from noises import matrix, spikes
 
 import torch_scsa as ts
+from tests.noises import matrix, spikes
 from torch_scsa.metrics import snr
 from torch_scsa.objective._box import Box
 from torch_scsa.objective._total import Total
@@ -119,7 +119,7 @@ def test_they_are_met_when_the_iterations_run_out(way):
 @pytest.mark.parametrize("summed", [False, True])
 def test_both_derivatives_agree_with_differences(way, summed):
     A, b = small(1)
-    low, high, total = (torch.tensor(v).double() for v in (-0.3, [0.5] * 8, [0.4, -0.2]))
+    low, high, total = (torch.tensor(v, dtype=A.dtype) for v in (-0.3, [0.5] * 8, [0.4, -0.2]))
 
     def solve(A, b, low, high, total):
         known = {"bounds": (low, high), "total": total if summed else None}
@@ -131,6 +131,41 @@ def test_both_derivatives_agree_with_differences(way, summed):
     assert (x == 0.5).any()
     assert torch.autograd.gradcheck(solve, inputs, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("way", ["auto", "fit"])
+@pytest.mark.parametrize("low", [-0.3, 0.0, 0.02])
+def test_groups_within_bounds_give_the_minimum_that_scipy_finds(low, way):
+    (A, b), labels = small(3), torch.arange(8) // 2
+    A = A / A.norm(dim=0)
+
+    def solve(b):
+        settings = {"lam": 1.5, "sigma_min": 6.0, "tol": 1e-13, "method": way}
+        return ts.solve(A, b, bounds=(low, 0.5), groups=labels, **settings).x
+
+    def cost(x, smooth=0.0):
+        size = np.sqrt((x.reshape(4, 2) ** 2).sum(1) + smooth)
+        return ((A.numpy() @ x - b[0].numpy()) ** 2).sum() + 9 * (1 - np.exp(-size / 6)).sum()
+
+    x = solve(b)[0].numpy()
+    best = scipy.optimize.minimize(
+        cost, np.full(8, 0.1), (1e-12,), bounds=[(low, 0.5)] * 8, tol=1e-14
+    )
+    assert x.max() == 0.5
+    assert x.min() >= low
+    assert cost(x) <= cost(best.x) + 1e-9
+    assert torch.autograd.gradcheck(solve, b.clone().requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_joint_signals_within_bounds(way):
+    rng = np.random.default_rng(0)
+    A, x = matrix(rng, 50, 100), spikes(rng, 1, 100, 8, (1,)) * rng.choice([-1, 1], (3, 100))
+    x = torch.tensor(x.clip(-1.3, 1.3))
+    b = x.numpy() @ A.T + 0.01 * rng.normal(size=(3, 50))
+    found = ts.solve(A, b, joint=True, bounds=(-1.3, 1.3), **WAYS[way]).x
+    assert found.abs().max() == 1.3
+    assert snr(found, x).min() > 36
 
 
 def test_a_fixed_length_has_the_gradients_of_its_iterations():
@@ -199,6 +234,7 @@ def test_a_portfolio_keeps_every_constraint_and_is_the_best_on_its_support(count
         ({"bounds": (0, [1, 2, 3])}, ValueError, "bounds has shape"),
         ({"bounds": 1}, TypeError, "a pair"),
         ({"total": 1, "method": "lp"}, ValueError, "does not support total"),
+        ({"total": 1, "joint": True}, ValueError, "total is not supported with groups or joint"),
         ({"total": 1, "max_residual": 1}, ValueError, "max_residual"),
     ],
 )

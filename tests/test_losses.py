@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from noises import FLOORS, Waiting, deviance, matrix, problem, slope, spikes, violation
 
 import torch_scsa as ts
+from tests.noises import FLOORS, Waiting, deviance, matrix, problem, slope, spikes, violation
 from torch_scsa import losses
 from torch_scsa import operators as ops
 from torch_scsa.metrics import snr
@@ -60,24 +60,19 @@ def test_few_close_columns_in_float32(name):
 def test_the_lasso_is_the_minimum_that_scipy_finds(name, way):
     A, b, _, loss = problem(name, n=60, m=8, k=3, batch=1)
     A, w = A / A.norm(dim=0), torch.linspace(0.5, 2, 60, dtype=A.dtype)
-    lam, scale = {"clipped": 0.5, "identity": 0.2}.get(name, 1.0), {"noise_std": 0.1}
-    settings = {"lam": lam, "sigma_min": np.inf, "tol": 1e-12, **(scale if loss.has_scale else {})}
-    x = ts.solve(A, b, loss=loss, row_weights=w, method=way, **settings).x[0]
-    A, b, w = A.numpy(), b[0].numpy(), w.numpy()
+    lam = {"clipped": 0.5, "identity": 0.2}.get(name, 1.0)
+    settings = {"lam": lam, "sigma_min": np.inf, "tol": 1e-12, "method": way}
+    solution = ts.solve(A, b, loss=loss, row_weights=w, **settings)
+    A, b, w, x = A.numpy(), b[0].numpy(), w.numpy(), solution.x[0].numpy()
     norms = np.linalg.norm(w[:, None] * A, axis=0) if way == "auto" else np.ones(8)
 
-    def cost(x):
-        return deviance(name, A @ x, b, 0.1, w) + lam * norms @ abs(x)
+    def cost(parts):
+        z, size = A @ (parts[:8] - parts[8:]), parts[:8] + parts[8:]
+        return deviance(name, z, b, float(solution.noise_std), w) + lam * norms @ size
 
-    bounds = [(0, None)] * 16
-    best = scipy.optimize.minimize(
-        lambda p: cost(p[:8] - p[8:] + 0 * p[8:]) + lam * 2 * norms @ np.minimum(p[:8], p[8:]),
-        np.zeros(16),
-        bounds=bounds,
-        tol=1e-14,
-    )
-    assert x.count_nonzero() > 0
-    assert cost(x.numpy()) <= best.fun + 1e-7 * abs(best.fun)
+    best = scipy.optimize.minimize(cost, np.zeros(16), bounds=[(0, None)] * 16, tol=1e-14)
+    assert x.any()
+    assert cost(np.r_[x, -x].clip(0)) <= best.fun + 1e-7 * abs(best.fun)
 
 
 @pytest.mark.parametrize("way", ["auto", "fit"])
@@ -89,7 +84,7 @@ def test_the_implicit_gradient_agrees_with_differences(name, way):
     movable = (b > -1) & (b < 0.8) if name == "clipped" else (b > 0) & (name != "logistic")
 
     def solve(A, change, lam):
-        settings = {"lam": lam, "sigma_min": 30.0, "tol": 1e-14, "method": way}
+        settings = {"lam": lam, "sigma_min": 30.0, "tol": 1e-11, "method": way}
         return ts.solve(A, b + change * movable, loss=loss, **settings).x
 
     inputs = [value.requires_grad_() for value in (A, torch.zeros_like(b), lam)]
@@ -106,8 +101,9 @@ def test_a_second_derivative_and_those_in_the_background_and_the_scale():
     def scaled(level):
         return ts.solve(A, b, loss=losses.Robust(), noise_std=level, **settings).x
 
-    for function in (counted, scaled):
-        value = torch.tensor(0.7, dtype=A.dtype, requires_grad=True)
+    for function, start in ((counted, 0.7), (scaled, 8.0)):
+        value = torch.tensor(start, dtype=A.dtype, requires_grad=True)
+        assert torch.autograd.grad(function(value).sum(), value)[0] != 0
         assert torch.autograd.gradcheck(function, value, fast_mode=True)
         assert torch.autograd.gradgradcheck(function, value, fast_mode=True, atol=1e-4)
 
@@ -189,7 +185,7 @@ def test_robust_takes_complex_data_and_an_operator():
 def test_the_complex_gradient_agrees_with_differences():
     generator = torch.Generator().manual_seed(0)
     A, b = (torch.randn(s, dtype=torch.complex128, generator=generator) for s in ((20, 4), 20))
-    settings = {"noise_std": 1.0, "lam": 0.2, "sigma_min": 10.0, "tol": 1e-14}
+    settings = {"noise_std": 2.0, "lam": 0.2, "sigma_min": 10.0, "tol": 1e-14}
 
     def solve(b):
         return ts.solve(A, b, loss=losses.Robust(), **settings).x
@@ -326,3 +322,15 @@ def test_a_loss_by_autograd_works_in_inference_mode():
     with torch.inference_mode():
         found = ts.solve(A.clone(), b.clone(), loss=loss).x
     torch.testing.assert_close(found, ts.solve(A, b, loss=loss).x)
+
+
+def test_a_stated_level_far_below_the_residual_does_not_turn_every_row_into_an_outlier():
+    A, b, x, loss = problem("robust")
+    found = ts.solve(A, b, loss=loss, noise_std=0.02, lam=2.0, sigma_min=np.inf).x
+    assert snr(found, x).min() > 10
+
+
+def test_robust_finds_steps_whose_rows_descent_would_give_up_on():
+    x = torch.tensor(spikes(np.random.default_rng(0), 4, 120, 4))
+    A = torch.ones(120, 120, dtype=x.dtype).tril()
+    assert snr(ts.solve(A, x @ A.T, loss=losses.Robust()).x, x).median() > 100

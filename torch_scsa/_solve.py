@@ -141,10 +141,11 @@ def solve(
 
     The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)). w is
     `row_weights`, and each entry is a group g of its own unless `groups` or `joint` says otherwise.
+    A `loss` replaces the first term, and `nonneg`, `bounds` and `total` confine x.
     The paper's methods reach it while σ shrinks. `"auto"` chooses λ, σ and an algorithm for each
     sample, which `Solution.route` names. x is twice differentiable, in both modes, in b, A, `lam`,
-    `sigma_min`, `weights` and `row_weights`, and under `"fit"` and `"it"` in `noise_std`; a λ or σ
-    that the solver chose counts as a constant.
+    `sigma_min`, `weights`, `row_weights`, `bounds` and `total`, and under `"fit"` and `"it"` in
+    `noise_std`; a λ, σ or scale of a loss that the solver chose counts as a constant.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
@@ -166,8 +167,8 @@ def solve(
             has groups or the rows have weights. All else goes through `torch.compile`.
         progress: Show progress on standard error.
         options: The paper's other constants, and the memory limit.
-        transform: A tight frame W, such as `operators.LocalDCT`, `Wavelet` or `DCT`. x is then an
-            image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
+        transform: A tight frame W, such as `operators.LocalDCT`, `STFT` or `Wavelet`. x is then
+            an image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
             Wᴴx, but for the coarse band. `"auto"` and `"fit"` run the same algorithm, which
             lowers the threshold to the noise and stops when x has settled. `max_iter` counts its
             steps, and gradients go back through them. `weights`, `groups` and `joint` are refused.
@@ -189,12 +190,20 @@ def solve(
             exports and maps. Gradients go back through it. It suits an incoherent A, and never
             warns: read `status`. A is factored in every call; `SCSA(A, iters=...)` does that once.
             `tol`, `max_iter`, `fused`, `progress`, `transform` and the two limits are refused.
+        loss: A `losses.Loss`, for outliers, clipping, counts or labels. `Robust` and `Clipped` find
+            their own noise level; `Poisson` and `Logistic` refuse `noise_std`. Not with `"lp"` or
+            `max_residual`. Without one, a residual with plain outliers gives a warning.
+        bounds: `(low, high)`, each a number, None, or values `(m,)` or `(..., m)`. x meets them
+            exactly, whatever its status. With `transform` they hold for the signal.
+        total: The sum of x's entries, one number or one per sample. x meets it to rounding. It does
+            not go with `groups` or `joint`. Both need real data, and not `"lp"` or `max_residual`.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.
 
     Raises:
-        ValueError: For a wrong shape, a value out of range, or an unknown method.
+        ValueError: For a wrong shape, a value out of range, a b that the loss does not allow,
+            constraints that no x meets, or an unknown method.
 
     Example:
         >>> import torch_scsa as ts
@@ -211,6 +220,11 @@ def solve(
         >>> found = ts.solve(A, gappy, nonneg=True, row_weights=seen).x
         >>> bool(ts.metrics.snr(found, x.abs()).min() > 60)
         True
+        >>> spoilt = b + 5 * (torch.arange(100) % 10 == 0)
+        >>> bool(ts.metrics.snr(ts.solve(A, spoilt, loss=ts.losses.Robust()).x, x).min() > 30)
+        True
+        >>> ts.solve(A, b, bounds=(0, 0.5), total=2).x.sum(1).round(decimals=4)
+        tensor([2., 2., 2., 2.])
         >>> wave = torch.linspace(0, 20, 300).sin()
         >>> keep = ts.operators.Mask(torch.arange(300) % 5 < 2)
         >>> filled = ts.solve(keep, keep(wave), transform=ts.operators.LocalDCT(300)).x

@@ -191,9 +191,8 @@ def _objective(
             labels, group_count = check_groups(labels, layout.in_shape)
         groups = Groups(labels.flatten().to(layout.device), group_count)
     objective = Objective(penalty, groups, constraint, loss)
-    if not objective.is_conic() and (labels is not None or settings.joint):
-        name = "bounds" if settings.total is None else "total"
-        raise ValueError(f"{name} is not supported with groups or joint, though nonneg is")
+    if settings.total is not None and (labels is not None or settings.joint):
+        raise ValueError("total is not supported with groups or joint, though bounds are")
     # Older compilers would compile a step again for each new object.
     usual = objective.is_plain() and objective.is_squared() and penalty is PLAIN.penalty
     return PLAIN if usual else objective
@@ -254,9 +253,10 @@ def check_input(
     if settings.joint:
         signals, m = single.batch[-1], math.prod(single.in_shape)
         objective = objective.grouped(objective.groups.joined(signals, m, single.device))
-        objective = objective.under(loss.joined(signals))
+        bounds = objective.constraint.mapped(lambda rows: rows.reshape(-1, signals * m))
+        objective = objective.under(loss.joined(signals)).constrained(bounds)
     given = _flat(values, layout, objective)
     if given.max_nonzeros is not None:
-        check_count_suffices(objective.constraint, given.max_nonzeros)
+        check_count_suffices(objective, given.max_nonzeros)
     frame = None if W is None else Frame(W, layout.in_shape, objective, removal)
     return Input(A, rows, layout, single, objective, row_weights, given, frame)

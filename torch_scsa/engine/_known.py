@@ -13,6 +13,7 @@ from torch_scsa._base.rows import strongest, total
 from torch_scsa.objective._box import Box
 from torch_scsa.objective._constraint import Constraint, sign_constraint
 from torch_scsa.objective._loss import Loss
+from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._term import SQUARED, DataTerm, Term
 from torch_scsa.objective._total import Total
 
@@ -52,13 +53,14 @@ def data_term(
     return Term(loss, unit, one * (weights != 0)), b
 
 
-def check_count_suffices(constraint: Constraint, most: Tensor) -> None:
+def check_count_suffices(objective: Objective, most: Tensor) -> None:
     """Refuse a `max_nonzeros` within which no x meets the constraint."""
+    constraint, groups = objective.constraint, objective.groups
     box = constraint.box if isinstance(constraint, Total) else constraint
     if not isinstance(box, Box):
         return
     forced = (box.low > 0) | (box.high < 0)
-    valid = total(forced) <= most
+    valid = total(groups.compact(groups.sum(forced.long())) > 0) <= most
     if isinstance(constraint, Total):
         for sign, end in ((1, box.high), (-1, box.low)):
             kept = strongest((sign * end).masked_fill(forced, math.inf), most)

@@ -80,12 +80,14 @@ class Solution:
             the search in `"auto"` counts as one.
         lam: The λ of the objective at which the solve ended.
         sigma: The σ at which it ended.
-        residual_norm: ‖Ax − b‖, under the `row_weights` if there are any.
+        residual_norm: ‖Ax − b‖, under the `row_weights` if there are any. Under a `loss` it is
+            the square root of that loss, with its sign.
         route: A `Route` value: which algorithm gave x.
         noise_std: The noise level that the solver inferred from the residual, whether or not one
             was stated. Signal that was too small to find counts as noise, and a fit that uses
-            up every row gives about 0. This and `route` are None in a `Solution` that was
-            built or stored without them.
+            up every row gives about 0. Under a loss with a scale it is that scale. Under any
+            other it is about 1 if b varies as much as the loss says. This and `route` are None in
+            a `Solution` that was built or stored without them.
 
     Example:
         >>> import torch, torch_scsa as ts

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import largest, norm, select, total
@@ -24,10 +23,7 @@ _ACCURACY, _ROUNDINGS = 0.01, 16
 
 
 def _scale(problem: Problem, x: Tensor, before: Tensor) -> Tensor:
-    """These methods take a stated level at its word."""
-    df, stated = total(x != 0).to(before), problem.noise_std
-    found = scale_at(problem, problem.sensing.map.apply(x), df, before)
-    return found if stated is None else torch.where(stated > 0, stated, found)
+    return scale_at(problem, problem.sensing.map.apply(x), total(x != 0).to(before), before)
 
 
 class OnLoss(NamedTuple):
@@ -57,7 +53,10 @@ class OnLoss(NamedTuple):
 
     def noise(self) -> Tensor:
         """The level of the noise in the gradient. The paper's rule takes the columns' norm as 1."""
-        return self.level * self.length
+        stated = self.problem.noise_std
+        return (
+            self.level if stated is None else stated.where(stated > 0, self.level)
+        ) * self.length
 
     def frozen(self) -> Problem:
         """The least squares that stand in for the loss at the start."""

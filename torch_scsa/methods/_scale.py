@@ -1,6 +1,5 @@
 """The noise level at which a loss is taken."""
 
-import torch
 from torch import Tensor
 
 from torch_scsa.engine._problem import Problem
@@ -8,8 +7,8 @@ from torch_scsa.objective._term import Term
 
 # No level is below this many roundings of b.
 _ROUNDINGS = 16
-# Under a given λ the level is one of so many an octave. It is then locally constant in b, which
-# makes the implicit gradient exact.
+# Where the caller has set λ or the noise, the level is one of so many an octave. It is then locally
+# constant in b, which makes the implicit gradient exact.
 _PER_OCTAVE = 4
 
 
@@ -25,11 +24,12 @@ def known_level(problem: Problem) -> Tensor | None:
 
 
 def scale_at(problem: Problem, z: Tensor, df: Tensor, before: Tensor) -> Tensor:
-    """The level that the fit z shows, unless a stated one holds. `before` is the last level."""
+    """The level that the fit z shows, or a stated one if that is more. `before` is the last level.
+
+    Far below the residual, a loss would take every row for an outlier.
+    """
     loss, stated = term_of(problem), problem.noise_std
     found = loss.at(before).noise(z, problem.b, df).clamp(min=_ROUNDINGS * problem.eps)
-    if problem.lam is None or not loss.loss.has_scale:
-        # Far below the residual, the loss would take every row for an outlier.
-        return found if stated is None else found.maximum(stated)
-    found = ((_PER_OCTAVE * found.detach().log2()).round() / _PER_OCTAVE).exp2()
-    return found if stated is None else torch.where(stated > 0, stated, found)
+    if loss.loss.has_scale and (problem.lam is not None or stated is not None):
+        found = ((_PER_OCTAVE * found.detach().log2()).round() / _PER_OCTAVE).exp2()
+    return found if stated is None else found.maximum(stated)

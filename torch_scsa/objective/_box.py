@@ -6,7 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_scsa.objective._constraint import Constraint, Shrink, Slopes
+from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._loss import Elementwise
+
+# Bisection finds a group's shrinkage to three digits, and each step of Newton's doubles them.
+_BISECTIONS, _NEWTON_STEPS = 10, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +40,30 @@ class Box(Constraint):
     def project(self, v: Tensor) -> Tensor:
         return self.clamp(v)
 
-    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
-        return self.clamp(shrink(v))
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes, groups: Groups) -> Tensor:
+        if groups.labels is None:
+            return self.clamp(shrink(v))
+        # A group's norm couples its entries, so the penalty is replaced by its tangent.
+        return self.clamp(v * self._share(v, slopes(), groups))
+
+    def _share(self, v: Tensor, theta: Tensor, groups: Groups) -> Tensor:
+        """Each group's t for which clamp(t·v) minimises ½‖x − v‖² + θ·‖x‖ within the box.
+
+        It is the root of ‖clamp(t·v)‖·(1/t − 1) − θ, which falls with t, or 0 if there is none.
+        """
+        low = torch.zeros_like(v)
+        for k in range(1, _BISECTIONS + 1):
+            t = low + 0.5**k
+            low = torch.where(groups.size(self.clamp(t * v)) * (1 - t) >= theta * t, t, low)
+        t, high = low + 0.5 ** (_BISECTIONS + 1), low + 0.5**_BISECTIONS
+        for _ in range(_NEWTON_STEPS):
+            x = self.clamp(t * v)
+            size = groups.size(x).clamp(min=torch.finfo(v.dtype).tiny ** 0.5)
+            held = groups.sum((x * ~self.free(t * v)).square()) / size
+            step = t * (size * (1 - t) - theta * t) / (size * t + held * (1 - t))
+            t = (t + step).clamp(low + torch.finfo(v.dtype).eps, high)
+        leaves = groups.size(self.entering(v)) > theta
+        return t * (leaves | (groups.size(self.clamp(0 * v)) > 0))
 
     def signed(self) -> bool:
         return self.nonneg

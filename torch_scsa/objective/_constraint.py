@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_scsa.objective._groups import Groups
+
 Shrink = Callable[[Tensor], Tensor]
 Slopes = Callable[[], Tensor]
 
@@ -18,10 +20,10 @@ class Constraint(ABC):
         """The nearest point of the set."""
 
     @abstractmethod
-    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes, groups: Groups) -> Tensor:
         """The prox of a penalty within the set.
 
-        `shrink` is its prox without the set, and `slopes` gives its slope at each previous entry.
+        `shrink` is its prox without the set, and `slopes` gives its slope at each previous group.
         """
 
     @abstractmethod
@@ -74,7 +76,7 @@ class Unconstrained(Constraint):
     def project(self, v: Tensor) -> Tensor:
         return v
 
-    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes, groups: Groups) -> Tensor:
         return shrink(v)
 
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
@@ -90,7 +92,7 @@ class NonNegative(Constraint):
     def project(self, v: Tensor) -> Tensor:
         return v.relu()
 
-    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes, groups: Groups) -> Tensor:
         return shrink(v.relu())
 
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:

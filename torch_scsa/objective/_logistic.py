@@ -22,7 +22,7 @@ class Logistic(Loss):
     Example:
         >>> A, _, x = ts.problems.make_problem(400, 100, 3, seed=0)
         >>> luck = torch.rand(400, generator=torch.Generator().manual_seed(0))
-        >>> labels = luck < (40 * A @ x).sigmoid()
+        >>> labels = luck < (40 * x @ A.T).sigmoid()
         >>> bool(ts.metrics.snr(ts.solve(40 * A, labels, loss=ts.losses.Logistic()).x, x) > 10)
         True
     """

@@ -66,11 +66,14 @@ class Loss(ABC):
         ...     def value(self, z, b):
         ...         return 2 * (z + b * (-z).exp())
         ...
+        ...     def mean(self, z):
+        ...         return z.exp()
+        ...
         ...     def allows(self, b):
         ...         return b > 0
         >>> A, _, x = ts.problems.make_problem(400, 50, 3, seed=0)
         >>> luck = torch.rand(400, generator=torch.Generator().manual_seed(0))
-        >>> times = -(10 * A @ x).exp() * luck.log()
+        >>> times = -(10 * x @ A.T).exp() * luck.log()
         >>> bool(ts.metrics.snr(ts.solve(10 * A, times, loss=Exponential()).x, x) > 15)
         True
     """

@@ -38,7 +38,7 @@ class Poisson(Loss):
 
     Example:
         >>> A, _, x = ts.problems.make_problem(200, 100, 4, seed=0)
-        >>> counts = torch.poisson((7 * A @ x).exp(), torch.Generator().manual_seed(0))
+        >>> counts = torch.poisson((7 * x @ A.T).exp(), torch.Generator().manual_seed(0))
         >>> bool(ts.metrics.snr(ts.solve(7 * A, counts, loss=ts.losses.Poisson()).x, x) > 12)
         True
     """

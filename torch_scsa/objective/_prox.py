@@ -26,11 +26,12 @@ class Prox:
     def __call__(
         self, v: Tensor, lam: Tensor, sigma: Tensor, previous: Tensor | None = None
     ) -> Tensor:
-        near, slope = v if previous is None else previous, self.objective.penalty.slope
+        near, groups = v if previous is None else previous, self.objective.groups
         return self.objective.constraint.prox(
             v,
             lambda u: self._shrink(u, lam, sigma, previous),
-            lambda: lam * slope(near.abs() / sigma),
+            lambda: lam * self.objective.penalty.slope(groups.size(near) / sigma),
+            groups,
         )
 
     def mapped(self, function: Elementwise) -> "Prox":

@@ -32,7 +32,7 @@ class Robust(Loss):
 
     Example:
         >>> A, b, x = ts.problems.make_problem(100, 200, 10, noise_std=0.01, seed=0)
-        >>> b[::10] += 5
+        >>> b[:, ::10] += 5
         >>> bool(ts.metrics.snr(ts.solve(A, b, loss=ts.losses.Robust()).x, x) > 30)
         True
     """

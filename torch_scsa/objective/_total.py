@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_scsa._base.rows import inner, largest, total
 from torch_scsa.objective._box import Box
 from torch_scsa.objective._constraint import Constraint, Shrink, Slopes
+from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._loss import Elementwise
 
 
@@ -69,7 +70,7 @@ class Total(Constraint):
     def project(self, v: Tensor) -> Tensor:
         return self.shrunk(v, torch.zeros_like(v))
 
-    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes) -> Tensor:
+    def prox(self, v: Tensor, shrink: Shrink, slopes: Slopes, groups: Groups) -> Tensor:
         # The sum couples the entries, so the penalty is replaced by its tangent. That lies above
         # it, and has the same stationary points.
         return self.shrunk(v, slopes())

@@ -61,7 +61,7 @@ def largest_groups(problem: Problem, v: Tensor, count: Tensor) -> Tensor:
     groups = problem.groups
     size = (groups.size(v) / problem.weighted(problem.full(1))).nan_to_num(0)
     # An entry whose bounds leave out 0 has to stay.
-    size = size.masked_fill(problem.objective.constraint.snap(0 * v) != 0, torch.inf)
+    size = size.masked_fill(groups.size(problem.objective.constraint.snap(0 * v)) > 0, torch.inf)
     return groups.expanded(strongest(groups.compact(size), count)) & (size > 0)
 
 
