@@ -6,6 +6,7 @@ use_directory_urls: false
 nav:
   - index.md
   - vectors.md
+  - noise.md
   - images.md
   - layers.md
   - gpu.md

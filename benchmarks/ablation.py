@@ -23,6 +23,7 @@ import torch
 
 import torch_scsa as ts
 from benchmarks import sweep
+from benchmarks.losses import additive, blur, chained, draws
 from benchmarks.operators import photograph
 from benchmarks.tables import Rows, print_table
 from torch_scsa import operators as ops
@@ -138,6 +139,24 @@ def lasso(rng):
     yield Case(A, A(x.float()), x.float(), {"lam": 1.0, "sigma_min": math.inf})
 
 
+def spoilt(rng):
+    """Outliers and clipping, under a random A, close columns and a blur."""
+    for A, k in ((gaussian(rng, 100, 200), 14), (chained(rng, 60, 120, 0.9), 4), (blur(100), 3)):
+        x, _, kinds = additive(rng, A, k, 16)
+        for kind in ("None", "15% outliers", "Half clipped")[: 3 - (k == 3)]:
+            yield Case(A, kinds[kind][0], x, {"loss": kinds[kind][1]})
+
+
+def drawn(rng):
+    for _, A, x, b, settings, _ in draws(rng, 32):
+        yield Case(A, b, x, settings)
+
+
+def fixed_under_loss(rng):
+    for A, b, x, settings in (*list(spoilt(rng))[:3], *list(drawn(rng))[:4]):
+        yield Case(A, b, x, settings | {"iters": 32})
+
+
 Family = Callable[[np.random.Generator], Iterator[Case]]
 FAMILIES = (incoherent, coherent, small, crowded, unfactored, scanned)
 # For each constant: the problems on which it acts, and the values to try.
@@ -191,6 +210,18 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "methods.auto._score.STEEPEST": (incoherent, 1.0, math.inf),
     "methods.auto._stationary.ROUND": (coherent, 8, 120),
     "methods.auto._stationary._NEWTON_STEPS": (coherent, 1, 12),
+    "objective._loss._SOUND": (spoilt, 2.0, 6.0),
+    "objective._logistic._LEAST_WEIGHT": (drawn, 0.002, 0.1),
+    "steps._propagation._PATIENCE": (spoilt, 1, 24),
+    "steps._propagation._DAMPING": (drawn, 0.0, 0.8),
+    "steps._propagation._FLATTEST": (spoilt, 0.01, 1.0),
+    "methods.auto._fixed._DESCENDING": (fixed_under_loss, 0.05, 0.6),
+    "methods.auto._newton._STEPS": (spoilt, 1, 20),
+    "methods.auto._newton._LIGHTEST": (spoilt, 0.02, 0.4),
+    "methods.auto._newton._CHANGED": (drawn, 0.02, 1.0),
+    "methods.auto._newton._FALLEN": (spoilt, 0.1, 0.9),
+    "methods.auto._on_loss._FALL": (spoilt, 1.5, 64),
+    "methods.auto._on_loss._REACHED": (spoilt, 0.4, 0.97),
 }
 
 

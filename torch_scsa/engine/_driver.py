@@ -94,11 +94,11 @@ def _converge(
         start = mark(data.b)
         base = base.attached(data.A, data.single, unit_columns) if wanted.in_A else base
         linked = data.sensing(base, unit_columns)[0].take(matrices)
+        units = units._replace(columns=linked.scale)
         problem = normalise(data, sensing, units, settings, runner)
         held = sensing.map.take(matrices)
         outcome = differentiable(linked.map, held, problem, outcome, wanted.in_noise)
         outcome = in_full_precision(outcome, start)
-        units = units._replace(columns=linked.scale)
     return problem, _solution(method, data, problem, units, outcome), outliers
 
 
