@@ -211,7 +211,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "methods.auto._stationary.ROUND": (coherent, 8, 120),
     "methods.auto._stationary._NEWTON_STEPS": (coherent, 1, 12),
     "objective._loss._SOUND": (spoilt, 2.0, 6.0),
-    "objective._logistic._LEAST_WEIGHT": (drawn, 0.002, 0.1),
+    "objective._loss.LEAST_WEIGHT": (drawn, 0.002, 0.1),
     "steps._propagation._PATIENCE": (spoilt, 1, 24),
     "steps._propagation._DAMPING": (drawn, 0.0, 0.8),
     "steps._propagation._FLATTEST": (spoilt, 0.01, 1.0),
@@ -220,6 +220,7 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "methods.auto._newton._LIGHTEST": (spoilt, 0.02, 0.4),
     "methods.auto._newton._CHANGED": (drawn, 0.02, 1.0),
     "methods.auto._newton._FALLEN": (spoilt, 0.1, 0.9),
+    "methods.auto._newton._UNEVEN": (drawn, 1, math.inf),
     "methods.auto._on_loss._FALL": (spoilt, 1.5, 64),
     "methods.auto._on_loss._REACHED": (spoilt, 0.4, 0.97),
 }

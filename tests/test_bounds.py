@@ -241,3 +241,26 @@ def test_a_portfolio_keeps_every_constraint_and_is_the_best_on_its_support(count
 def test_constraints_that_cannot_be_met_are_refused(settings, error, words):
     with pytest.raises(error, match=words):
         ts.solve(*small(), **settings)
+
+
+@pytest.mark.parametrize("name", ["A", "row_weights"])
+def test_nothing_but_the_total_moves_the_sum(name):
+    A, b = small()
+    given = {"A": A, "row_weights": torch.ones(24).double()}
+    given[name].requires_grad_()
+    x = ts.solve(b=b, bounds=(-0.3, 0.5), total=1, tol=1e-14, **given).x
+    for held in (x.sum(), x[x == 0.5].sum()):
+        assert torch.autograd.grad(held, given[name], retain_graph=True)[0].abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_count_keeps_entries_that_can_reach_the_total(sign):
+    rng = np.random.default_rng(0)
+    A, room = matrix(rng, 40, 20), torch.tensor(rng.choice([0.1, 0.7], (8, 20), p=[0.8, 0.2]))
+    room[:, -2:] = 0.7
+    b = sign * (room == 0.1).numpy() / 15 @ A.T
+    bounds = (0, room) if sign > 0 else (-room, 0)
+    solution = ts.solve(A, b, bounds=bounds, total=sign, max_nonzeros=4)
+    assert solution.converged.all()
+    assert (solution.x != 0).sum(1).max() <= 4
+    torch.testing.assert_close(solution.x.sum(1), torch.full((8,), float(sign)).double())

@@ -334,3 +334,45 @@ def test_robust_finds_steps_whose_rows_descent_would_give_up_on():
     x = torch.tensor(spikes(np.random.default_rng(0), 4, 120, 4))
     A = torch.ones(120, 120, dtype=x.dtype).tril()
     assert snr(ts.solve(A, x @ A.T, loss=losses.Robust()).x, x).median() > 100
+
+
+@pytest.mark.parametrize("brightness", [1e4, 1e7])
+def test_bright_counts_beside_rows_that_no_light_reaches(brightness):
+    rng = np.random.default_rng(0)
+    A, x = rng.random((150, 200)) < 0.2, brightness * torch.tensor(spikes(rng, 4, 200, 6, (1,)))
+    b = rng.poisson(x.numpy() @ A.T)
+    found = ts.solve(A, b, loss=losses.Poisson("identity"), nonneg=True).x
+    assert snr(found, x).min() > 10 * np.log10(brightness) + 8
+
+
+def test_a_poor_start_does_not_spoil_the_answer():
+    A, b, x, loss = problem("log")
+    assert snr(ts.solve(A, b, loss=loss, x0=3).x, x).median() > FLOORS["log"]
+
+
+def test_no_outliers_are_claimed_where_something_else_shapes_the_residual():
+    A = ops.Convolution(torch.tensor([0.2, 0.6, 1, 0.6, 0.2]), 300)
+    x = (torch.arange(300) % 37 == 0).float()
+    noisy = A(x) + 0.01 * torch.randn(300, generator=torch.Generator().manual_seed(0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", ".*outliers")
+        assert not ts.solve(A, noisy, max_iter=3).converged
+        assert ts.solve(A, (1.2345 * A(x)).round(decimals=2)).converged
+        assert ts.solve(A, noisy, bounds=(0, 0.5)).converged
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_matrix_of_zeros_gives_zero(way):
+    A, b, _, loss = problem("robust", n=50, m=60, batch=2)
+    assert not ts.solve(0 * A, b, loss=loss, **WAYS[way]).x.any()
+
+
+def test_rare_counts_are_not_fitted_one_by_one():
+    rng = np.random.default_rng(0)
+    X, weights = np.c_[np.ones(300), rng.normal(size=(300, 19))], np.arange(20) > 0
+    b = rng.poisson(np.exp(X[:, 1] - 3), (16, 300))
+    b[0] = 0
+    x = ts.solve(X, b, loss=losses.Poisson(), weights=weights).x
+    assert x[0].count_nonzero() == 1
+    assert (x != 0).sum(1).median() < 8

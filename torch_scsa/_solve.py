@@ -159,7 +159,8 @@ def solve(
             Given only `lam`, `"auto"` ends at λ/4 to λ/2, or higher if λ is far below the noise.
         weights: Values ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised. A group
             takes the mean of its entries'; or give one for each group, in the order of the labels.
-        x0: A starting point, `(m,)` or `(..., m)`.
+        x0: A starting point, `(m,)` or `(..., m)`. Under a `loss`, the paper's methods may start
+            from the answer that `"auto"` finds from it.
         tol: The relative change of x at which the last stage stops.
         max_iter: The most applications of A and Aᴴ that a sample may take.
         fused: Run compiled loops; the first call takes seconds. With the extra `fast`, `"auto"`

@@ -75,7 +75,7 @@ def _is_noise_trained(method: Method, given: Given) -> bool:
 def _witnesses(data: Input) -> tuple[Tensor | None, ...]:
     """Tensors that vary if anything in the loss or the constraint does."""
     objective, b = data.objective, data.b
-    if objective.is_usual():
+    if objective.is_scale_free():
         return ()
     zero = b.new_zeros(len(b), math.prod(data.layout.in_shape))
     scale = None if objective.is_squared() else data.given.noise_std

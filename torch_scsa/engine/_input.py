@@ -243,7 +243,10 @@ def check_input(
         single = changed(single, in_shape=signal_shape(single.in_shape, W))
     layout = single.joined() if settings.joint else single
     row_weights = _row_weights(check(settings.row_weights, "row_weights"), A, single)
-    loss, rows = data_term(settings.loss, rows, row_weights, single, not fixed_depth)
+    # A clip level is known only as finely as b was.
+    given_as = b.dtype if isinstance(b, Tensor) and b.is_floating_point() else single.result
+    stored = changed(single, result=given_as)
+    loss, rows = data_term(settings.loss, rows, row_weights, stored, not fixed_depth)
     rows = weigh(rows, row_weights).reshape(layout.size, math.prod(layout.out_shape))
     objective = _objective(settings, single, group_count, loss, not fixed_depth)
     names = [name for name in _GIVEN if getattr(settings, name) is not None]
@@ -257,6 +260,6 @@ def check_input(
         objective = objective.under(loss.joined(signals)).constrained(bounds)
     given = _flat(values, layout, objective)
     if given.max_nonzeros is not None:
-        check_count_suffices(objective, given.max_nonzeros)
+        check_count_suffices(objective, given.max_nonzeros, math.prod(layout.in_shape))
     frame = None if W is None else Frame(W, layout.in_shape, objective, removal)
     return Input(A, rows, layout, single, objective, row_weights, given, frame)

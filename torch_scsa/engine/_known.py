@@ -1,6 +1,7 @@
 """`loss`, `bounds` and `total`: checked, and made into parts of the objective."""
 
 import math
+import reprlib
 from typing import Any
 
 import torch
@@ -16,9 +17,6 @@ from torch_scsa.objective._loss import Loss
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._term import SQUARED, DataTerm, Term
 from torch_scsa.objective._total import Total
-
-# A sum may miss its bounds by so many roundings, as twenty times 0.05 misses 1.
-_ROUNDINGS = 8
 
 
 def check_loss(loss: Any, noise_std: Any = None) -> None:
@@ -53,24 +51,15 @@ def data_term(
     return Term(loss, unit, one * (weights != 0)), b
 
 
-def check_count_suffices(objective: Objective, most: Tensor) -> None:
+def check_count_suffices(objective: Objective, most: Tensor, m: int) -> None:
     """Refuse a `max_nonzeros` within which no x meets the constraint."""
     constraint, groups = objective.constraint, objective.groups
-    box = constraint.box if isinstance(constraint, Total) else constraint
-    if not isinstance(box, Box):
+    if objective.is_conic():
         return
-    forced = (box.low > 0) | (box.high < 0)
-    valid = total(groups.compact(groups.sum(forced.long())) > 0) <= most
-    if isinstance(constraint, Total):
-        for sign, end in ((1, box.high), (-1, box.low)):
-            kept = strongest((sign * end).masked_fill(forced, math.inf), most)
-            reach = total((sign * end).masked_fill(~kept, 0))
-            valid = valid & (reach + _slack(constraint.value) >= sign * constraint.value)
+    worth = constraint.worth(most.new_zeros(len(most), m))
+    forced = total(groups.compact(groups.sum(worth.isinf().long())) > 0)
+    valid = (forced <= most) & constraint.allows(strongest(worth, most))
     demand(most, valid, "no x with max_nonzeros={} meets bounds and total; raise it", waits=True)
-
-
-def _slack(sums: Tensor) -> Tensor:
-    return _ROUNDINGS * torch.finfo(sums.dtype).eps * sums.abs()
 
 
 def split_bounds(bounds: Any) -> tuple[float | Tensor, float | Tensor]:
@@ -79,7 +68,8 @@ def split_bounds(bounds: Any) -> tuple[float | Tensor, float | Tensor]:
         return -math.inf, math.inf
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise TypeError(
-            f"bounds is {bounds!r}; pass a pair (low, high), each a number, a tensor or None"
+            f"bounds is {reprlib.repr(bounds)}; pass a pair (low, high), each a number, a tensor "
+            "or None"
         )
     return as_interval(bounds[0], bounds[1], "bounds")
 
@@ -87,6 +77,10 @@ def split_bounds(bounds: Any) -> tuple[float | Tensor, float | Tensor]:
 def constraint_of(bounds: Any, value: Any, nonneg: bool, layout: Layout, waits: bool) -> Constraint:
     """The set that the settings ask for. One that holds no x is refused."""
     low, high = split_bounds(bounds)
+    why = (
+        "no x meets bounds: a high bound of {} is not at least its low one"
+        + " and nonneg's 0" * nonneg
+    )
     if isinstance(low, float):
         low = max(low, 0.0) if nonneg else low
         nonneg = low >= 0
@@ -98,11 +92,11 @@ def constraint_of(bounds: Any, value: Any, nonneg: bool, layout: Layout, waits: 
     assert highs is not None
     lows = lows.clamp(min=0) if nonneg else lows
     valid = (lows <= highs) & (lows < math.inf) & (highs > -math.inf)
-    why = "no x meets bounds: a high bound of {} is below its low one"
-    box = Box(lows, demand(highs, valid, why + ", or nonneg's 0" * nonneg, waits), nonneg)
+    box = Box(lows, demand(highs, valid, why, waits), nonneg)
     sums = layout.per_sample((check_setting if waits else in_range)(value, "total"), "total")
     if sums is None:
         return box
-    valid = (total(lows) <= sums + _slack(sums)) & (total(highs) >= sums - _slack(sums))
+    normal = torch.ones_like(lows)
+    valid = Total(box, normal, sums).allows(normal > 0)
     why = "no x meets total: entries within their bounds cannot sum to {}"
-    return Total(box, torch.ones_like(lows), demand(sums, valid, why, waits))
+    return Total(box, normal, demand(sums, valid, why, waits))

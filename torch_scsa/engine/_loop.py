@@ -93,7 +93,7 @@ class Runner(NamedTuple):
                     keep = keep.repeat(2)
                 rows, A, data, state = rows[keep], A.take(keep), take(data, keep), take(state, keep)
             if self.report:
-                self.report(max(spent, 0))
+                self.report(int(state.n_iter.max()))
             ahead = first - tick if tick < first else every - (tick - first) % every
             for _ in range(min(ahead, self.max_iter - spent)):
                 state = self.call(step, A, data, state)

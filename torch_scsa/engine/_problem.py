@@ -95,10 +95,15 @@ class Problem:
         """`x0`, or zeros."""
         return self.b.new_zeros(self.b.shape[0], self.sensing.m) if self.x0 is None else self.x0
 
+    def is_steered(self) -> bool:
+        """Whether a setting, and not only the noise, decides how large the residual is."""
+        given = (self.lam, self.sigma_min, self.max_nonzeros, self.max_residual)
+        return any(value is not None for value in given) or not self.objective.is_conic()
+
     def is_void(self) -> Tensor:
         """Whether x = 0 is allowed and fits b exactly."""
         b, objective = self.b, self.objective
-        if objective.is_usual():
+        if objective.is_scale_free():
             return largest(b) == 0
         void = largest(objective.loss.residual(torch.zeros_like(b), b)) == 0
         return void & (largest(objective.constraint.project(0 * self.start())) == 0)

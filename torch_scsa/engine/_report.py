@@ -81,8 +81,7 @@ def _unconverged(method: Method, problem: Problem, solution: Solution) -> str:
 
 def _is_above_noise(method: Method, problem: Problem, solution: Solution) -> Tensor | None:
     """Which converged samples leave far more than the stated noise, unless a setting made them."""
-    chosen = (problem.lam, problem.sigma_min, problem.max_nonzeros, problem.max_residual)
-    if not method.checks_noise or problem.noise_std is None or any(v is not None for v in chosen):
+    if not method.checks_noise or problem.noise_std is None or problem.is_steered():
         return None
     # Half of the working digits allow for rounding that A magnifies. The data may have fewer still.
     rounding = max(problem.eps**0.5, torch.finfo(solution.x.dtype).eps)

@@ -68,7 +68,7 @@ def screen(
         peak = largest(sensing.level(data.b.detach(), matrices))
     columns = sensing.scale if matrices is None or sensing.shared else sensing.scale[matrices]
     gain = 1 if unit_columns else columns[:, :1]
-    if not data.objective.is_usual():
+    if not data.objective.is_scale_free():
         peak = _size(data, peak, columns)
     return data, Units(power_of_two(peak), columns, gain, finite)
 
@@ -82,7 +82,7 @@ def _size(data: Input, peak: Tensor, columns: Tensor) -> Tensor:
 
 
 def _objective_in(objective: Objective, units: Units, noise_std: Tensor | None) -> Objective:
-    if objective.is_usual():
+    if objective.is_scale_free():
         return objective
     loss, factor = objective.loss.in_units(units.b), units.columns / units.b
     objective = objective.under(loss if noise_std is None else loss.at(noise_std))

@@ -38,7 +38,7 @@ def kernels_for(sensing: Sensing, objective: Objective) -> Kernels | None:
     """The kernels, if they apply and Numba is installed."""
     dense = isinstance(sensing.map, MatrixMap) and sensing.shared and sensing.fits
     usual = objective.groups.labels is None and objective.penalty is EXPONENTIAL
-    usual = usual and objective.is_usual()
+    usual = usual and objective.is_scale_free()
     here = sensing.scale.device.type == "cpu" and not sensing.dtype.is_complex and not is_traced()
     return _kernels() if dense and usual and here else None
 

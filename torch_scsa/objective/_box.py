@@ -65,6 +65,9 @@ class Box(Constraint):
         leaves = groups.size(self.entering(v)) > theta
         return t * (leaves | (groups.size(self.clamp(0 * v)) > 0))
 
+    def worth(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x).masked_fill((self.low > 0) | (self.high < 0), torch.inf)
+
     def signed(self) -> bool:
         return self.nonneg
 

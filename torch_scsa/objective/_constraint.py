@@ -53,6 +53,14 @@ class Constraint(ABC):
         """x, moved to meet the constraints that are active at `root`, and so to follow them."""
         return x
 
+    def allows(self, support: Tensor) -> Tensor:
+        """Whether the entries that may be 0 can be so outside the support, `(B, 1)`."""
+        return torch.ones_like(support[:, :1])
+
+    def worth(self, x: Tensor) -> Tensor:
+        """How much each entry can add to a total: inf if it cannot be 0."""
+        return torch.zeros_like(x.real)
+
     def signed(self) -> bool:
         """Whether bounds are known to imply x ≥ 0, without reading them."""
         return False

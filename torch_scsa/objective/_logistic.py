@@ -6,10 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_scsa.objective._loss import Loss
-
-# A row that is predicted with confidence keeps this weight, so that one step cannot run far.
-_LEAST_WEIGHT = 0.02
+from torch_scsa.objective._loss import LEAST_WEIGHT, Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +37,7 @@ class Logistic(Loss):
         return z.sigmoid() * (-z).sigmoid()
 
     def weight(self, z: Tensor, b: Tensor) -> Tensor:
-        return self.curvature(z, b).clamp(min=_LEAST_WEIGHT)
+        return self.curvature(z, b).clamp(min=LEAST_WEIGHT)
 
     def mean(self, z: Tensor) -> Tensor:
         return z.sigmoid()

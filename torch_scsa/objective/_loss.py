@@ -14,6 +14,9 @@ from torch_scsa._base.tensors import is_compiling
 
 Elementwise = Callable[[Tensor], Tensor]
 
+# A label or a count of 0 that is predicted with confidence keeps this weight, so that one step of
+# reweighted least squares cannot run far.
+LEAST_WEIGHT = 0.02
 # The fourth root of the resolution of float64, which suits a second difference.
 _DIFFERENCE = 1e-4
 # The median modulus of Gaussian noise of level 1, real and complex.

@@ -49,8 +49,8 @@ class Objective:
         """Whether the constraint is at most a sign, so that x = 0 meets it and no unit matters."""
         return isinstance(self.constraint, (Unconstrained, NonNegative))
 
-    def is_usual(self) -> bool:
-        """Whether both of those hold. It then has no tensor with a row for every sample."""
+    def is_scale_free(self) -> bool:
+        """Whether both of those hold. It then has no unit, and no tensor with a row a sample."""
         return self.is_squared() and self.is_conic()
 
     def relaxed(self) -> "Objective":
@@ -65,7 +65,7 @@ class Objective:
 
     def mapped(self, function: Elementwise) -> "Objective":
         """The same with `function` of each tensor that has a row for every sample."""
-        if self.is_usual():
+        if self.is_scale_free():
             return self
         return self.under(self.loss.mapped(function)).constrained(self.constraint.mapped(function))
 

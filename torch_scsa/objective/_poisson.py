@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_scsa._base.checks import check_setting
 from torch_scsa._base.layout import Layout
-from torch_scsa.objective._loss import Elementwise, Loss
+from torch_scsa.objective._loss import LEAST_WEIGHT, Elementwise, Loss
 
 # Anscombe's offset. With it, rows of few counts or none are weighted about as Gaussian ones are.
 _OFFSET = 3 / 8
@@ -103,10 +103,12 @@ class _Log(_Linked):
         return share * (mean - b * (1 - share))
 
     def weight(self, z: Tensor, b: Tensor) -> Tensor:
-        # Fisher's. Far below b it would send z too high, so it is at least the secant's slope.
-        mean, share = self._mean(z)
-        secant = (b - mean) / (b / mean).clamp(min=2).log()
-        return share.square() * mean.maximum(secant / 2)
+        # Fisher's. Far below b it would send z too high, so it is at least a secant's slope.
+        # One count is spared that: a few heavy rows among empty ones would be fitted exactly.
+        (mean, share), most, level = self._mean(z), (b - 1).relu(), b.mean(-1, keepdim=True)
+        secant = (most - mean) / (most / mean).clamp(min=2).log()
+        least = level.clamp(max=LEAST_WEIGHT).masked_fill(level == 0, LEAST_WEIGHT)
+        return share.square() * mean.maximum(secant / 2).maximum(least)
 
     def guess(self, b: Tensor) -> Tensor:
         return ((b - self.background).relu() + _OFFSET).log()

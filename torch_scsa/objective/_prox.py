@@ -36,7 +36,9 @@ class Prox:
 
     def mapped(self, function: Elementwise) -> "Prox":
         """The same with `function` of each tensor that has a row for every sample."""
-        return self if self.objective.is_usual() else type(self)(self.objective.mapped(function))
+        return (
+            self if self.objective.is_scale_free() else type(self)(self.objective.mapped(function))
+        )
 
     def _shrink(self, v: Tensor, lam: Tensor, sigma: Tensor, previous: Tensor | None) -> Tensor:
         groups = self.objective.groups

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, median, norm, total
+from torch_scsa._base.rows import inner, largest, median, norm, squared, total
 from torch_scsa.objective._loss import Elementwise, Loss
 
 # An entry of b this many times the median one does not set the unit. It may be an outlier, against
@@ -170,12 +170,22 @@ class Term(DataTerm):
         """The term divided by its `typical` curvature, `(B, 1)`, so that steps are of order 1."""
         return Term(self.loss, self.unit, self.gain / typical)
 
+    def mean_weight(self, z: Tensor, b: Tensor) -> Tensor:
+        """The mean of `weight`, above 0."""
+        return self.mean(self.weight(z, b)).clamp(min=torch.finfo(self.gain.dtype).eps ** 2)
+
+    def _along(self, z: Tensor, b: Tensor) -> Tensor:
+        share = (squared(z) + torch.finfo(self.gain.dtype).eps ** 2) * self.gain.sign()
+        return (inner(self.weight(z, b), share) / total(share)).nan_to_num(0)
+
     def normalised(self, z: Tensor, b: Tensor) -> tuple["Term", Tensor]:
-        """`over` the mean weight at z, and that mean."""
+        """`over` the weight along z, and that weight.
+
+        Rows that z does not reach may be far heavier, but they limit no step and add no rounding.
+        """
         # A loss may be all but flat at z, and yet steep a step away.
-        least = self.mean(self.weight(self.guess(b), b)) / self.headroom**0.5
-        typical = self.mean(self.weight(z, b)).maximum(least)
-        typical = typical.clamp(min=torch.finfo(typical.dtype).eps ** 2)
+        least = self._along(self.guess(b), b) / self.headroom**0.5
+        typical = self._along(z, b).maximum(least).clamp(min=torch.finfo(least.dtype).eps ** 2)
         return self.over(typical), typical
 
     def joined(self, signals: int) -> "Term":

@@ -11,6 +11,9 @@ from torch_scsa.objective._constraint import Constraint, Shrink, Slopes
 from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._loss import Elementwise
 
+# A sum may miss its bounds by so many roundings, as twenty times 0.05 misses 1.
+_ROUNDINGS = 16
+
 
 def _along(normal: Tensor, excess: Tensor) -> Tensor:
     """The shortest move whose inner product with `normal` is `excess`; 0 if `normal` is."""
@@ -63,6 +66,20 @@ class Total(Constraint):
 
     def snap(self, v: Tensor) -> Tensor:
         return self.box.snap(v)
+
+    def allows(self, support: Tensor) -> Tensor:
+        low, high = (
+            total((end * self.normal).where(support, 0)) for end in (self.box.low, self.box.high)
+        )
+        slack = _ROUNDINGS * torch.finfo(low.dtype).eps * self.value.abs()
+        return (low <= self.value + slack) & (high >= self.value - slack)
+
+    def worth(self, x: Tensor) -> Tensor:
+        forced = self.box.worth(x)
+        # The entries that cannot be 0 decide in which direction the others have to help.
+        short = total((self.box.high * self.normal).where(forced > 0, 0)) < self.value
+        reach = torch.where(short, self.box.high, -self.box.low) * self.normal
+        return forced + reach.clamp(0, torch.finfo(x.dtype).max)
 
     def signed(self) -> bool:
         return self.box.nonneg

@@ -53,6 +53,8 @@ class MonotoneState(NamedTuple):
 
 def step_range(squared_norm: Tensor, loss: DataTerm) -> tuple[Tensor, Tensor]:
     """The step that is always safe, and that for one unit column alone if that is longer."""
+    # Any step is safe for A = 0.
+    squared_norm = squared_norm.masked_fill(squared_norm == 0, 1)
     safe = safe_step(squared_norm * loss.headroom)
     return safe, safe_step(squared_norm.clamp(max=1))
 

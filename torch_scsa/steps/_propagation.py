@@ -70,7 +70,7 @@ def respond(loss: Term, b: Tensor, prediction: Tensor, doubt: Tensor, z: Tensor)
     if loss.loss.has_scale:
         z, scale = prediction, loss.noise(prediction, b)
         loss = loss.at(scale)
-        least = _FLATTEST * loss.mean(loss.weight(z, b))
+        least = _FLATTEST * loss.mean_weight(z, b)
         slope = typical = loss.mean(loss.curvature(z, b)).maximum(least)
         pull = loss.residual(z, b)
     else:
@@ -88,8 +88,7 @@ def respond(loss: Term, b: Tensor, prediction: Tensor, doubt: Tensor, z: Tensor)
 def first_response(loss: Term, b: Tensor) -> Response:
     """The response to no prediction at all."""
     zero, guess = torch.zeros_like(b), loss.guess(b)
-    typical = loss.normalised(guess, b)[1]
-    return respond(loss, b, zero, (_SPARE * typical).reciprocal(), guess)
+    return respond(loss, b, zero, (_SPARE * loss.mean_weight(guess, b)).reciprocal(), guess)
 
 
 def _fed(model: PassingModel, data: PropagationData, response: Response) -> PassingData:

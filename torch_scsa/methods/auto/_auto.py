@@ -155,7 +155,7 @@ def _run(problem: Problem) -> Outcome:
     outcome = under_loss(partial(within_constraint, _table), problem)
     if problem.max_nonzeros is None and problem.max_residual is None:
         return outcome
-    return (within_limits if problem.objective.is_usual() else pruned)(problem, outcome)
+    return (within_limits if problem.objective.is_scale_free() else pruned)(problem, outcome)
 
 
 def _tolerance(problem: Problem, lam: float) -> str:

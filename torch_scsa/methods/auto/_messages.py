@@ -74,7 +74,8 @@ def propagate(problem: Problem, n_iter: Tensor) -> tuple[Messages, Response]:
     A, loss, prior = problem.sensing.resolvents, term_of(problem), Slab(problem.objective.relaxed())
     assert A is not None
     first = first_response(loss, problem.b)
-    passing, messages = _opening(problem.but(b=first.b, noise_std=None), A, n_iter, prior)
+    # The first response is to a prediction of 0, so that is where x has to start.
+    passing, messages = _opening(problem.but(b=first.b, noise_std=None, x0=None), A, n_iter, prior)
     data = PropagationData(passing, problem.b, loss, known_level(problem))
     state, model = Propagation(messages, first, n_iter, messages.done), PassingModel(A, prior)
     end = problem.runner.eager().run(propagation_step, model, data, state, EVERY, FIRST)

@@ -7,7 +7,7 @@ rows, so that each sample has an A of its own.
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, select, total
+from torch_scsa._base.rows import largest, power_of_two, select, total
 from torch_scsa.engine._chunks import in_chunks
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
@@ -29,15 +29,21 @@ _STEPS = 6
 _LIGHTEST = 0.1
 # Another step follows if the weights have changed by this share, or the scale has fallen to this.
 _CHANGED, _FALLEN = 0.1, 0.5
+# One weight cannot serve all rows if their mean is this many times that of those that x reaches.
+_UNEVEN = 16
 
 
 def _solved(problem: Problem, fit: Fit, table: Table, working: Problem, typical: Tensor) -> Fit:
     """The table's answer to the `working` problem, taken some way down the loss itself."""
-    own = working.sensing is not problem.sensing
-    factor = working.sensing.scale if own else problem.full(1)
-    gain, objective = factor.mean(-1, keepdim=True), working.objective
+    norms = problem.full(1) if working.sensing is problem.sensing else working.sensing.scale
+    # The table expects a b of order 1.
+    unit, objective = power_of_two(largest(working.b)), working.objective
+    factor, length = norms / unit, norms.mean(-1, keepdim=True)
+    gain, weight = length / unit, length * unit
     working = working.but(
-        lam=None if working.lam is None else working.lam / gain,
+        b=working.b / unit,
+        noise_std=None if working.noise_std is None else working.noise_std / unit,
+        lam=None if working.lam is None else working.lam / weight,
         sigma_min=None if working.sigma_min is None else working.sigma_min * gain,
         x0=fit.x * factor,
         tol=None,
@@ -46,7 +52,7 @@ def _solved(problem: Problem, fit: Fit, table: Table, working: Problem, typical:
     end = in_chunks(table, working)
     assert end.route is not None
     x = problem.objective.constraint.snap(end.x / factor)
-    lam = end.lam * (typical * gain) if problem.lam is None else problem.lam
+    lam = end.lam * (typical * weight) if problem.lam is None else problem.lam
     sigma = end.sigma / gain if problem.sigma_min is None else problem.sigma_min
     df, n_iter = total(x != 0).to(lam), fit.n_iter + end.n_iter
     return settled(problem, Fit(x, lam, sigma, df, fit.scale, end.route, n_iter, fit.done), ROUND)
@@ -62,7 +68,9 @@ def _by_messages(problem: Problem, fit: Fit, table: Table) -> Fit:
     fit = fit._replace(x=found.z, scale=response.scale, n_iter=found.n_iter)
     working = standing_in(problem, response.b, response.typical)
     new = _solved(problem, fit, table, working, response.typical)
-    return new._replace(done=~_has_fallen(problem, new, response.scale))
+    loss, z = term_of(problem).at(new.scale), problem.sensing.map.apply(new.x)
+    uneven = loss.mean_weight(z, problem.b) > _UNEVEN * loss.normalised(z, problem.b)[1]
+    return new._replace(done=~uneven & ~_has_fallen(problem, new, response.scale))
 
 
 def _rows(loss: Term, weight: Tensor, distance: Tensor) -> Tensor:
@@ -82,7 +90,7 @@ def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
     z = torch.where(first, term_of(problem).guess(b), A.map.apply(fit.x))
     scale = scale_at(problem, z, fit.df, fit.scale).maximum(_FALLEN * fit.scale)
     loss = term_of(problem).at(scale)
-    weight, typical = loss.weight(z, b), loss.normalised(z, b)[1]
+    weight, typical = loss.weight(z, b), loss.mean_weight(z, b)
     response = loss.response(z, b)
     rows = _rows(loss, weight, (response - z).abs() / scale)
     working = standing_in(problem, response * rows, typical)

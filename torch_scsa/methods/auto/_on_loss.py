@@ -46,7 +46,8 @@ def settled(problem: Problem, fit: Fit, steps: int, tol: float | None = None) ->
         # A support that separates the labels has no best fit. The Lasso at one standard error has.
         level = level * typical.rsqrt()
         separated = plain & (now.residual_norm < level * (2 * now.df).sqrt())
-        lasso = estimate_at(own, fit.x, 2 * level, own.full(torch.inf), now.n_iter)
+        lam = 2 * level * loss.mean_weight(z, problem.b).sqrt()
+        lasso = estimate_at(own, fit.x, lam, own.full(torch.inf), now.n_iter)
         now, route = select(separated, lasso, now), route.masked_fill(separated, Route.PATH)
     # A hair under the target, which moves with the largest entry of x.
     now = descend(own, now, 0.95 * target(own, now.x, now.lam), now.n_iter + steps, tol)

@@ -39,11 +39,14 @@ def is_unpenalised(problem: Problem, route: Tensor) -> Tensor:
 def refit(problem: Problem, now: Estimate, support: Tensor) -> Estimate:
     """The minimum of the loss on the support, with a λ and σ at which it is stationary.
 
-    Other entries come in only where the constraint cannot be met without them.
+    A support that cannot meet the constraint gives way to all entries.
     """
+    constraint = problem.objective.constraint
+    support = support | constraint.worth(now.x).isinf()
+    support = support | ~constraint.allows(support)
     barred = problem.but(weights=~support / problem.eps)
     lam = now.lam.maximum(lam_floor(problem, now.x))
-    x = problem.objective.constraint.project(now.x * support)
+    x = constraint.project(now.x * support)
     start = estimate_at(barred, x, lam, problem.full(torch.inf), now.n_iter)
     end = descend(barred, start, target(problem, x, lam, _ACCURACY), now.n_iter + _STEPS)
     # Where the support only just reaches a total, rounding lets in one more entry.
@@ -56,12 +59,13 @@ def count_of(problem: Problem, x: Tensor) -> Tensor:
     return total(problem.groups.compact(problem.groups.size(x)).sign())
 
 
-def largest_groups(problem: Problem, v: Tensor, count: Tensor) -> Tensor:
-    """The entries of the `count` groups of v that are largest for their weights."""
+def largest_groups(
+    problem: Problem, v: Tensor, count: Tensor, first: Tensor | None = None
+) -> Tensor:
+    """The entries of the `count` groups of v that are largest for their weights, or `first`."""
     groups = problem.groups
     size = (groups.size(v) / problem.weighted(problem.full(1))).nan_to_num(0)
-    # An entry whose bounds leave out 0 has to stay.
-    size = size.masked_fill(groups.size(problem.objective.constraint.snap(0 * v)) > 0, torch.inf)
+    size = size if first is None else size.masked_fill(groups.sum(first.long()) > 0, torch.inf)
     return groups.expanded(strongest(groups.compact(size), count)) & (size > 0)
 
 
@@ -73,7 +77,16 @@ def _has_too_many(problem: Problem, now: Estimate) -> Tensor:
 def _cut(problem: Problem, now: Estimate) -> Estimate:
     assert problem.max_nonzeros is not None
     count = (_KEPT * count_of(problem, now.x)).floor().maximum(problem.max_nonzeros)
-    end = refit(problem, now, largest_groups(problem, now.x, count))
+    constraint = problem.objective.constraint
+    worth = constraint.worth(now.x)
+    support = largest_groups(problem, now.x, count, worth.isinf())
+    # Where the largest entries cannot reach a total, ever more give way to those with most room.
+    for power in range(problem.sensing.m.bit_length() + 1):
+        if (allowed := constraint.allows(support)).all():
+            break
+        roomy = worth.isinf() | strongest(worth, count.clamp(max=2**power))
+        support = torch.where(allowed, support, largest_groups(problem, now.x, count, roomy))
+    end = refit(problem, now, support)
     return end._replace(lam=end.lam.minimum(now.lam))
 
 

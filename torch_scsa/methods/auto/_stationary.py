@@ -100,7 +100,7 @@ def _descend(
 ) -> Estimate:
     longest: Tensor | None
     safe, longest = step_range(squared_norm.expand_as(goal), terms.objective.loss)
-    runner, usual = problem.runner, terms.objective.is_usual()
+    runner, usual = problem.runner, terms.objective.is_scale_free()
     if not usual or prox is not None or problem.sensing.resolvents is None:
         prox = prox or cheapest_prox(terms.objective, terms.lam * longest, terms.sigma)
     else:
