@@ -1,7 +1,7 @@
 # The lower bounds in pyproject.toml. On Linux this torch is a download of several GB.
 OLDEST = torch==2.6.0 numpy==1.26.0
 OLDEST_TESTS = threshold paper_methods auto inputs gradients layers fused fixed_length \
-	higher_derivatives backward_precision
+	higher_derivatives backward_precision losses bounds unrolled_losses
 
 .venv-oldest/.installed: pyproject.toml make/oldest.mk
 	test -x .venv-oldest/bin/pip || $(PYTHON) -m venv .venv-oldest

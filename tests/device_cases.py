@@ -87,6 +87,11 @@ def solving(kind, device, solver=ts.solve, **settings):
         return differentiated(lambda b: solver(A, b, **settings).x, b)
 
 
+def counting(loss, device):
+    A, b = problem("dense", device)
+    return differentiated(lambda b: ts.solve(A, b, loss=loss, lam=0.3).x, (b > 0).float())
+
+
 def through(kind, make, device):
     A, b = problem(kind, device)
     return differentiated(made(partial(make, A), device), b)
@@ -139,6 +144,10 @@ SETTINGS = {
     "joint": {"joint": True},
     "row weights": {"row_weights": ROWS},
     "all structure": {"nonneg": True, "groups": GROUPS, "joint": True, "row_weights": ROWS},
+    "robust": {"loss": ts.losses.Robust(), "row_weights": ROWS},
+    "clipped": {"loss": ts.losses.Clipped(high=9.0), "method": "fit"},
+    "portfolio": {"bounds": (0, 0.5), "total": 1, "max_nonzeros": 2},
+    "bounded groups": {"bounds": (0, 0.5), "groups": GROUPS, "lam": 0.1},
     "structured fit": {"method": "fit", "lam": 0.3, "nonneg": True, "groups": GROUPS},
 }
 BASELINES = {
@@ -158,6 +167,9 @@ CASES = {
     **{kind: partial(solving, kind) for kind in SENSING if kind not in IMAGING},
     **{name: partial(solving, "dense", **given) for name, given in SETTINGS.items()},
     "weighted operator": partial(solving, "mask", row_weights=ROWS),
+    "robust on close columns": partial(solving, "ricker", loss=ts.losses.Robust()),
+    "counts": partial(counting, ts.losses.Poisson("identity", 1.0)),
+    "labels": partial(counting, ts.losses.Logistic()),
     "joint operator": partial(solving, "fourier", joint=True),
     **{
         name: partial(solving, "dense", solver=getattr(ts.baselines, name), **given)

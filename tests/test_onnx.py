@@ -73,6 +73,12 @@ def test_a_solve_of_fixed_length(settings):
 
 
 @pytest.mark.slow
+def test_a_fixed_length_under_a_loss_and_a_total():
+    layer = ts.SCSA(A, iters=3, loss=ts.losses.Robust(), bounds=(0, 9), total=2)
+    assert_exports(layer, measured, 1e-3)
+
+
+@pytest.mark.slow
 def test_sparse_conv():
     layer = ts.nn.SparseConv2d(2, 4, kernel_size=4, stride=2, padding=1, iters=2, nonneg=True)
     assert_exports(layer, lambda count: torch.randn(count, 2, 8, 10))

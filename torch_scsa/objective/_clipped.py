@@ -23,6 +23,13 @@ def _hazard(u: Tensor) -> Tensor:
     return ratio * (u < _FAR)
 
 
+def _censored(u: Tensor) -> Tensor:
+    """−2·log Φ(u). Apple's GPUs have no `log_ndtr`."""
+    short, past = u.clamp(max=0), u.clamp(min=0)
+    low = short.square() - 2 * (_hazard(short).reciprocal() / math.sqrt(2 * math.pi)).log()
+    return torch.where(u < 0, low, -2 * (torch.erfc(past / math.sqrt(2)) / -2).log1p())
+
+
 @dataclass(frozen=True, eq=False)
 class Clipped(Loss):
     """Gaussian noise, after which b was clipped to [low, high].
@@ -90,7 +97,7 @@ class _Censored(Loss):
     _convex = True
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
-        censored = -2 * torch.special.log_ndtr(self.side * (z - b))
+        censored = _censored(self.side * (z - b))
         return torch.where(self.side == 0, (z - b).square(), censored)
 
     def residual(self, z: Tensor, b: Tensor) -> Tensor:
