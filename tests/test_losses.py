@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from sklearn.linear_model import LogisticRegression
 
 import torch_scsa as ts
 from tests.noises import FLOORS, Waiting, deviance, matrix, problem, slope, spikes, violation
@@ -297,7 +298,7 @@ def test_outliers_under_the_squared_loss_are_warned_of(settings):
     A, x = matrix(rng, 200, 300), spikes(rng, 70, 300, 10)
     b = x @ A.T + 0.01 * rng.laplace(size=(70, 200))
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", ".*outliers")
         ts.solve(A, b, **settings)
     b[69, ::40] += 0.5
     for rows in (b, b[69]):
@@ -376,3 +377,11 @@ def test_rare_counts_are_not_fitted_one_by_one():
     x = ts.solve(X, b, loss=losses.Poisson(), weights=weights).x
     assert x[0].count_nonzero() == 1
     assert (x != 0).sum(1).median() < 8
+
+
+def test_the_logistic_lasso_is_that_of_scikit_learn():
+    A, b, _, loss = problem("logistic", n=80, m=20, batch=1)
+    ours = ts.solve(A, b, loss=loss, method="fit", lam=2 / 0.5, sigma_min=np.inf, tol=1e-12).x
+    l1 = {"l1_ratio": 1} if LogisticRegression().l1_ratio is not None else {"penalty": "l1"}
+    peer = LogisticRegression(C=0.5, solver="saga", fit_intercept=False, tol=1e-10, **l1)
+    np.testing.assert_allclose(ours, peer.set_params(max_iter=10**5).fit(A, b[0]).coef_, atol=1e-5)

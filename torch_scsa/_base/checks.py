@@ -76,17 +76,17 @@ def check_setting(value: Any, name: str) -> float | Tensor | None:
     return checked
 
 
+def _end(value: Any, default: float, name: str) -> float | Tensor:
+    value = default if value is None else value
+    checked = float(value) if isinstance(value, Real) else as_tensor(value, name)
+    if isinstance(checked, Tensor) and checked.is_complex():
+        raise ValueError(f"{name} holds {checked.dtype}; pass real values")
+    return checked
+
+
 def as_interval(low: Any, high: Any, name: str) -> tuple[float | Tensor, float | Tensor]:
     """Two real ends as numbers or tensors, which are infinite in place of None."""
-
-    def end(value: Any, default: float) -> float | Tensor:
-        value = default if value is None else value
-        checked = float(value) if isinstance(value, Real) else as_tensor(value, name)
-        if isinstance(checked, Tensor) and checked.is_complex():
-            raise ValueError(f"{name} holds {checked.dtype}; pass real values")
-        return checked
-
-    return end(low, -math.inf), end(high, math.inf)
+    return _end(low, -math.inf, name), _end(high, math.inf, name)
 
 
 def check_flag(value: Any, name: str) -> bool:
