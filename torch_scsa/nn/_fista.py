@@ -28,10 +28,10 @@ _RADIUS = 1e3
 _WORSE = 1.001**2 - 1
 
 
-# The compiler cannot trace the normal quantile.
+# The compiler cannot trace the normal quantile. Older ones fail on a float result, but take text.
 @constant_when_compiled
-def _lam_per_noise(size: int, count: int) -> float:
-    return group_lam_per_noise(size, count)
+def _lam_per_noise(size: int, count: int) -> str:
+    return repr(group_lam_per_noise(size, count))
 
 
 class _State(NamedTuple):
@@ -63,6 +63,8 @@ def _schedule(
     count, depth = objective.groups.count or A.m, len(factors.lam)
     size = A.signals * (largest_group if count * A.signals < A.m else 1)
     progress = torch.arange(1, depth + 1, dtype=top.dtype, device=top.device) / depth
+    told = problem.lam is None and first.noise is not None
+    factor = float(_lam_per_noise(index(size), index(count))) if told else 0.0
 
     def rules(local: Local) -> _Rules:
         if problem.lam is not None:
@@ -70,7 +72,6 @@ def _schedule(
         else:
             end = top * reach
             if local.noise is not None:
-                factor = _lam_per_noise(index(size), index(count))
                 end = torch.maximum(end, factor * local.noise / typical)
         end = end.clamp(eps, 1 / eps)
         lams = torch.lerp(torch.maximum(top, end).log(), end.log(), progress).exp() * factors.lam
