@@ -38,7 +38,8 @@ class Clipped(Loss):
     and costs −2s²·log Φ((z − high)/s); likewise at `low`. The solver finds the noise level s.
 
     Args:
-        low, high: The levels: numbers, or tensors that broadcast to b. None is no level.
+        low: The lower level: a number, or a tensor that broadcasts to b. None is no level.
+        high: The upper level, likewise.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(100, 200, 8, noise_std=0.003, seed=0)
