@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.modes import constant
-from torch_scsa._base.rows import norm, total, write
+from torch_scsa._base.rows import Record, norm, total, write
 from torch_scsa._base.tensors import is_traced
 from torch_scsa.engine._polish import polished
 from torch_scsa.engine._problem import Method, Outcome, Problem, unsolved
@@ -25,7 +25,8 @@ _KERNEL_CHUNK = 2**20
 _PRODUCT_ROWS = 256
 
 
-def _chunk_size(problem: Problem, sample_size: Callable[[int, int], int] = max) -> int:
+def chunk_size(problem: Problem, sample_size: Callable[[int, int], int] = max) -> int:
+    """How many samples to run at once. `sample_size` is as in `Method`."""
     sensing, on_cpu = problem.sensing, problem.b.device.type == "cpu"
     numbers = sample_size(sensing.n, sensing.m)
     size = _KERNEL_CHUNK if problem.runner.kernels else _CPU_CHUNK if on_cpu else _DEVICE_CHUNK
@@ -42,18 +43,34 @@ def _chunk_size(problem: Problem, sample_size: Callable[[int, int], int] = max) 
     return max(size, 1)
 
 
+def by_chunks(
+    run: Callable[[Problem], Record],
+    problem: Problem,
+    blank: Record,
+    size: int,
+    live: Tensor | None = None,
+    matrices: Tensor | None = None,
+) -> Record:
+    """Write into `blank` what `run` gives for the samples `live`, or for all, `size` at a time.
+
+    `matrices` says which of A's each sample uses, unless A has the samples' order already.
+    """
+    live = torch.arange(len(problem.b), device=problem.b.device) if live is None else live
+    for index in live.split(size) if len(live) else ():
+        write(blank, index, run(problem.take(index, None if matrices is None else matrices[index])))
+    return blank
+
+
 def in_chunks(run: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
     """`run`, for a schedule that has given each sample of its chunk a matrix of its own."""
-    if len(problem.b) <= (size := _chunk_size(problem)):
+    if len(problem.b) <= (size := chunk_size(problem)):
         return run(problem)
-    outcome = unsolved(problem)
-    for index in torch.arange(len(problem.b), device=problem.b.device).split(size):
-        write(outcome, index, run(problem.take(index)))
-    return outcome
+    return by_chunks(run, problem, unsolved(problem), size)
 
 
 @contextmanager
-def _graphless(chunk: Problem) -> Iterator[None]:
+def graphless(chunk: Problem) -> Iterator[None]:
+    """Compute on this chunk with no derivative."""
     # Inference mode spares the bookkeeping of each small operation. An operator or a loss is
     # left out: it might keep a tensor made here, which could then never be trained through.
     own = chunk.sensing.is_matrix and chunk.objective.is_squared()
@@ -62,7 +79,7 @@ def _graphless(chunk: Problem) -> Iterator[None]:
 
 
 def _run_chunk(method: Method, chunk: Problem, polish: bool) -> Outcome:
-    with nullcontext() if method.calibrated else _graphless(chunk):
+    with nullcontext() if method.calibrated else graphless(chunk):
         part = method.run(chunk)
         residual = part.residual_norm
         if residual is None:
@@ -89,21 +106,19 @@ def run_chunks(
     `matrices` says which of A's each sample uses. The fields of the result may share memory,
     and where A is a matrix they may be inference tensors.
     """
-    count, size = (
-        len(problem.b) if live is None else len(live),
-        _chunk_size(problem, method.sample_size),
-    )
+    count = len(problem.b) if live is None else len(live)
+    size = chunk_size(problem, method.sample_size)
     with ProgressLine(method.name, count, progress) as line:
+
+        def run(chunk: Problem) -> Outcome:
+            part = _run_chunk(method, chunk, polish)
+            line.advance(len(chunk.b))
+            return part
+
         if progress:
             problem = problem.but(runner=problem.runner._replace(report=line.iteration))
         if live is None and 0 < count <= size and problem.sensing.shared:
-            whole = _run_chunk(method, problem, polish)
-            line.advance(count)
-            return whole
+            return run(problem)
         outcome = unsolved(problem)
         outcome = outcome._replace(root=outcome.x.clone()) if polish else outcome
-        live = torch.arange(count, device=problem.b.device) if live is None else live
-        for index in live.split(size) if count else ():
-            write(outcome, index, _run_chunk(method, problem.take(index, matrices[index]), polish))
-            line.advance(len(index))
-    return outcome
+        return by_chunks(run, problem, outcome, size, live, matrices)

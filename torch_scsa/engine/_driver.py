@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,13 +69,23 @@ def _solution(
     )
 
 
-def _converge(
-    method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: Wanted
-) -> tuple[Problem, Solution, Tensor | None]:
-    """Run the method on the prepared A `base`, or on one that is calibrated here.
+class Posed(NamedTuple):
+    """The screened input, and its `problem` in these `units`.
 
-    Also says whether the residual shows outliers, if that was checked.
+    Attributes:
+        matrices: Which of A's each sample uses.
+        live: The samples that need solving, or None for all.
     """
+
+    data: Input
+    units: Units
+    problem: Problem
+    matrices: Tensor
+    live: Tensor | None
+
+
+def pose(method: Method, data: Input, base: Sensing | None, settings: Settings) -> Posed:
+    """The problem for a method, on the prepared A `base`, or on one that is calibrated here."""
     unit_columns, solving = method.unit_columns, nullcontext if method.calibrated else constant
     with solving():
         sensing, matrices = data.calibrated() if base is None else data.sensing(base, unit_columns)
@@ -88,6 +98,16 @@ def _converge(
         # A b of zero needs no solving, unless its gradient comes from the iterations.
         if units.finite is not None and not method.calibrated:
             live = (units.finite & ~problem.is_void())[:, 0].nonzero()[:, 0]
+    return Posed(data, units, problem, matrices, live)
+
+
+def _converge(
+    method: Method, data: Input, base: Sensing | None, settings: Settings, wanted: Wanted
+) -> tuple[Problem, Solution, Tensor | None]:
+    """Run the method. Also says whether the residual shows outliers, if that was checked."""
+    data, units, problem, matrices, live = pose(method, data, base, settings)
+    unit_columns, sensing, runner = method.unit_columns, problem.sensing, problem.runner
+    with nullcontext() if method.calibrated else constant():
         outcome = run_chunks(method, problem, matrices, live, settings.progress, wanted.any)
         outliers = shows_outliers(method, data, problem, outcome, matrices)
     if wanted.any and base is not None:
