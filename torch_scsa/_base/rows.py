@@ -145,3 +145,12 @@ def write(record: Record, index: Tensor, rows: Record) -> Record:
 def select(condition: Tensor, first: Record, second: Record) -> Record:
     """Per sample, `first` where the condition holds and `second` elsewhere."""
     return _mapped(lambda one, other: torch.where(condition, one, other), first, second)
+
+
+def select_blocks(condition: Tensor, first: Record, second: Record) -> Record:
+    """`select`, for tensors that have more than one dimension after that of the samples."""
+
+    def where(one: Tensor, other: Tensor) -> Tensor:
+        return torch.where(condition.reshape(-1, *[1] * (one.ndim - 1)), one, other)
+
+    return _mapped(where, first, second)

@@ -53,7 +53,7 @@ def in_full_precision(outcome: Outcome, start: Mark) -> Outcome:
     return changed(outcome, x=x, residual_norm=misfit)
 
 
-def _varies(value: Tensor | None) -> bool:
+def varies(value: Tensor | None) -> bool:
     """Whether a derivative in it is being taken."""
     if value is None:
         return False
@@ -62,7 +62,7 @@ def _varies(value: Tensor | None) -> bool:
 
 
 def _is_noise_trained(method: Method, given: Given) -> bool:
-    if given.lam is not None or not _varies(given.noise_std):
+    if given.lam is not None or not varies(given.noise_std):
         return False
     if not method.follows_noise:
         warn_user(
@@ -102,6 +102,6 @@ def wanted_of(method: Method, data: Input) -> Wanted:
     if not (method.differentiable and (hidden or is_differentiating())):
         return Wanted(False, False, False)
     in_noise = _is_noise_trained(method, given) or (hidden and method.follows_noise)
-    in_A = hidden or _varies(witness(data.A, data.single))
+    in_A = hidden or varies(witness(data.A, data.single))
     inputs = (data.b, given.lam, given.sigma_min, given.weights, *_witnesses(data))
-    return Wanted(in_A or in_noise or any(map(_varies, inputs)), in_A, in_noise)
+    return Wanted(in_A or in_noise or any(map(varies, inputs)), in_A, in_noise)

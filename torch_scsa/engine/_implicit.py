@@ -37,10 +37,10 @@ def _moved(change: Tensor, invert: Invert) -> Tensor:
     with constant(), full_precision(change.device):
         value = -invert(change)
     with forward_mode(True):
-        return _Root.of(change, value, invert)
+        return Root.of(change, value, invert)
 
 
-class _Root(torch.autograd.Function):
+class Root(torch.autograd.Function):
     """Passes on x, with dx = −H⁻¹·d(gradient). H is symmetric, so both modes solve one system."""
 
     generate_vmap_rule = True
@@ -67,7 +67,7 @@ class _Root(torch.autograd.Function):
         return _moved(tangent, ctx.invert)
 
 
-class _Correction(_Root):
+class _Correction(Root):
     """The second step. Its first derivative is 0, which a plain backward pass need not compute."""
 
     @staticmethod
@@ -99,6 +99,6 @@ def attach(x: Tensor, root: Tensor, A: Map, constant_A: Map, terms: Terms) -> Te
     fixed = Terms(b.detach(), lam.detach().clone(), sigma.detach(), objective.mapped(Tensor.detach))
     invert = partial(invert_hessian, *outside_transforms((constant_A, fixed, root)))
     start = following(root)
-    first = following(_Root.of(gradient(start), root, invert) + (start - root))
+    first = following(Root.of(gradient(start), root, invert) + (start - root))
     second = _Correction.of(gradient(first), x, invert)
     return second + (first - root) + remainder(first, "a converged solve has no third derivative")

@@ -40,6 +40,7 @@ class Problem:
         frame: That of `transform=`, in which x is sparse, or None.
         linearised: Whether these least squares stand in for a loss. Their residual then measures
             changes of that loss, and may lie below `noise_std` without any overfitting.
+        row_weights: `(B, n)`, for a method that evaluates columns which `sensing` does not hold.
     """
 
     sensing: Sensing
@@ -60,6 +61,7 @@ class Problem:
     objective: Objective
     frame: Frame | None = None
     linearised: bool = False
+    row_weights: Tensor | None = None
 
     @property
     def penalty(self) -> Penalty:

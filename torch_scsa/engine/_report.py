@@ -13,7 +13,7 @@ from torch_scsa.engine._problem import Method, Problem
 from torch_scsa.engine._solution import ConvergenceWarning, Solution, Status
 
 # A residual this many times the stated noise is beyond both chance and a threshold's bias.
-_FAR = 3
+FAR = 3
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
 
 
@@ -55,9 +55,9 @@ def _callers_level() -> int:
     return level
 
 
-def warn_user(message: str) -> None:
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's line."""
-    warnings.warn(message, UserWarning, stacklevel=_callers_level())
+    warnings.warn(message, category, stacklevel=_callers_level())
 
 
 def _unconverged(method: Method, problem: Problem, solution: Solution) -> str:
@@ -86,7 +86,7 @@ def _is_above_noise(method: Method, problem: Problem, solution: Solution) -> Ten
     # Half of the working digits allow for rounding that A magnifies. The data may have fewer still.
     rounding = max(problem.eps**0.5, torch.finfo(solution.x.dtype).eps)
     least = problem.noise_std.detach().clamp(min=rounding) * problem.b_unit
-    return (solution.noise_std > _FAR * least.reshape(solution.status.shape)) & solution.converged
+    return (solution.noise_std > FAR * least.reshape(solution.status.shape)) & solution.converged
 
 
 def warn_of(

@@ -23,6 +23,11 @@ def known_level(problem: Problem) -> Tensor | None:
     return problem.b_unit.reciprocal() if term_of(problem).loss._calibrated else None
 
 
+def on_ladder(level: Tensor) -> Tensor:
+    """The nearest of a few fixed levels in each octave."""
+    return ((_PER_OCTAVE * level.detach().log2()).round() / _PER_OCTAVE).exp2()
+
+
 def scale_at(problem: Problem, z: Tensor, df: Tensor, before: Tensor) -> Tensor:
     """The level that the fit z shows, or a stated one if that is more. `before` is the last level.
 
@@ -31,5 +36,5 @@ def scale_at(problem: Problem, z: Tensor, df: Tensor, before: Tensor) -> Tensor:
     loss, stated = term_of(problem), problem.noise_std
     found = loss.at(before).noise(z, problem.b, df).clamp(min=_ROUNDINGS * problem.eps)
     if loss.loss.has_scale and (problem.lam is not None or stated is not None):
-        found = ((_PER_OCTAVE * found.detach().log2()).round() / _PER_OCTAVE).exp2()
+        found = on_ladder(found)
     return found if stated is None else found.maximum(stated)

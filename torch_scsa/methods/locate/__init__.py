@@ -1,0 +1,1 @@
+"""Sources at continuous positions: how many there are, where, and how surely."""

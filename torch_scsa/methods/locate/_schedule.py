@@ -1,0 +1,223 @@
+"""Add the grid's best atom, move all sources, and keep the count that is worth its price."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_scsa._base.rows import power_of_two, select_blocks, squared, total
+from torch_scsa.engine._problem import Problem, status_of
+from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
+from torch_scsa.engine._solution import Status
+from torch_scsa.methods._scale import known_level, on_ladder
+from torch_scsa.methods.locate._count import gain_of, is_worth, price_of
+from torch_scsa.methods.locate._errors import noise_of, standard_errors
+from torch_scsa.methods.locate._grid import Grid
+from torch_scsa.objective._term import Term
+from torch_scsa.steps._marquardt import Model, marquardt_start, marquardt_step, resolution
+from torch_scsa.steps._projection import LARGEST
+from torch_scsa.steps._sources import Data, Fit, factor, root_weights, with_noise
+
+# While the count is open, a run ends within a hundredth of a noise variance of its minimum, which
+# is a tenth of a standard error, or after so many steps.
+_ROUGH, _STEPS = 0.01, 32
+# Additions in a row that gain no more than noise usually does, after which the search ends.
+_PATIENCE = 2
+
+
+class Search(NamedTuple):
+    """The fit that the search has reached, and the `best` one.
+
+    Attributes:
+        worth: `Model.worth` of the last run.
+        stalled: The additions since the last that gained much.
+    """
+
+    now: Fit
+    best: Fit
+    worth: Tensor
+    stalled: Tensor
+    n_iter: Tensor
+    done: Tensor
+
+
+class Found(NamedTuple):
+    """The answer in the problem's units, with the fields of `Sources` that a `Fit` lacks."""
+
+    fit: Fit
+    std: Tensor
+    x_std: Tensor
+    noise_std: Tensor
+    status: Tensor
+
+    def resized(self, width: int, home: Tensor) -> "Found":
+        """The same with room for so many sources."""
+        more = width - self.x_std.shape[-1]
+        std, x_std = pad(self.std, (0, 0, 0, more)), pad(self.x_std, (0, more))
+        return self._replace(fit=resized(self.fit, width, home), std=std, x_std=x_std)
+
+
+def data_of(problem: Problem, grid: Grid) -> Data:
+    """What the steps need to know of the samples."""
+    b, loss, level = problem.b, problem.objective.loss, problem.noise_std
+    signals, response = b.shape[-1] // grid.matrix.shape[0], b
+    if isinstance(loss, Term):
+        response = loss.response(loss.guess(b), b)
+        level = known_level(problem) if level is None else level
+    # One source may be as large as all of b. Only sources that cancel each other are larger.
+    prior = total(squared(response)).clamp(min=problem.eps) / signals
+    if problem.row_weights is not None:
+        prior = prior / problem.row_weights.square().mean(-1, keepdim=True).clamp(min=problem.eps)
+    stated = problem.full(0) if level is None else level.square()
+    unit = (
+        problem.b_unit**-2
+        if isinstance(loss, Term) and not loss.loss.has_scale
+        else problem.full(1)
+    )
+    rows, nonneg = problem.rows.clamp(min=1), problem.objective.is_nonneg()
+    return Data(
+        b, problem.row_weights, loss, rows, prior, stated, unit, signals, nonneg, _ROUGH, True
+    )
+
+
+def most_sources(problem: Problem, grid: Grid) -> Tensor:
+    """As many as leave a degree of freedom to the noise, or as the caller allows."""
+    data = data_of(problem, grid)
+    each = data.parts() * data.signals + grid.points.shape[-1]
+    most = ((data.parts() * data.rows - 1) / each).floor()
+    return most.minimum(
+        problem.full(LARGEST) if problem.max_nonzeros is None else problem.max_nonzeros
+    ).long()
+
+
+def resized(fit: Fit, width: int, home: Tensor) -> Fit:
+    """The fit with room for so many sources."""
+    more = width - fit.x.shape[-1]
+    fit = fit._replace(x=pad(fit.x, (0, more)))
+    positions = pad(fit.positions, (0, 0, 0, more))
+    return fit._replace(positions=positions.where(fit.used()[..., None], home))
+
+
+def trimmed(fit: Fit, home: Tensor) -> Fit:
+    """The fit with no more room than its samples need."""
+    return resized(fit, max(int(fit.count.max()), 1), home)
+
+
+def no_sources(problem: Problem, grid: Grid, width: int) -> Found:
+    """The answer for a b that is all noise."""
+    data, zero = data_of(problem, grid), problem.full(0)
+    positions = grid.atoms.home.repeat(len(zero), width, 1)
+    x, z = data.b.new_zeros(len(zero), data.signals, width), torch.zeros_like(data.b)
+    fit = with_noise(data, Fit(positions, x, zero.long(), z, zero + 1, zero, zero, zero))
+    return Found(fit, 0 * positions, x.abs(), zero, problem.full(int(Status.CONVERGED), torch.long))
+
+
+def _descended(problem: Problem, grid: Grid, data: Data, fit: Fit, steps: int) -> tuple[Fit, Model]:
+    """The minimum that the fit's positions lead to, and the model there."""
+    state = marquardt_start(grid.atoms, data, trimmed(fit, grid.atoms.home))
+    runner = problem.runner._replace(max_iter=steps)
+    model = runner.run(marquardt_step, grid.atoms, data, state, every=2).model
+    width = fit.x.shape[-1]
+    worth = model.worth.masked_fill(~model.fit.used(), torch.inf)
+    worth = pad(worth, (0, width - worth.shape[-1]), value=torch.inf)
+    return resized(model.fit, width, grid.atoms.home), model._replace(worth=worth)
+
+
+def _best_addition(grid: Grid, data: Data, fit: Fit) -> Tensor:
+    """The grid's point whose atom gains most by what it has outside the sources' span."""
+    fit, A = trimmed(fit, grid.atoms.home), grid.matrix
+    atoms = grid.atoms.normalised(fit.positions)[0]
+    rows, Q, _ = factor(data, atoms, root_weights(data, fit), fit.free(data.nonneg), fit.ridge)
+    basis = Q[..., : len(A), :].mH
+    lengths = 1 if rows is None else rows.square() @ squared(A)
+    inside = (basis if rows is None else basis * rows[:, :, None]) @ A
+    outside = (lengths - squared(inside).sum(-2)).relu() + 4 * torch.finfo(A.dtype).eps * lengths
+    residual = data.weighted(data.loss.at(fit.scale).residual(fit.z, data.b))
+    correlation = data.apart(residual) @ A.conj()
+    correlation = correlation.relu() if data.nonneg else correlation
+    gain = (squared(correlation) / (outside + fit.ridge[..., None])).sum(1)
+    return grid.points[gain.argmax(-1)]
+
+
+def _without_weakest(fit: Fit, worth: Tensor) -> Fit:
+    """The fit, with the last source in the place of the one that is worth least."""
+    places = torch.arange(worth.shape[-1], device=worth.device)
+    order = torch.where(places == worth.argmin(-1, keepdim=True), fit.count - 1, places)
+    positions = fit.positions.take_along_dim(order[..., None], 1)
+    return fit._replace(positions=positions, count=fit.count - 1)
+
+
+def _in_order(fit: Fit) -> Fit:
+    order = fit.positions[..., 0].where(fit.used(), torch.inf).argsort(stable=True)
+    positions = fit.positions.take_along_dim(order[..., None], 1)
+    return fit._replace(positions=positions, x=fit.x.take_along_dim(order[:, None], 2))
+
+
+def _exchanged(problem: Problem, search: Search, grid: Grid) -> Search:
+    smaller = _without_weakest(search.now, search.worth)
+    now, model = _descended(problem, grid, data_of(problem, grid), smaller, _STEPS)
+    return search._replace(now=now, worth=model.worth)
+
+
+def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search:
+    """Add a source. If an older one is then worth much less than that gained, drop it."""
+    data, before, best = data_of(problem, grid), search.now, search.best
+    point = _best_addition(grid, data, before)
+    positions = before.positions.where(before.used()[..., None], point[:, None])
+    larger = before._replace(positions=positions, count=before.count + 1)
+    now, model = _descended(problem, grid, data, larger, _STEPS)
+    gain = gain_of(data, now, before)
+    stale = model.worth.amin(-1, keepdim=True) < gain / 2 - now.variance
+    stale = (stale & (before.count > 0)) | (now.count > most)
+    search = on_subset(
+        stale, _exchanged, problem, search._replace(now=now, worth=model.worth), grid
+    )
+
+    now, shape = search.now, (grid.volume, point.shape[-1], data.parts() * data.signals)
+    better = is_worth(data, now, best, price_of(*shape))
+    gaining = is_worth(data, now, before, price_of(*shape, 0.5)) & (
+        gain_of(data, now, before) > now.variance
+    )
+    stalled = (search.stalled + 1).masked_fill(gaining | (better & (now.count > best.count)), 0)
+    exact = now.variance * data.rows <= now.rounding
+    done = (stalled >= _PATIENCE) | exact | ((before.count == most) & ~gaining)
+    return search._replace(best=select_blocks(better, now, best), stalled=stalled, done=done)
+
+
+def _pruned(problem: Problem, search: Search, grid: Grid) -> Search:
+    """Drop the weakest source if the others can make up for it by moving."""
+    data, best = data_of(problem, grid), search.best
+    smaller, model = _descended(problem, grid, data, _without_weakest(best, search.worth), _STEPS)
+    price = price_of(grid.volume, grid.points.shape[-1], data.parts() * data.signals)
+    keep = is_worth(data, best, smaller, price)
+    best = select_blocks(keep, best, smaller)
+    return search._replace(best=best, worth=model.worth, done=keep | (best.count == 0))
+
+
+def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
+    """The sources of one chunk of samples, in tensors with room for `width` of them."""
+    data, most = data_of(problem, grid), most_sources(problem, grid)
+    empty, zero = no_sources(problem, grid, width).fit, problem.full(0, torch.long)
+    worth = problem.full(0).expand(-1, width)
+    search = Search(empty, empty, worth, zero, zero, most == 0)
+    # Each source may need an exchange besides its addition.
+    search = in_rounds(unfinished, _grown, problem, search, most, grid, most=2 * width + _PATIENCE)
+    ended = search.done
+    best, model = _descended(problem, grid, data, search.best, _STEPS)
+    search = search._replace(best=best, worth=model.worth, done=best.count == 0)
+    best = in_rounds(unfinished, _pruned, problem, search, grid, most=width).best
+
+    # The ridge and the scale are now held where they are locally constant in b, which makes the
+    # implicit gradient exact.
+    best = best._replace(ridge=power_of_two(best.ridge), scale=on_ladder(best.scale))
+    final = data._replace(tol=problem.eps, adapts=False)
+    best, model = _descended(problem, grid, final, best, problem.runner.max_iter)
+    # At a kink of the atom the gradient does not vanish. Within a standard error is close enough.
+    close = model.decrement <= best.variance + resolution(data, model)
+    capped = (best.count == LARGEST) & (problem.max_nonzeros is None)
+    status = status_of(close & ended & ~capped)
+    status = status.where(model.value.isfinite(), int(Status.BREAKDOWN))
+    best = _in_order(trimmed(best, grid.atoms.home))
+    errors = standard_errors(grid.atoms, data, best)
+    return Found(best, *errors, noise_of(data, best), status).resized(width, grid.atoms.home)
