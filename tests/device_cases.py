@@ -122,6 +122,16 @@ def thresholding(device):
     return differentiated(both, torch.tensor(MATRIX, device=device))
 
 
+def locating(device):
+    t = torch.arange(24.0, device=device)
+
+    def pulse(delay):
+        return (-(t - delay[..., None]).square() / 8).exp()
+
+    b = pulse(t[[5, 15]] + 0.3).sum(0) + 0.05 * torch.tensor(MATRIX[:2, :24], device=device)
+    return differentiated(lambda b: ts.locate(pulse, b, t).positions, b)
+
+
 def scoring(device):
     x = torch.tensor(MATRIX, device=device)
     scores = (getattr(ts.metrics, name)(x + x.square(), x) for name in ts.metrics.__all__)
@@ -195,6 +205,7 @@ CASES = {
     "SparseLinear": partial(coding, partial(ts.nn.SparseLinear, M, 80, nonneg=True), (N, M)),
     "SparseConv2d": partial(coding, partial(ts.nn.SparseConv2d, 3, 8, 4, 2, 1), (4, 3, 16, 16)),
     "SparseAutoencoder": autoencoding,
+    "locate": locating,
     "threshold": thresholding,
     "metrics": scoring,
 }

@@ -44,10 +44,15 @@ API = {
         ),
         "Route": None,
         "Solution": "(x, status, n_iter, lam, sigma, residual_norm, route=None, noise_std=None)",
+        "Sources": "(count, positions, x, std, x_std, noise_std, status)",
         "Status": None,
         "baselines": None,
         "lambertw": "(z)",
         "load_checkpoint": "(path, *, A=None)",
+        "locate": (
+            "(atom, b, grid, *, noise_std=None, nonneg=False, joint=False, loss=None, "
+            "max_nonzeros=None, periodic=False, row_weights=None)"
+        ),
         "losses": None,
         "metrics": None,
         "nn": None,

@@ -69,9 +69,9 @@ def test_seismic_deconvolution_beats_the_lasso(tmp_path):
     assert scores["SCSA"] > scores["Lasso"] + 3 > 20
 
 
-def test_joined_snapshots_find_more_directions_than_music(tmp_path):
+def test_directions_are_level_with_root_music_and_the_bound(tmp_path):
     scores = quick(direction_of_arrival, tmp_path)
-    assert scores["SCSA, joint"] > max(scores["MUSIC"], scores["SCSA, one by one"], 90)
+    assert scores["locate"] < 1.2 * min(scores["Root-MUSIC"], scores["Cramér–Rao bound"])
 
 
 def test_unmixing_beats_nnls(tmp_path):

@@ -23,7 +23,7 @@ from torch_scsa.steps._sources import Data, Fit, factor, root_weights, with_nois
 # is a tenth of a standard error, or after so many steps.
 _ROUGH, _STEPS = 0.01, 32
 # Additions in a row that gain no more than noise usually does, after which the search ends.
-_PATIENCE = 2
+_PATIENCE = 4
 
 
 class Search(NamedTuple):
@@ -167,7 +167,8 @@ def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search
     positions = before.positions.where(before.used()[..., None], point[:, None])
     larger = before._replace(positions=positions, count=before.count + 1)
     now, model = _descended(problem, grid, data, larger, _STEPS)
-    gain = gain_of(data, now, before)
+    # Under a loss `worth` is only a quadratic estimate, which may lie far below the gain.
+    gain = gain_of(data, now, before).minimum(model.worth.gather(1, before.count))
     stale = model.worth.amin(-1, keepdim=True) < gain / 2 - now.variance
     stale = (stale & (before.count > 0)) | (now.count > most)
     search = on_subset(
