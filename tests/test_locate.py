@@ -1,5 +1,7 @@
 """`locate`, against SciPy, the Cramér–Rao bound and finite differences."""
 
+from functools import partial
+
 import pytest
 import torch
 from scipy.optimize import least_squares
@@ -97,7 +99,7 @@ def test_gradients_match_finite_differences(settings, phase):
 def test_training_calibrates_a_width():
     width = torch.tensor(2.4, dtype=torch.float64, requires_grad=True)
     for _ in range(10):
-        found = ts.locate(lambda p: pulse(p, width), B, T, max_nonzeros=3)
+        found = ts.locate(partial(pulse, width=width), B, T, max_nonzeros=3)
         loss = (found.x - 1).square().mean()
         with torch.no_grad():
             width -= 4 * torch.autograd.grad(loss, width)[0]

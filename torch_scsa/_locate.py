@@ -72,7 +72,7 @@ def locate(
         >>> t = torch.arange(32.0)
         >>> line = lambda f: torch.exp(2j * torch.pi * f[..., None] * t)
         >>> b = line(torch.tensor([0.2, 0.215, 0.7])).sum(0)
-        >>> b = b + 0.01 * torch.randn(32, dtype=b.dtype, generator=torch.Generator().manual_seed(0))
+        >>> b += 0.01 * torch.randn(32, dtype=b.dtype, generator=torch.Generator().manual_seed(0))
         >>> found = ts.locate(line, b, torch.arange(128) / 128, periodic=True)
         >>> int(found.count), found.positions.round(decimals=3)
         (3, tensor([0.2000, 0.2150, 0.7000]))

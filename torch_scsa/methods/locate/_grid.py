@@ -167,7 +167,8 @@ def survey(
     def function(positions: Tensor) -> Tensor:
         # The atom is always given one leading dimension, as it was for the grid.
         flat = positions.reshape(-1, *grid.shape[1:])
-        return _called(atom, flat, (len(flat),), len(matrix)).reshape(*positions.shape[:-1], -1)
+        values = _called(atom, flat, (len(flat),), len(matrix))
+        return values.reshape(*positions.shape[:-1], len(matrix))
 
     # Neighbours at an angle s have |aᴴa′|⁸ ≈ exp(−4s²), whose integral is (√π/2)^d. Dividing by
     # their number makes the volume independent of how fine the grid is.
