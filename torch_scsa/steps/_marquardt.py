@@ -9,17 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import inner, select_blocks, squared, total
 from torch_scsa.linear._atoms import Atoms
 from torch_scsa.steps._sources import (
     Data,
     Factors,
     Fit,
+    Tangent,
     factor,
-    information,
+    inverse_of,
     loss_of,
     root_weights,
+    tangent_of,
     times,
     with_noise,
 )
@@ -37,7 +38,6 @@ class Model(NamedTuple):
         pull, normal: Minus half the gradient, and the normal matrix, in those units.
         unsettled: What the values would gain by themselves.
         decrement: What an undamped step would gain in all.
-        worth: What the objective would lose without each source, if none moved, `(B, K)`.
     """
 
     fit: Fit
@@ -47,7 +47,6 @@ class Model(NamedTuple):
     normal: Tensor
     unsettled: Tensor
     decrement: Tensor
-    worth: Tensor
 
 
 class State(NamedTuple):
@@ -61,17 +60,14 @@ class State(NamedTuple):
 
 
 def _solved(normal: Tensor, pull: Tensor, damping: Tensor | float) -> Tensor:
-    least = pull.shape[-1] * torch.finfo(pull.dtype).eps
-    damped = normal + torch.diag_embed(torch.full_like(pull, least) + damping)
-    move: Tensor = linalg(torch.linalg.solve_ex, damped, pull[..., None])[0]
-    return move[..., 0]
+    return (inverse_of(normal, damping) @ pull[..., None])[..., 0]
 
 
 def _energy(x: Tensor) -> Tensor:
     return total(squared(x).flatten(1))
 
 
-def _values(data: Data, fit: Fit, atoms: Tensor, damping: Tensor) -> tuple[Tensor, Factors]:
+def _values(data: Data, fit: Fit, atoms: Tensor, damping: Tensor | float) -> tuple[Tensor, Factors]:
     """The values of these atoms, by least squares with the weights of `fit`."""
     roots, free = root_weights(data, fit), fit.used()[:, None]
     if roots is None:
@@ -95,14 +91,13 @@ def _values(data: Data, fit: Fit, atoms: Tensor, damping: Tensor) -> tuple[Tenso
     return x.relu(), factors
 
 
-def _model(A: Atoms, data: Data, fit: Fit, positions: Tensor, damping: Tensor) -> Model:
-    """The model at these positions, reached from `fit`."""
-    columns, d = A.columns(positions), positions.shape[-1]
+def expanded(A: Atoms, data: Data, fit: Fit, damping: Tensor | float = 0) -> tuple[Model, Tangent]:
+    """The model at the fit's positions. Its values are fitted anew, with the weights of its z."""
+    positions = fit.positions
+    columns = A.columns(positions)
     x, factors = _values(data, fit, columns.values, damping)
-    inside, gram = factors.split(columns.slopes)
-    each = x[..., None].expand(-1, -1, -1, d).flatten(2)
-    normal = information(gram, each)
-    diagonal = normal.diagonal(0, 1, 2)
+    tangent = tangent_of(factors, columns.slopes, x)
+    diagonal = tangent.normal.diagonal(0, 1, 2)
 
     # Atoms are rounded, and so are the positions themselves.
     spacing = (torch.finfo(positions.dtype).eps * positions / A.unit).flatten(1).to(diagonal)
@@ -110,22 +105,20 @@ def _model(A: Atoms, data: Data, fit: Fit, positions: Tensor, damping: Tensor) -
     rounding = A.rounding**2 * total((sizes * squared(x)).sum(1))
     rounding = rounding + inner(spacing.square(), diagonal)
     z = data.weighted((x @ columns.values).flatten(1))
-    fit = with_noise(data, fit._replace(positions=positions, x=x, z=z, rounding=rounding))
+    fit = with_noise(data, fit._replace(x=x, z=z, rounding=rounding))
 
-    residual = data.apart(data.weighted(data.loss.at(fit.scale).residual(z, data.b)))
+    residual = fit.residual(data)
     on_values = residual @ columns.values.mH - fit.ridge[..., None] * x
     on_values = times(on_values, factors.inverse.conj())
-    on_slopes = residual @ columns.slopes.flatten(1, 2).mH - times(on_values, inside.conj())
-    pull = (each.conj() * on_slopes).real.sum(1)
+    on_slopes = residual @ columns.slopes.flatten(1, 2).mH - times(on_values, tangent.inside.conj())
+    pull = (tangent.values.conj() * on_slopes).real.sum(1)
     held = A.blocked(positions, pull.view_as(positions)).flatten(1) | ~(diagonal > 0)
     units = diagonal.rsqrt().masked_fill(held, 0)
-    pull, normal = pull * units, normal * units[:, None] * units[..., None]
+    pull, normal = pull * units, tangent.normal * units[:, None] * units[..., None]
     unsettled = _energy(on_values)
     decrement = inner(pull, _solved(normal, pull, 0)) + unsettled
-    spread = squared(factors.inverse).sum(-1)
-    worth = (squared(x) / spread.masked_fill(spread == 0, 1)).sum(1)
     value = loss_of(data, z, fit.scale)
-    return Model(fit, value, units, pull, normal, unsettled, decrement, worth)
+    return Model(fit, value, units, pull, normal, unsettled, decrement), tangent
 
 
 def resolution(data: Data, model: Model) -> Tensor:
@@ -140,8 +133,7 @@ def _is_close(data: Data, model: Model) -> Tensor:
 
 def marquardt_start(A: Atoms, data: Data, fit: Fit) -> State:
     """The state at the fit's positions. Its values need not be those of its z."""
-    zero = torch.zeros_like(fit.scale)
-    model = _model(A, data, fit, fit.positions, zero)
+    model, zero = expanded(A, data, fit)[0], torch.zeros_like(fit.scale)
     return State(model, zero + _DAMPING, zero + 2, zero.long(), _is_close(data, model))
 
 
@@ -151,7 +143,7 @@ def marquardt_step(A: Atoms, data: Data, state: State) -> State:
     fit, move = old.fit, _solved(old.normal, old.pull, damping)
     shift = (move * old.units).view_as(fit.positions) * A.unit
     positions = A.within(fit.positions + shift.nan_to_num(0, 0, 0).to(fit.positions))
-    new = _model(A, data, fit, positions, damping)
+    new = expanded(A, data, fit._replace(positions=positions), damping)[0]
 
     after = (
         new.value if data.loss is data.loss.at(fit.scale) else loss_of(data, new.fit.z, fit.scale)

@@ -91,6 +91,10 @@ class Fit(NamedTuple):
         """The real degrees of freedom that are left, at least 1."""
         return data.freedom(self.count, self.positions.shape[-1]).clamp(min=1)
 
+    def residual(self, data: Data) -> Tensor:
+        """Minus half the loss's gradient in the unweighted sum of the sources, `(B, L, n)`."""
+        return data.apart(data.weighted(data.loss.at(self.scale).residual(self.z, data.b)))
+
 
 def loss_of(data: Data, z: Tensor, scale: Tensor) -> Tensor:
     """The value of the loss."""
@@ -163,13 +167,6 @@ class Factors(NamedTuple):
         """`(B, J, n)` as weighted columns, `(B, S, n, J)`."""
         return _weighted(vectors, self.rows)
 
-    def split(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Qᴴ times the slopes `(B, K, d, n)`, and the Gram matrix of what lies outside Q."""
-        columns = pad(self.weighted(slopes.flatten(1, 2)), (0, 0, 0, self.Q.shape[-1]))
-        inside = self.Q.mH @ columns
-        outside = columns - self.Q @ inside
-        return inside, outside.mH @ outside
-
 
 def _weighted(vectors: Tensor, rows: Tensor | None) -> Tensor:
     return vectors.mT[:, None] if rows is None else vectors.mT[:, None] * rows[..., None]
@@ -196,8 +193,41 @@ def times(rows: Tensor, matrices: Tensor) -> Tensor:
     )
 
 
-def information(gram: Tensor, x: Tensor) -> Tensor:
-    """The normal matrix of the positions, with the values eliminated. x is `(B, L, K·d)`."""
-    if gram.shape[1] == 1:
-        return (gram[:, 0] * (x.mH @ x)).real
-    return (gram * x.conj()[..., None] * x[..., None, :]).real.sum(1)
+def coupling(products: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Re Σₗ conj(leftₗᵢ)·productsₗᵢⱼ·rightₗⱼ over the signals, for products `(B, S, i, j)`."""
+    if products.shape[1] == 1:
+        return (products[:, 0] * (left.mH @ right)).real
+    return (products * left.conj()[..., None] * right[..., None, :]).real.sum(1)
+
+
+class Tangent(NamedTuple):
+    """How the fit changes with the J = K·d coordinates of the positions.
+
+    Attributes:
+        inside: Qᴴ times the atoms' slopes, `(B, S, K, J)`.
+        outside: What is left of the slopes outside Q, `(B, S, n + K, J)`.
+        values: Those of each coordinate's source, `(B, L, J)`.
+        normal: The normal matrix of the positions, with the values eliminated, `(B, J, J)`.
+    """
+
+    factors: Factors
+    inside: Tensor
+    outside: Tensor
+    values: Tensor
+    normal: Tensor
+
+
+def tangent_of(factors: Factors, slopes: Tensor, x: Tensor) -> Tangent:
+    """That of the sources with these slopes, `(B, K, d, n)`, and values."""
+    columns = pad(factors.weighted(slopes.flatten(1, 2)), (0, 0, 0, x.shape[-1]))
+    inside = factors.Q.mH @ columns
+    outside = columns - factors.Q @ inside
+    values = x[..., None].expand(-1, -1, -1, slopes.shape[2]).flatten(2)
+    return Tangent(factors, inside, outside, values, coupling(outside.mH @ outside, values, values))
+
+
+def inverse_of(normal: Tensor, damping: Tensor | float = 0) -> Tensor:
+    """The inverse of a normal matrix whose diagonal is 1 or 0, damped at least by its rounding."""
+    least = torch.full_like(normal[:, 0], normal.shape[-1] * torch.finfo(normal.dtype).eps)
+    inverse: Tensor = linalg(torch.linalg.inv_ex, normal + torch.diag_embed(least + damping))[0]
+    return inverse

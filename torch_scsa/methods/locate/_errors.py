@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import squared
 from torch_scsa.linear._atoms import Atoms
 from torch_scsa.objective._term import Term
-from torch_scsa.steps._sources import Data, Fit, factor, information, variance_of, with_noise
+from torch_scsa.steps._sources import Data, Fit, factor, inverse_of, tangent_of, variance_of, with_noise
 
 
 def noise_of(data: Data, fit: Fit) -> Tensor:
@@ -26,18 +25,15 @@ def standard_errors(A: Atoms, data: Data, fit: Fit) -> tuple[Tensor, Tensor]:
     curvature = data.loss.at(fit.scale).curvature(fit.z, data.b)
     roots = None if curvature is None else curvature.relu().sqrt()
     factors = factor(data, columns.values, roots, fit.free(data.nonneg), fit.ridge)
-    inside, gram = factors.split(columns.slopes)
-    each = fit.x[..., None].expand(-1, -1, -1, d).flatten(2)
-    normal = information(gram, each)
+    _, inside, _, each, normal = tangent_of(factors, columns.slopes, fit.x)
     diagonal = normal.diagonal(0, 1, 2)
     units = diagonal.rsqrt().where(diagonal > 0, 0)
-    identity = torch.eye(width * d, dtype=units.dtype, device=units.device)
-    scaled = normal * units[:, None] * units[..., None] + torch.finfo(units.dtype).eps * identity
     variance = variance_of(data, fit)[..., None]
-    covariance = linalg(torch.linalg.inv_ex, scaled)[0] * (variance / data.parts())
+    covariance = inverse_of(normal * units[:, None] * units[..., None]) * (variance / data.parts())
 
     # A value follows the positions through the fit, and through the norm of its own atom.
-    own = identity[::d, ::d].repeat_interleave(d, 1) * columns.growth.flatten(1)[:, None, None]
+    identity = torch.eye(width, dtype=units.dtype, device=units.device)
+    own = identity.repeat_interleave(d, 1) * columns.growth.flatten(1)[:, None, None]
     follows = (factors.inverse @ inside + own) * (each * units[:, None])[:, :, None]
     moved = ((follows @ covariance[:, None].to(follows)) * follows.conj()).real.sum(-1)
     of_values = (variance * squared(factors.inverse).sum(-1) + moved.abs()).sqrt()

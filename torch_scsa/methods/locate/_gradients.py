@@ -30,8 +30,7 @@ def _moved(A: Atoms, fit: Fit, change: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _residual(data: Data, fit: Fit, x: Tensor, atoms: Tensor) -> Tensor:
-    z = data.weighted((x @ atoms).flatten(1))
-    return data.apart(data.weighted(data.loss.at(fit.scale).residual(z, data.b)))
+    return fit._replace(z=data.weighted((x @ atoms).flatten(1))).residual(data)
 
 
 def _gradient(A: Atoms, data: Data, fit: Fit, change: Tensor) -> Tensor:

@@ -14,10 +14,11 @@ from torch_scsa.methods._scale import known_level, on_ladder
 from torch_scsa.methods.locate._count import gain_of, is_worth, price_of
 from torch_scsa.methods.locate._errors import noise_of, standard_errors
 from torch_scsa.methods.locate._grid import Grid
+from torch_scsa.methods.locate._moves import best_addition, worth_of
 from torch_scsa.objective._term import Term
 from torch_scsa.steps._marquardt import Model, marquardt_start, marquardt_step, resolution
 from torch_scsa.steps._projection import LARGEST
-from torch_scsa.steps._sources import Data, Fit, factor, root_weights, with_noise
+from torch_scsa.steps._sources import Data, Fit, with_noise
 
 # While the count is open, a run ends within a hundredth of a noise variance of its minimum, which
 # is a tenth of a standard error, or after so many steps.
@@ -30,13 +31,11 @@ class Search(NamedTuple):
     """The fit that the search has reached, and the `best` one.
 
     Attributes:
-        worth: `Model.worth` of the last run.
         stalled: The additions since the last that gained much.
     """
 
     now: Fit
     best: Fit
-    worth: Tensor
     stalled: Tensor
     n_iter: Tensor
     done: Tensor
@@ -118,26 +117,12 @@ def _descended(problem: Problem, grid: Grid, data: Data, fit: Fit, steps: int) -
     state = marquardt_start(grid.atoms, data, trimmed(fit, grid.atoms.home))
     runner = problem.runner._replace(max_iter=steps)
     model = runner.run(marquardt_step, grid.atoms, data, state, every=2).model
-    width = fit.x.shape[-1]
-    worth = model.worth.masked_fill(~model.fit.used(), torch.inf)
-    worth = pad(worth, (0, width - worth.shape[-1]), value=torch.inf)
-    return resized(model.fit, width, grid.atoms.home), model._replace(worth=worth)
+    return resized(model.fit, fit.x.shape[-1], grid.atoms.home), model
 
 
-def _best_addition(grid: Grid, data: Data, fit: Fit) -> Tensor:
-    """The grid's point whose atom gains most by what it has outside the sources' span."""
-    fit, A = trimmed(fit, grid.atoms.home), grid.matrix
-    atoms = grid.atoms.normalised(fit.positions)[0]
-    rows, Q, _ = factor(data, atoms, root_weights(data, fit), fit.free(data.nonneg), fit.ridge)
-    basis = Q[..., : len(A), :].mH
-    lengths = 1 if rows is None else rows.square() @ squared(A)
-    inside = (basis if rows is None else basis * rows[:, :, None]) @ A
-    outside = (lengths - squared(inside).sum(-2)).relu() + 4 * torch.finfo(A.dtype).eps * lengths
-    residual = data.weighted(data.loss.at(fit.scale).residual(fit.z, data.b))
-    correlation = data.apart(residual) @ A.conj()
-    correlation = correlation.relu() if data.nonneg else correlation
-    gain = (squared(correlation) / (outside + fit.ridge[..., None])).sum(1)
-    return grid.points[gain.argmax(-1)]
+def _worth(grid: Grid, data: Data, fit: Fit) -> Tensor:
+    worth = worth_of(grid.atoms, data, trimmed(fit, grid.atoms.home))
+    return pad(worth, (0, fit.x.shape[-1] - worth.shape[-1]), value=torch.inf)
 
 
 def _without_weakest(fit: Fit, worth: Tensor) -> Fit:
@@ -154,26 +139,30 @@ def _in_order(fit: Fit) -> Fit:
     return fit._replace(positions=positions, x=fit.x.take_along_dim(order[:, None], 2))
 
 
-def _exchanged(problem: Problem, search: Search, grid: Grid) -> Search:
-    smaller = _without_weakest(search.now, search.worth)
-    now, model = _descended(problem, grid, data_of(problem, grid), smaller, _STEPS)
-    return search._replace(now=now, worth=model.worth)
+def _dropped(problem: Problem, fit: Fit, worth: Tensor, grid: Grid) -> Fit:
+    smaller = _without_weakest(fit, worth)
+    return _descended(problem, grid, data_of(problem, grid), smaller, _STEPS)[0]
+
+
+def _exchanged(problem: Problem, search: Search, worth: Tensor, limit: Tensor, grid: Grid) -> Search:
+    """Drop the weakest source if that loses less than the limit. `worth` only estimates the loss."""
+    smaller = _dropped(problem, search.now, worth, grid)
+    cheap = gain_of(data_of(problem, grid), search.now, smaller) < limit
+    return search._replace(now=select_blocks(cheap, smaller, search.now))
 
 
 def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search:
     """Add a source. If an older one is then worth much less than that gained, drop it."""
     data, before, best = data_of(problem, grid), search.now, search.best
-    point = _best_addition(grid, data, before)
+    point = best_addition(grid, data, trimmed(before, grid.atoms.home))
     positions = before.positions.where(before.used()[..., None], point[:, None])
     larger = before._replace(positions=positions, count=before.count + 1)
-    now, model = _descended(problem, grid, data, larger, _STEPS)
-    # Under a loss `worth` is only a quadratic estimate, which may lie far below the gain.
-    gain = gain_of(data, now, before).minimum(model.worth.gather(1, before.count))
-    stale = model.worth.amin(-1, keepdim=True) < gain / 2 - now.variance
-    stale = (stale & (before.count > 0)) | (now.count > most)
-    search = on_subset(
-        stale, _exchanged, problem, search._replace(now=now, worth=model.worth), grid
-    )
+    now = _descended(problem, grid, data, larger, _STEPS)[0]
+    worth = _worth(grid, data, now)
+    gain = gain_of(data, now, before).minimum(worth.gather(1, before.count))
+    limit = (gain / 2 - now.variance).masked_fill(now.count > most, torch.inf)
+    stale = worth.amin(-1, keepdim=True) < limit
+    search = on_subset(stale, _exchanged, problem, search._replace(now=now), worth, limit, grid)
 
     now, shape = search.now, (grid.volume, point.shape[-1], data.parts() * data.signals)
     better = is_worth(data, now, best, price_of(*shape))
@@ -189,24 +178,22 @@ def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search
 def _pruned(problem: Problem, search: Search, grid: Grid) -> Search:
     """Drop the weakest source if the others can make up for it by moving."""
     data, best = data_of(problem, grid), search.best
-    smaller, model = _descended(problem, grid, data, _without_weakest(best, search.worth), _STEPS)
+    smaller = _dropped(problem, best, _worth(grid, data, best), grid)
     price = price_of(grid.volume, grid.points.shape[-1], data.parts() * data.signals)
     keep = is_worth(data, best, smaller, price)
     best = select_blocks(keep, best, smaller)
-    return search._replace(best=best, worth=model.worth, done=keep | (best.count == 0))
+    return search._replace(best=best, done=keep | (best.count == 0))
 
 
 def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
     """The sources of one chunk of samples, in tensors with room for `width` of them."""
     data, most = data_of(problem, grid), most_sources(problem, grid)
     empty, zero = no_sources(problem, grid, width).fit, problem.full(0, torch.long)
-    worth = problem.full(0).expand(-1, width)
-    search = Search(empty, empty, worth, zero, zero, most == 0)
+    search = Search(empty, empty, zero, zero, most == 0)
     # Each source may need an exchange besides its addition.
     search = in_rounds(unfinished, _grown, problem, search, most, grid, most=2 * width + _PATIENCE)
     ended = search.done
-    best, model = _descended(problem, grid, data, search.best, _STEPS)
-    search = search._replace(best=best, worth=model.worth, done=best.count == 0)
+    search = search._replace(done=search.best.count == 0)
     best = in_rounds(unfinished, _pruned, problem, search, grid, most=width).best
 
     # The ridge and the scale are now held where they are locally constant in b, which makes the
