@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import is_differentiating
+from torch_scsa._base.private import in_func_transform
 from torch_scsa._base.rows import inner
 from torch_scsa.linear._scaling import safe_norm
 
@@ -36,7 +38,7 @@ class Atoms(NamedTuple):
         unit: A power of two near the size of the range, `(d,)`.
         home: A position at which the atom is sound, for padding.
         rounding: The relative error of an atom.
-        forward: Whether the function has derivatives in forward mode.
+        forward: Whether slopes come from forward mode. Two backward passes are quicker.
     """
 
     function: Callable[[Tensor], Tensor]
@@ -78,11 +80,11 @@ class Atoms(NamedTuple):
         # An atom depends on its own position only, so one tangent serves all of them.
         copies = positions[..., None, :].expand(*positions.shape, d).contiguous()
         tangents = self.unit.diag().expand_as(copies).contiguous()
-        if self.forward:
+        if self.forward or in_func_transform():
             raw, slopes = torch.func.jvp(self.function, (copies,), (tangents,))[:2]
         else:
             raw, slopes = torch.autograd.functional.jvp(
-                self.function, copies, tangents, create_graph=torch.is_grad_enabled()
+                self.function, copies, tangents, create_graph=is_differentiating()
             )
         values, norms = _normalised(raw[..., 0, :].to(self.dtype))
         # Autograd gives 0/0 at the centre of a function of √(x² + y²), where the slope is 0.

@@ -17,7 +17,7 @@ from torch_scsa.steps._sources import (
     Fit,
     Tangent,
     factor,
-    inverse_of,
+    damped_inverse,
     loss_of,
     root_weights,
     tangent_of,
@@ -60,7 +60,7 @@ class State(NamedTuple):
 
 
 def _solved(normal: Tensor, pull: Tensor, damping: Tensor | float) -> Tensor:
-    return (inverse_of(normal, damping) @ pull[..., None])[..., 0]
+    return (damped_inverse(normal, damping) @ pull[..., None])[..., 0]
 
 
 def _energy(x: Tensor) -> Tensor:

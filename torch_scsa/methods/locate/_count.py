@@ -45,4 +45,6 @@ def is_worth(data: Data, large: Fit, small: Fit, price: float) -> Tensor:
     cost = total(added * price / data.freedom(counts, d).clamp(min=1))
     unknown = (gain / (large.freedom(data) * large.variance)).log1p() > cost
     known = gain > total(added) * price * data.stated
+    # Enough false sources can bring any residual down to a level that was stated too low.
+    known = known & (unknown | is_as_stated(data, small) | (total(added) == 1))
     return torch.where(is_as_stated(data, large), known, unknown)

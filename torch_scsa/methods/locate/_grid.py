@@ -137,7 +137,7 @@ def _period(atoms: Atoms, probes: Tensor, axis: int, given: float, marks: Tensor
 def _differentiable(atoms: Atoms, probes: Tensor) -> Atoms:
     """The atoms in the first mode of differentiation that shows a slope in every dimension."""
     cause = None
-    for able in (atoms, atoms._replace(forward=False)):
+    for able in (atoms, atoms._replace(forward=True)):
         try:
             columns = able.columns(probes)
         except (RuntimeError, TypeError) as error:
@@ -183,7 +183,7 @@ def survey(
     wraps = torch.tensor([bool(period) for period in periods], device=low.device)
     home = points[picked[crowd[:, 0].argmax()]]
     atoms = Atoms(
-        function, matrix.dtype, low, high, wraps, power_of_two(high - low), home, rounding, True
+        function, matrix.dtype, low, high, wraps, power_of_two(high - low), home, rounding, False
     )
     middles = [(axis[1:] + axis[:-1]) / 2 for axis in marks]
     probes = [m[(s * (len(m) - 1)).round().long()] for m, s in zip(middles, shares, strict=False)]

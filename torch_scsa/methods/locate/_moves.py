@@ -12,7 +12,7 @@ from torch_scsa._base.rows import squared
 from torch_scsa.linear._atoms import Atoms
 from torch_scsa.methods.locate._grid import Grid
 from torch_scsa.steps._marquardt import expanded
-from torch_scsa.steps._sources import Data, Fit, coupling, inverse_of
+from torch_scsa.steps._sources import Data, Fit, coupling, damped_inverse
 
 
 def best_addition(grid: Grid, data: Data, fit: Fit) -> Tensor:
@@ -32,7 +32,7 @@ def best_addition(grid: Grid, data: Data, fit: Fit) -> Tensor:
     # With the others in place these values gain ‖what they add‖². Moves can mimic a part of that.
     energy = squared(values)
     mimicked = coupling(products(tangent.outside), tangent.values, values) * model.units[..., None]
-    moves = inverse_of(model.normal) @ mimicked
+    moves = damped_inverse(model.normal) @ mimicked
     own = ((energy * outside).sum(1) - (moves * mimicked).sum(1)).relu() + (energy * floor).sum(1)
     pull = (energy * (outside + floor)).sum(1) - (model.pull[:, None] @ moves)[:, 0]
     return grid.points[(pull * (pull / own)).nan_to_num(0).argmax(-1)]
@@ -46,7 +46,7 @@ def worth_of(A: Atoms, data: Data, fit: Fit) -> Tensor:
     force = x / spread.masked_fill(spread == 0, 1)
     held = (force.conj() * x).real.sum(1)
     pulls = coupling(inverse @ tangent.inside, force, tangent.values) * model.units[:, None]
-    covariance = inverse_of(model.normal)
+    covariance = damped_inverse(model.normal)
     moves = pulls @ covariance
     # The source that goes cannot help by moving, so its own coordinates are conditioned out.
     own = moves.unflatten(2, (width, d)).diagonal(0, 1, 2).mT[..., None]

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torch_scsa._base.rows import power_of_two, select_blocks, squared, total
 from torch_scsa.engine._problem import Problem, status_of
+from torch_scsa.engine._report import FAR
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Status
 from torch_scsa.methods._scale import known_level, on_ladder
@@ -18,13 +19,16 @@ from torch_scsa.methods.locate._moves import best_addition, worth_of
 from torch_scsa.objective._term import Term
 from torch_scsa.steps._marquardt import Model, marquardt_start, marquardt_step, resolution
 from torch_scsa.steps._projection import LARGEST
-from torch_scsa.steps._sources import Data, Fit, with_noise
+from torch_scsa.steps._sources import Data, Fit, is_as_stated, loss_of, with_noise
 
 # While the count is open, a run ends within a hundredth of a noise variance of its minimum, which
 # is a tenth of a standard error, or after so many steps.
 _ROUGH, _STEPS = 0.01, 32
 # Additions in a row that gain no more than noise usually does, after which the search ends.
 _PATIENCE = 4
+# Many sources of like strength hide each other until most are fitted. So the search makes this many
+# such additions if its best fit leaves more of b than it explains, and no stated noise says why.
+_IN_DOUBT = 16
 
 
 class Search(NamedTuple):
@@ -151,6 +155,13 @@ def _exchanged(problem: Problem, search: Search, worth: Tensor, limit: Tensor, g
     return search._replace(now=select_blocks(cheap, smaller, search.now))
 
 
+def _is_out_of_patience(data: Data, best: Fit, stalled: Tensor) -> Tensor:
+    """Whether to stop adding. That never happens while the residual is far above a stated noise."""
+    left, whole = (loss_of(data, z, best.scale) for z in (best.z, 0 * best.z))
+    patience = torch.where((2 * left < whole) | is_as_stated(data, best), _PATIENCE, _IN_DOUBT)
+    return (stalled >= patience) & ~((data.stated > 0) & (best.variance > FAR**2 * data.stated))
+
+
 def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search:
     """Add a source. If an older one is then worth much less than that gained, drop it."""
     data, before, best = data_of(problem, grid), search.now, search.best
@@ -170,9 +181,10 @@ def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search
         gain_of(data, now, before) > now.variance
     )
     stalled = (search.stalled + 1).masked_fill(gaining | (better & (now.count > best.count)), 0)
+    best = select_blocks(better, now, best)
     exact = now.variance * data.rows <= now.rounding
-    done = (stalled >= _PATIENCE) | exact | ((before.count == most) & ~gaining)
-    return search._replace(best=select_blocks(better, now, best), stalled=stalled, done=done)
+    done = _is_out_of_patience(data, best, stalled) | exact | ((before.count == most) & ~gaining)
+    return search._replace(best=best, stalled=stalled, done=done)
 
 
 def _pruned(problem: Problem, search: Search, grid: Grid) -> Search:
@@ -191,7 +203,7 @@ def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
     empty, zero = no_sources(problem, grid, width).fit, problem.full(0, torch.long)
     search = Search(empty, empty, zero, zero, most == 0)
     # Each source may need an exchange besides its addition.
-    search = in_rounds(unfinished, _grown, problem, search, most, grid, most=2 * width + _PATIENCE)
+    search = in_rounds(unfinished, _grown, problem, search, most, grid, most=2 * width + _IN_DOUBT)
     ended = search.done
     search = search._replace(done=search.best.count == 0)
     best = in_rounds(unfinished, _pruned, problem, search, grid, most=width).best
