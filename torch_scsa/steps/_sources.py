@@ -23,7 +23,7 @@ class Data(NamedTuple):
         rows: How many entries of b have a weight.
         prior: The variance of the Gaussian prior on the value of a unit atom.
         stated: The variance of the noise if it is known, or else 0.
-        unit: The variance that a loss without a scale implies.
+        implied: The variance that a loss without a scale implies, or else 0.
         tol: A run ends when it has no more than this many noise variances to gain.
         adapts: Whether the ridge and the scale of the loss follow the residual.
     """
@@ -34,7 +34,7 @@ class Data(NamedTuple):
     rows: Tensor
     prior: Tensor
     stated: Tensor
-    unit: Tensor
+    implied: Tensor
     signals: int
     nonneg: bool
     tol: float
@@ -115,7 +115,7 @@ def variance_of(data: Data, fit: Fit) -> Tensor:
 def _dispersion(data: Data, loss: Term, z: Tensor, inflation: Tensor) -> Tensor:
     """The factor by which changes of the loss exceed those of a log-likelihood."""
     if loss.loss._calibrated:
-        return data.unit
+        return data.implied
     pull, tiny = squared(loss.residual(z, data.b)), torch.finfo(inflation.dtype).tiny
     huber = inflation * total(pull) / total(loss.curvature(z, data.b).relu()).clamp(min=tiny)
     if loss.loss.has_scale:
@@ -123,14 +123,15 @@ def _dispersion(data: Data, loss: Term, z: Tensor, inflation: Tensor) -> Tensor:
     # Rows with almost no counts upset Huber's estimate and Pearson's in different ways, so the
     # loss is taken at its word unless both contradict it.
     pearson = inflation * loss.mean(pull / loss.weight(z, data.b).clamp(min=tiny))
-    return data.unit.clamp(huber.minimum(pearson), huber.maximum(pearson))
+    return data.implied.clamp(huber.minimum(pearson), huber.maximum(pearson))
 
 
 def with_noise(data: Data, fit: Fit) -> Fit:
     """The fit with the noise that its z leaves, and with the scale and the ridge that suit it."""
     eps, scale = torch.finfo(fit.scale.dtype).eps, fit.scale
     inflation = data.parts() * data.rows / fit.freedom(data)
-    least = (fit.rounding / data.rows).clamp(min=eps**2 * data.unit.clamp(max=1) / data.rows)
+    size = data.implied.clamp(max=1).where(data.implied > 0, 1)
+    least = fit.rounding.maximum(eps**2 * size) / data.rows
     if isinstance(data.loss, Term):
         if data.adapts and data.loss.loss.has_scale:
             scale = data.loss.at(scale).noise(fit.z, data.b) * inflation.sqrt()

@@ -10,7 +10,7 @@ from torch_scsa._base.backward import exact_backward, mark
 from torch_scsa._base.checks import refuse_vmap
 from torch_scsa._base.modes import constant, is_differentiating
 from torch_scsa._base.rows import largest, power_of_two, put
-from torch_scsa._base.tensors import as_tensor, full_precision, real_dtype
+from torch_scsa._base.tensors import as_tensor, full_precision, real_dtype, working_dtype
 from torch_scsa.engine._chunks import by_chunks, chunk_size
 from torch_scsa.engine._driver import Posed, pose
 from torch_scsa.engine._input import Input, Settings, check_input
@@ -20,8 +20,9 @@ from torch_scsa.engine._solution import ConvergenceWarning, Status
 from torch_scsa.engine._units import normalise
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing, reusable
+from torch_scsa.methods.locate._checks import check_grid, evaluate
 from torch_scsa.methods.locate._gradients import attached
-from torch_scsa.methods.locate._grid import Grid, check_grid, evaluate, survey
+from torch_scsa.methods.locate._grid import Grid, survey
 from torch_scsa.methods.locate._schedule import (
     Found,
     data_of,
@@ -51,6 +52,10 @@ def _checked(matrix: Tensor, b: Tensor, settings: Settings) -> Input:
         name = type(settings.loss).__name__
         raise ValueError(f"noise_std is not supported with {name}, which implies its own noise")
     return check_input(matrix, b, settings)
+
+
+def _eps(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps if dtype.is_floating_point or dtype.is_complex else 0
 
 
 def _weighted(problem: Problem, data: Input) -> tuple[Problem, Tensor]:
@@ -111,8 +116,8 @@ def _warn_of(sources: Sources, problem: Problem, found: Found) -> None:
     if not (sources.status + far.view_as(sources.status)).any():
         return
     reasons = {
-        Status.MAX_ITER: f"have {LARGEST} sources and may have more (raise max_nonzeros), or did "
-        "not settle (check that atom is smooth and finite between the grid's points)",
+        Status.MAX_ITER: "did not settle (check that atom is smooth between the grid's points, and "
+        f"that b is a sum of few atoms), or stopped at {LARGEST} sources (raise max_nonzeros)",
         Status.NONFINITE_INPUT: "hold NaN or inf in b, and are NaN",
         Status.BREAKDOWN: "lost all precision or overflowed: rescale the data or use float64",
     }
@@ -142,11 +147,8 @@ def locate_with(atom: Any, b: Any, grid: Any, periodic: Any, settings: Settings)
         posed = pose(_METHOD, data._replace(row_weights=None), base, settings)
         assert isinstance(base.map, MatrixMap)
         with reusable():
-            kinds = (
-                t.dtype for t in (values, b, base.scale) if t.is_floating_point() or t.is_complex()
-            )
-            eps = max(torch.finfo(kind).eps for kind in kinds)
-            surveyed = survey(atom, points, base.map.matrix, eps, periodic)
+            eps = max(_eps(values.dtype), _eps(working_dtype(b.dtype)), posed.problem.eps)
+            surveyed = survey(atom, points, base.map.matrix, eps, _eps(b.dtype), periodic)
             problem, unit = _weighted(posed.problem, data)
             found = _search(posed, problem, surveyed)
         if is_differentiating() and len(problem.b):

@@ -27,7 +27,7 @@ _ROUGH, _STEPS = 0.01, 32
 # Additions in a row that gain no more than noise usually does, after which the search ends.
 _PATIENCE = 4
 # Many sources of like strength hide each other until most are fitted. So the search makes this many
-# such additions if its best fit leaves more of b than it explains, and no stated noise says why.
+# such additions if its best fit leaves more of b than it explains, and no known noise says why.
 _IN_DOUBT = 16
 
 
@@ -73,14 +73,11 @@ def data_of(problem: Problem, grid: Grid) -> Data:
     if problem.row_weights is not None:
         prior = prior / problem.row_weights.square().mean(-1, keepdim=True).clamp(min=problem.eps)
     stated = problem.full(0) if level is None else level.square()
-    unit = (
-        problem.b_unit**-2
-        if isinstance(loss, Term) and not loss.loss.has_scale
-        else problem.full(1)
-    )
+    implies = isinstance(loss, Term) and not loss.loss.has_scale
+    implied = problem.b_unit**-2 if implies else problem.full(0)
     rows, nonneg = problem.rows.clamp(min=1), problem.objective.is_nonneg()
     return Data(
-        b, problem.row_weights, loss, rows, prior, stated, unit, signals, nonneg, _ROUGH, True
+        b, problem.row_weights, loss, rows, prior, stated, implied, signals, nonneg, _ROUGH, True
     )
 
 
@@ -158,7 +155,8 @@ def _exchanged(problem: Problem, search: Search, worth: Tensor, limit: Tensor, g
 def _is_out_of_patience(data: Data, best: Fit, stalled: Tensor) -> Tensor:
     """Whether to stop adding. That never happens while the residual is far above a stated noise."""
     left, whole = (loss_of(data, z, best.scale) for z in (best.z, 0 * best.z))
-    patience = torch.where((2 * left < whole) | is_as_stated(data, best), _PATIENCE, _IN_DOUBT)
+    expected = is_as_stated(data._replace(stated=data.stated.maximum(data.implied)), best)
+    patience = torch.where((2 * left < whole) | expected, _PATIENCE, _IN_DOUBT)
     return (stalled >= patience) & ~((data.stated > 0) & (best.variance > FAR**2 * data.stated))
 
 
