@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_scsa._base.linalg import linalg, qr
-from torch_scsa._base.rows import squared, total
+from torch_scsa._base.rows import largest, squared, total
 from torch_scsa.objective._term import DataTerm, Term
 
 # An estimate of the noise's variance has a relative deviation of √(2/ν), for ν degrees of freedom.
@@ -25,6 +25,7 @@ class Data(NamedTuple):
         stated: The variance of the noise if it is known, or else 0.
         implied: The variance that a loss without a scale implies, or else 0.
         tol: A run ends when it has no more than this many noise variances to gain.
+        floor: The least scale of a loss, as a share of the fit's peak.
         adapts: Whether the ridge and the scale of the loss follow the residual.
     """
 
@@ -38,6 +39,7 @@ class Data(NamedTuple):
     signals: int
     nonneg: bool
     tol: float
+    floor: float
     adapts: bool
 
     def parts(self) -> int:
@@ -136,6 +138,7 @@ def with_noise(data: Data, fit: Fit) -> Fit:
         if data.adapts and data.loss.loss.has_scale:
             scale = data.loss.at(scale).noise(fit.z, data.b) * inflation.sqrt()
             scale = scale.maximum(data.stated.maximum(least).sqrt())
+            scale = scale.maximum(data.floor * largest(fit.z))
         variance = _dispersion(data, data.loss.at(scale), fit.z, inflation)
     else:
         variance = loss_of(data, fit.z, scale) * inflation / data.rows

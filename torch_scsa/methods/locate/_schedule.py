@@ -24,6 +24,9 @@ from torch_scsa.steps._sources import Data, Fit, is_as_stated, loss_of, with_noi
 # While the count is open, a run ends within a hundredth of a noise variance of its minimum, which
 # is a tenth of a standard error, or after so many steps.
 _ROUGH, _STEPS = 0.01, 32
+# Narrow atoms leave most rows quiet, and at the level of those a loss would take a source that is
+# fitted only in part for outliers. So the search holds its scale above this share of the fit's peak.
+_FLOOR = 1e-3
 # Additions in a row that gain no more than noise usually does, after which the search ends.
 _PATIENCE = 4
 # Many sources of like strength hide each other until most are fitted. So the search makes this many
@@ -77,7 +80,7 @@ def data_of(problem: Problem, grid: Grid) -> Data:
     implied = problem.b_unit**-2 if implies else problem.full(0)
     rows, nonneg = problem.rows.clamp(min=1), problem.objective.is_nonneg()
     return Data(
-        b, problem.row_weights, loss, rows, prior, stated, implied, signals, nonneg, _ROUGH, True
+        b, problem.row_weights, loss, rows, prior, stated, implied, signals, nonneg, _ROUGH, _FLOOR, True
     )
 
 
@@ -208,6 +211,8 @@ def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
 
     # The ridge and the scale are now held where they are locally constant in b, which makes the
     # implicit gradient exact.
+    data = data._replace(floor=0)
+    best = with_noise(data, best)
     best = best._replace(ridge=power_of_two(best.ridge), scale=on_ladder(best.scale))
     final = data._replace(tol=problem.eps, adapts=False)
     best, model = _descended(problem, grid, final, best, problem.runner.max_iter)
