@@ -49,8 +49,8 @@ def errors(scenes: int, snr_db: float, coherent: bool, seed: int = 0) -> tuple[d
     # Each true source is matched to the nearest one found, so a missed source counts in full.
     places = found.positions.where(found.x[:, 0] != 0, torch.inf)
     ours = (angles[..., None] - places[:, None]).abs().amin(-1)
-    # Coherent sources need spatial smoothing, over subarrays.
-    parts = b.unfold(-1, SENSORS - SOURCES, 1).flatten(1, 2) if coherent else b
+    # Coherent sources need spatial smoothing, over as many subarrays as there are sources.
+    parts = b.unfold(-1, SENSORS - SOURCES + 1, 1).flatten(1, 2) if coherent else b
     music = (2 * root_music(parts, SOURCES)).asin().rad2deg() - angles
     scores = {
         "locate": float(ours.square().mean().sqrt()),

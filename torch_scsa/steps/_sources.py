@@ -93,6 +93,17 @@ class Fit(NamedTuple):
         """The real degrees of freedom that are left, at least 1."""
         return data.freedom(self.count, self.positions.shape[-1]).clamp(min=1)
 
+    def resized(self, width: int, home: Tensor) -> "Fit":
+        """The fit with room for so many sources. Padding lies at `home`."""
+        more = width - self.x.shape[-1]
+        fit = self._replace(x=pad(self.x, (0, more)))
+        positions = pad(self.positions, (0, 0, 0, more))
+        return fit._replace(positions=positions.where(fit.used()[..., None], home))
+
+    def trimmed(self, home: Tensor) -> "Fit":
+        """The fit with no more room than its samples need."""
+        return self.resized(max(int(self.count.max()), 1), home)
+
     def residual(self, data: Data) -> Tensor:
         """Minus half the loss's gradient in the unweighted sum of the sources, `(B, L, n)`."""
         return data.apart(data.weighted(data.loss.at(self.scale).residual(self.z, data.b)))

@@ -23,13 +23,8 @@ from torch_scsa.linear._sensing import Sensing, reusable
 from torch_scsa.methods.locate._checks import check_grid, evaluate
 from torch_scsa.methods.locate._gradients import attached
 from torch_scsa.methods.locate._grid import Grid, survey
-from torch_scsa.methods.locate._schedule import (
-    Found,
-    data_of,
-    find_sources,
-    most_sources,
-    no_sources,
-)
+from torch_scsa.methods.locate._posed import Found, data_of, most_sources, no_sources
+from torch_scsa.methods.locate._schedule import find_sources
 from torch_scsa.methods.locate._sources import Sources
 from torch_scsa.steps._projection import LARGEST
 
@@ -76,8 +71,8 @@ def _search(posed: Posed, problem: Problem, grid: Grid) -> Found:
 
     # The last addition may exceed the limit, and is then exchanged for another source.
     width = greatest(most_sources(problem, grid)) + 1
-    signals = posed.problem.sensing.signals
-    size = chunk_size(problem, lambda *_: signals * max(n, len(grid.points)))
+    vectors = posed.problem.sensing.signals + width * grid.points.shape[-1]
+    size = chunk_size(problem, lambda *_: vectors * max(n, len(grid.points)))
     run = partial(find_sources, grid=grid, width=width)
     found = by_chunks(run, problem, put(no_sources(problem, grid, width)), size, posed.live)
     fixed = given is not None and greatest(given.clamp(max=n + 1)) <= n

@@ -6,7 +6,15 @@ from torch import Tensor
 from torch_scsa._base.rows import squared
 from torch_scsa.linear._atoms import Atoms
 from torch_scsa.objective._term import Term
-from torch_scsa.steps._sources import Data, Fit, factor, damped_inverse, tangent_of, variance_of, with_noise
+from torch_scsa.steps._sources import (
+    Data,
+    Fit,
+    damped_inverse,
+    factor,
+    tangent_of,
+    variance_of,
+    with_noise,
+)
 
 
 def noise_of(data: Data, fit: Fit) -> Tensor:
@@ -29,7 +37,9 @@ def standard_errors(A: Atoms, data: Data, fit: Fit) -> tuple[Tensor, Tensor]:
     diagonal = normal.diagonal(0, 1, 2)
     units = diagonal.rsqrt().where(diagonal > 0, 0)
     variance = variance_of(data, fit)[..., None]
-    covariance = damped_inverse(normal * units[:, None] * units[..., None]) * (variance / data.parts())
+    covariance = damped_inverse(normal * units[:, None] * units[..., None]) * (
+        variance / data.parts()
+    )
 
     # A value follows the positions through the fit, and through the norm of its own atom.
     identity = torch.eye(width, dtype=units.dtype, device=units.device)

@@ -59,7 +59,12 @@ def _period(atoms: Atoms, probes: Tensor, axis: int, given: float, marks: Tensor
 
 
 def survey(
-    atom: Callable[[Tensor], Tensor], grid: Tensor, matrix: Tensor, eps: float, stored: float, periodic: Any
+    atom: Callable[[Tensor], Tensor],
+    grid: Tensor,
+    matrix: Tensor,
+    eps: float,
+    stored: float,
+    periodic: Any,
 ) -> Grid:
     """Survey the atom between the grid's points.
 

@@ -6,27 +6,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_scsa._base.rows import power_of_two, select_blocks, squared, total
+from torch_scsa._base.rows import power_of_two, select_blocks
 from torch_scsa.engine._problem import Problem, status_of
 from torch_scsa.engine._report import FAR
 from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Status
-from torch_scsa.methods._scale import known_level, on_ladder
+from torch_scsa.methods._scale import on_ladder
 from torch_scsa.methods.locate._count import gain_of, is_worth, price_of
 from torch_scsa.methods.locate._errors import noise_of, standard_errors
 from torch_scsa.methods.locate._grid import Grid
 from torch_scsa.methods.locate._moves import best_addition, worth_of
-from torch_scsa.objective._term import Term
+from torch_scsa.methods.locate._posed import Found, data_of, most_sources, no_sources
 from torch_scsa.steps._marquardt import Model, marquardt_start, marquardt_step, resolution
 from torch_scsa.steps._projection import LARGEST
 from torch_scsa.steps._sources import Data, Fit, is_as_stated, loss_of, with_noise
 
-# While the count is open, a run ends within a hundredth of a noise variance of its minimum, which
-# is a tenth of a standard error, or after so many steps.
-_ROUGH, _STEPS = 0.01, 32
-# Narrow atoms leave most rows quiet, and at the level of those a loss would take a source that is
-# fitted only in part for outliers. So the search holds its scale above this share of the fit's peak.
-_FLOOR = 1e-3
+# The budget of a run while the count is open.
+_STEPS = 32
 # Additions in a row that gain no more than noise usually does, after which the search ends.
 _PATIENCE = 4
 # Many sources of like strength hide each other until most are fitted. So the search makes this many
@@ -48,93 +44,17 @@ class Search(NamedTuple):
     done: Tensor
 
 
-class Found(NamedTuple):
-    """The answer in the problem's units, with the fields of `Sources` that a `Fit` lacks."""
-
-    fit: Fit
-    std: Tensor
-    x_std: Tensor
-    noise_std: Tensor
-    status: Tensor
-
-    def resized(self, width: int, home: Tensor) -> "Found":
-        """The same with room for so many sources."""
-        more = width - self.x_std.shape[-1]
-        std, x_std = pad(self.std, (0, 0, 0, more)), pad(self.x_std, (0, more))
-        return self._replace(fit=resized(self.fit, width, home), std=std, x_std=x_std)
-
-
-def data_of(problem: Problem, grid: Grid) -> Data:
-    """What the steps need to know of the samples."""
-    b, loss, level = problem.b, problem.objective.loss, problem.noise_std
-    signals, response = b.shape[-1] // grid.matrix.shape[0], b
-    if isinstance(loss, Term):
-        response = loss.response(loss.guess(b), b)
-        level = known_level(problem) if level is None else level
-    # One source may be as large as all of b. Only sources that cancel each other are larger.
-    prior = total(squared(response)).clamp(min=problem.eps) / signals
-    if problem.row_weights is not None:
-        prior = prior / problem.row_weights.square().mean(-1, keepdim=True).clamp(min=problem.eps)
-    stated = problem.full(0) if level is None else level.square()
-    implies = isinstance(loss, Term) and not loss.loss.has_scale
-    implied = problem.b_unit**-2 if implies else problem.full(0)
-    rows, nonneg = problem.rows.clamp(min=1), problem.objective.is_nonneg()
-    return Data(
-        b, problem.row_weights, loss, rows, prior, stated, implied, signals, nonneg, _ROUGH, _FLOOR, True
-    )
-
-
-def most_sources(problem: Problem, grid: Grid) -> Tensor:
-    """As many as leave a degree of freedom to the noise, or as the caller allows."""
-    data = data_of(problem, grid)
-    each = data.parts() * data.signals + grid.points.shape[-1]
-    most = ((data.parts() * data.rows - 1) / each).floor()
-    return most.minimum(
-        problem.full(LARGEST) if problem.max_nonzeros is None else problem.max_nonzeros
-    ).long()
-
-
-def resized(fit: Fit, width: int, home: Tensor) -> Fit:
-    """The fit with room for so many sources."""
-    more = width - fit.x.shape[-1]
-    fit = fit._replace(x=pad(fit.x, (0, more)))
-    positions = pad(fit.positions, (0, 0, 0, more))
-    return fit._replace(positions=positions.where(fit.used()[..., None], home))
-
-
-def trimmed(fit: Fit, home: Tensor) -> Fit:
-    """The fit with no more room than its samples need."""
-    return resized(fit, max(int(fit.count.max()), 1), home)
-
-
-def no_sources(problem: Problem, grid: Grid, width: int) -> Found:
-    """The answer for a b that is all noise."""
-    data, zero = data_of(problem, grid), problem.full(0)
-    positions = grid.atoms.home.repeat(len(zero), width, 1)
-    x, z = data.b.new_zeros(len(zero), data.signals, width), torch.zeros_like(data.b)
-    fit = with_noise(data, Fit(positions, x, zero.long(), z, zero + 1, zero, zero, zero))
-    return Found(fit, 0 * positions, x.abs(), zero, problem.full(int(Status.CONVERGED), torch.long))
-
-
-def _descended(problem: Problem, grid: Grid, data: Data, fit: Fit, steps: int) -> tuple[Fit, Model]:
-    """The minimum that the fit's positions lead to, and the model there."""
-    state = marquardt_start(grid.atoms, data, trimmed(fit, grid.atoms.home))
+def _descended(problem: Problem, grid: Grid, data: Data, fit: Fit, steps: int = _STEPS) -> Model:
+    """The model at the minimum that the fit's positions lead to."""
+    state = marquardt_start(grid.atoms, data, fit.trimmed(grid.atoms.home))
     runner = problem.runner._replace(max_iter=steps)
-    model = runner.run(marquardt_step, grid.atoms, data, state, every=2).model
-    return resized(model.fit, fit.x.shape[-1], grid.atoms.home), model
+    model: Model = runner.run(marquardt_step, grid.atoms, data, state, every=2).model
+    return model._replace(fit=model.fit.resized(fit.x.shape[-1], grid.atoms.home))
 
 
 def _worth(grid: Grid, data: Data, fit: Fit) -> Tensor:
-    worth = worth_of(grid.atoms, data, trimmed(fit, grid.atoms.home))
+    worth = worth_of(grid.atoms, data, fit.trimmed(grid.atoms.home))
     return pad(worth, (0, fit.x.shape[-1] - worth.shape[-1]), value=torch.inf)
-
-
-def _without_weakest(fit: Fit, worth: Tensor) -> Fit:
-    """The fit, with the last source in the place of the one that is worth least."""
-    places = torch.arange(worth.shape[-1], device=worth.device)
-    order = torch.where(places == worth.argmin(-1, keepdim=True), fit.count - 1, places)
-    positions = fit.positions.take_along_dim(order[..., None], 1)
-    return fit._replace(positions=positions, count=fit.count - 1)
 
 
 def _in_order(fit: Fit) -> Fit:
@@ -144,11 +64,17 @@ def _in_order(fit: Fit) -> Fit:
 
 
 def _dropped(problem: Problem, fit: Fit, worth: Tensor, grid: Grid) -> Fit:
-    smaller = _without_weakest(fit, worth)
-    return _descended(problem, grid, data_of(problem, grid), smaller, _STEPS)[0]
+    """The best fit without the source that is worth least. The last one takes its place."""
+    places = torch.arange(worth.shape[-1], device=worth.device)
+    order = torch.where(places == worth.argmin(-1, keepdim=True), fit.count - 1, places)
+    positions = fit.positions.take_along_dim(order[..., None], 1)
+    smaller = fit._replace(positions=positions, count=fit.count - 1)
+    return _descended(problem, grid, data_of(problem, grid), smaller).fit
 
 
-def _exchanged(problem: Problem, search: Search, worth: Tensor, limit: Tensor, grid: Grid) -> Search:
+def _exchanged(
+    problem: Problem, search: Search, worth: Tensor, limit: Tensor, grid: Grid
+) -> Search:
     """Drop the weakest source if that loses less than the limit. `worth` only estimates the loss."""
     smaller = _dropped(problem, search.now, worth, grid)
     cheap = gain_of(data_of(problem, grid), search.now, smaller) < limit
@@ -166,11 +92,12 @@ def _is_out_of_patience(data: Data, best: Fit, stalled: Tensor) -> Tensor:
 def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search:
     """Add a source. If an older one is then worth much less than that gained, drop it."""
     data, before, best = data_of(problem, grid), search.now, search.best
-    point = best_addition(grid, data, trimmed(before, grid.atoms.home))
+    point = best_addition(grid, data, before.trimmed(grid.atoms.home))
     positions = before.positions.where(before.used()[..., None], point[:, None])
     larger = before._replace(positions=positions, count=before.count + 1)
-    now = _descended(problem, grid, data, larger, _STEPS)[0]
+    now = _descended(problem, grid, data, larger).fit
     worth = _worth(grid, data, now)
+    # An older source must be worth less than the new one by the same estimate.
     gain = gain_of(data, now, before).minimum(worth.gather(1, before.count))
     limit = (gain / 2 - now.variance).masked_fill(now.count > most, torch.inf)
     stale = worth.amin(-1, keepdim=True) < limit
@@ -215,12 +142,13 @@ def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
     best = with_noise(data, best)
     best = best._replace(ridge=power_of_two(best.ridge), scale=on_ladder(best.scale))
     final = data._replace(tol=problem.eps, adapts=False)
-    best, model = _descended(problem, grid, final, best, problem.runner.max_iter)
+    model = _descended(problem, grid, final, best, problem.runner.max_iter)
+    best = model.fit
     # At a kink of the atom the gradient does not vanish. Within a standard error is close enough.
     close = model.decrement <= best.variance + resolution(data, model)
     capped = (best.count == LARGEST) & (problem.max_nonzeros is None)
     status = status_of(close & ended & ~capped)
     status = status.where(model.value.isfinite(), int(Status.BREAKDOWN))
-    best = _in_order(trimmed(best, grid.atoms.home))
+    best = _in_order(best.trimmed(grid.atoms.home))
     errors = standard_errors(grid.atoms, data, best)
     return Found(best, *errors, noise_of(data, best), status).resized(width, grid.atoms.home)
