@@ -38,6 +38,7 @@ class Atoms(NamedTuple):
         unit: A power of two near the size of the range, `(d,)`.
         home: A position at which the atom is sound, for padding.
         rounding: The relative error of an atom.
+        curvature: The usual size of a unit atom's second derivative, per `unit`, `(d,)`.
         forward: Whether slopes come from forward mode. Two backward passes are quicker.
     """
 
@@ -49,7 +50,8 @@ class Atoms(NamedTuple):
     unit: Tensor
     home: Tensor
     rounding: float
-    forward: bool
+    curvature: Tensor
+    forward: bool = False
 
     def is_shared(self) -> bool:
         """Whether all samples have the same atoms."""

@@ -34,7 +34,8 @@ class Model(NamedTuple):
 
     Attributes:
         value: The loss.
-        units: The move of each coordinate that costs 1, `(B, J)`; 0 if it is held.
+        energies: Those of the sources one by one, with the weights of the rows, `(B, K)`.
+        units: The move of each coordinate that costs about 1, `(B, J)`; 0 if it is held.
         pull, normal: Minus half the gradient, and the normal matrix, in those units.
         unsettled: What the values would gain by themselves.
         decrement: What an undamped step would gain in all.
@@ -42,6 +43,7 @@ class Model(NamedTuple):
 
     fit: Fit
     value: Tensor
+    energies: Tensor
     units: Tensor
     pull: Tensor
     normal: Tensor
@@ -101,9 +103,8 @@ def expanded(A: Atoms, data: Data, fit: Fit, damping: Tensor | float = 0) -> tup
 
     # Atoms are rounded, and so are the positions themselves.
     spacing = (torch.finfo(positions.dtype).eps * positions / A.unit).flatten(1).to(diagonal)
-    sizes = squared(factors.weighted(columns.values)).sum(-2)
-    rounding = A.rounding**2 * total((sizes * squared(x)).sum(1))
-    rounding = rounding + inner(spacing.square(), diagonal)
+    energies = (squared(factors.weighted(columns.values)).sum(-2) * squared(x)).sum(1)
+    rounding = A.rounding**2 * total(energies) + inner(spacing.square(), diagonal)
     z = data.weighted((x @ columns.values).flatten(1))
     fit = with_noise(data, fit._replace(x=x, z=z, rounding=rounding))
 
@@ -113,12 +114,16 @@ def expanded(A: Atoms, data: Data, fit: Fit, damping: Tensor | float = 0) -> tup
     on_slopes = residual @ columns.slopes.flatten(1, 2).mH - times(on_values, tangent.inside.conj())
     pull = (tangent.values.conj() * on_slopes).real.sum(1)
     held = A.blocked(positions, pull.view_as(positions)).flatten(1) | ~(diagonal > 0)
-    units = diagonal.rsqrt().masked_fill(held, 0)
+    # The normal matrix leaves out the residual times the atoms' curvature. Where a slope vanishes,
+    # as an array's does at 90°, that is all there is. Damping by the diagonal alone would let such
+    # a source leap, and the damping that stops it would stop all the others too.
+    omitted = ((fit.variance * energies).sqrt()[..., None] * A.curvature).flatten(1)
+    units = diagonal.maximum(omitted).rsqrt().masked_fill(held, 0)
     pull, normal = pull * units, tangent.normal * units[:, None] * units[..., None]
     unsettled = _energy(on_values)
     decrement = inner(pull, _solved(normal, pull, 0)) + unsettled
     value = loss_of(data, z, fit.scale)
-    return Model(fit, value, units, pull, normal, unsettled, decrement), tangent
+    return Model(fit, value, energies, units, pull, normal, unsettled, decrement), tangent
 
 
 def resolution(data: Data, model: Model) -> Tensor:

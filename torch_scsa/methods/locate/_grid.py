@@ -97,9 +97,8 @@ def survey(
     rounding = max(eps * (4 + volume ** (1 / d)), stored / 2)
     wraps = torch.tensor([bool(period) for period in periods], device=low.device)
     home = points[picked[crowd[:, 0].argmax()]]
-    atoms = Atoms(
-        function, matrix.dtype, low, high, wraps, power_of_two(high - low), home, rounding, False
-    )
+    unit = power_of_two(high - low)
+    atoms = Atoms(function, matrix.dtype, low, high, wraps, unit, home, rounding, 0 * unit)
     middles = [(axis[1:] + axis[:-1]) / 2 for axis in marks]
     probes = [m[(s * (len(m) - 1)).round().long()] for m, s in zip(middles, shares, strict=False)]
     between = torch.stack(probes, -1)
@@ -109,9 +108,11 @@ def survey(
         low[axis] + _period(atoms, between, axis, period, marks[axis]) if period else high[axis]
         for axis, period in enumerate(periods)
     ]
-    atoms = atoms._replace(high=torch.stack(ends))
+    values, slopes, _, _ = atoms.columns(between)
+    # On the unit sphere, a curve's second derivative is at least its squared slope.
+    curvature = total(squared(slopes))[..., 0].sort(0).values[_PROBES // 2]
+    atoms = atoms._replace(high=torch.stack(ends), curvature=curvature)
 
-    values = atoms.normalised(between)[0]
     nearest = squared(values.conj() @ matrix).amax(-1)
     if int(((nearest < _COVERED) & (total(squared(values))[:, 0] > 0.5)).sum()) > _PROBES / 10:
         warn_user(

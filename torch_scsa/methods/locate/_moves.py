@@ -6,6 +6,7 @@ only patch its flanks. Likewise one of two that have merged would seem too valua
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import squared
@@ -15,9 +16,9 @@ from torch_scsa.steps._marquardt import expanded
 from torch_scsa.steps._sources import Data, Fit, coupling, damped_inverse
 
 
-def best_addition(grid: Grid, data: Data, fit: Fit) -> Tensor:
-    """The grid's point whose atom gains most, `(B, d)`."""
-    (model, tangent), A = expanded(grid.atoms, data, fit), grid.matrix
+def gains_of(grid: Grid, data: Data, fit: Fit) -> Tensor:
+    """What the objective would gain from each of the grid's atoms, `(B, G)`."""
+    (model, tangent), A = expanded(grid.atoms, data, fit.trimmed(grid.atoms.home)), grid.matrix
     fit, (rows, Q, _), eps = model.fit, tangent.factors, torch.finfo(A.dtype).eps
 
     def products(vectors: Tensor) -> Tensor:
@@ -35,13 +36,13 @@ def best_addition(grid: Grid, data: Data, fit: Fit) -> Tensor:
     moves = damped_inverse(model.normal) @ mimicked
     own = ((energy * outside).sum(1) - (moves * mimicked).sum(1)).relu() + (energy * floor).sum(1)
     pull = (energy * (outside + floor)).sum(1) - (model.pull[:, None] @ moves)[:, 0]
-    return grid.points[(pull * (pull / own)).nan_to_num(0).argmax(-1)]
+    return (pull * (pull / own)).nan_to_num(0)
 
 
 def worth_of(A: Atoms, data: Data, fit: Fit) -> Tensor:
     """What the objective would lose without each source, `(B, K)`. It is infinite for padding."""
-    model, tangent = expanded(A, data, fit)
-    x, inverse, (width, d) = model.fit.x, tangent.factors.inverse, fit.positions.shape[1:]
+    model, tangent = expanded(A, data, fit.trimmed(A.home))
+    x, inverse, (width, d) = model.fit.x, tangent.factors.inverse, model.fit.positions.shape[1:]
     spread = squared(inverse).sum(-1)
     force = x / spread.masked_fill(spread == 0, 1)
     held = (force.conj() * x).real.sum(1)
@@ -53,4 +54,11 @@ def worth_of(A: Atoms, data: Data, fit: Fit) -> Tensor:
     blocks = covariance.reshape(-1, width, d, width, d).diagonal(0, 1, 3).movedim(-1, 1)
     barred = (own * linalg(torch.linalg.solve_ex, blocks, own)[0]).sum((2, 3))
     relief = ((moves * pulls).sum(-1) - barred).relu()
-    return (held * (held / (held + relief))).nan_to_num(0).masked_fill(~fit.used(), torch.inf)
+    worth = pad((held * (held / (held + relief))).nan_to_num(0), (0, fit.x.shape[-1] - width))
+    return worth.masked_fill(~fit.used(), torch.inf)
+
+
+def tangled(A: Atoms, data: Data, fit: Fit) -> Tensor:
+    """The sources that the others could make up for, more than by half, `(B, K)`."""
+    alone = expanded(A, data, fit.trimmed(A.home))[0].energies
+    return 2 * worth_of(A, data, fit) < pad(alone, (0, fit.x.shape[-1] - alone.shape[-1]))

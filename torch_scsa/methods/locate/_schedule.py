@@ -1,60 +1,19 @@
-"""Add the grid's best atom, move all sources, and keep the count that is worth its price."""
-
-from typing import NamedTuple
+"""Search, start again where sources are tangled, and settle the best fit."""
 
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_scsa._base.rows import power_of_two, select_blocks
+from torch_scsa._base.rows import power_of_two
 from torch_scsa.engine._problem import Problem, status_of
-from torch_scsa.engine._report import FAR
-from torch_scsa.engine._rounds import in_rounds, on_subset, unfinished
 from torch_scsa.engine._solution import Status
 from torch_scsa.methods._scale import on_ladder
-from torch_scsa.methods.locate._count import gain_of, is_worth, price_of
 from torch_scsa.methods.locate._errors import noise_of, standard_errors
 from torch_scsa.methods.locate._grid import Grid
-from torch_scsa.methods.locate._moves import best_addition, worth_of
 from torch_scsa.methods.locate._posed import Found, data_of, most_sources, no_sources
-from torch_scsa.steps._marquardt import Model, marquardt_start, marquardt_step, resolution
+from torch_scsa.methods.locate._restarts import untangled
+from torch_scsa.methods.locate._search import descended, searched
+from torch_scsa.steps._marquardt import resolution
 from torch_scsa.steps._projection import LARGEST
-from torch_scsa.steps._sources import Data, Fit, is_as_stated, loss_of, with_noise
-
-# The budget of a run while the count is open.
-_STEPS = 32
-# Additions in a row that gain no more than noise usually does, after which the search ends.
-_PATIENCE = 4
-# Many sources of like strength hide each other until most are fitted. So the search makes this many
-# such additions if its best fit leaves more of b than it explains, and no known noise says why.
-_IN_DOUBT = 16
-
-
-class Search(NamedTuple):
-    """The fit that the search has reached, and the `best` one.
-
-    Attributes:
-        stalled: The additions since the last that gained much.
-    """
-
-    now: Fit
-    best: Fit
-    stalled: Tensor
-    n_iter: Tensor
-    done: Tensor
-
-
-def _descended(problem: Problem, grid: Grid, data: Data, fit: Fit, steps: int = _STEPS) -> Model:
-    """The model at the minimum that the fit's positions lead to."""
-    state = marquardt_start(grid.atoms, data, fit.trimmed(grid.atoms.home))
-    runner = problem.runner._replace(max_iter=steps)
-    model: Model = runner.run(marquardt_step, grid.atoms, data, state, every=2).model
-    return model._replace(fit=model.fit.resized(fit.x.shape[-1], grid.atoms.home))
-
-
-def _worth(grid: Grid, data: Data, fit: Fit) -> Tensor:
-    worth = worth_of(grid.atoms, data, fit.trimmed(grid.atoms.home))
-    return pad(worth, (0, fit.x.shape[-1] - worth.shape[-1]), value=torch.inf)
+from torch_scsa.steps._sources import Fit, with_noise
 
 
 def _in_order(fit: Fit) -> Fit:
@@ -63,78 +22,11 @@ def _in_order(fit: Fit) -> Fit:
     return fit._replace(positions=positions, x=fit.x.take_along_dim(order[:, None], 2))
 
 
-def _dropped(problem: Problem, fit: Fit, worth: Tensor, grid: Grid) -> Fit:
-    """The best fit without the source that is worth least. The last one takes its place."""
-    places = torch.arange(worth.shape[-1], device=worth.device)
-    order = torch.where(places == worth.argmin(-1, keepdim=True), fit.count - 1, places)
-    positions = fit.positions.take_along_dim(order[..., None], 1)
-    smaller = fit._replace(positions=positions, count=fit.count - 1)
-    return _descended(problem, grid, data_of(problem, grid), smaller).fit
-
-
-def _exchanged(
-    problem: Problem, search: Search, worth: Tensor, limit: Tensor, grid: Grid
-) -> Search:
-    """Drop the weakest source if that loses less than the limit. `worth` only estimates the loss."""
-    smaller = _dropped(problem, search.now, worth, grid)
-    cheap = gain_of(data_of(problem, grid), search.now, smaller) < limit
-    return search._replace(now=select_blocks(cheap, smaller, search.now))
-
-
-def _is_out_of_patience(data: Data, best: Fit, stalled: Tensor) -> Tensor:
-    """Whether to stop adding. That never happens while the residual is far above a stated noise."""
-    left, whole = (loss_of(data, z, best.scale) for z in (best.z, 0 * best.z))
-    expected = is_as_stated(data._replace(stated=data.stated.maximum(data.implied)), best)
-    patience = torch.where((2 * left < whole) | expected, _PATIENCE, _IN_DOUBT)
-    return (stalled >= patience) & ~((data.stated > 0) & (best.variance > FAR**2 * data.stated))
-
-
-def _grown(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search:
-    """Add a source. If an older one is then worth much less than that gained, drop it."""
-    data, before, best = data_of(problem, grid), search.now, search.best
-    point = best_addition(grid, data, before.trimmed(grid.atoms.home))
-    positions = before.positions.where(before.used()[..., None], point[:, None])
-    larger = before._replace(positions=positions, count=before.count + 1)
-    now = _descended(problem, grid, data, larger).fit
-    worth = _worth(grid, data, now)
-    # An older source must be worth less than the new one by the same estimate.
-    gain = gain_of(data, now, before).minimum(worth.gather(1, before.count))
-    limit = (gain / 2 - now.variance).masked_fill(now.count > most, torch.inf)
-    stale = worth.amin(-1, keepdim=True) < limit
-    search = on_subset(stale, _exchanged, problem, search._replace(now=now), worth, limit, grid)
-
-    now, shape = search.now, (grid.volume, point.shape[-1], data.parts() * data.signals)
-    better = is_worth(data, now, best, price_of(*shape))
-    gaining = is_worth(data, now, before, price_of(*shape, 0.5)) & (
-        gain_of(data, now, before) > now.variance
-    )
-    stalled = (search.stalled + 1).masked_fill(gaining | (better & (now.count > best.count)), 0)
-    best = select_blocks(better, now, best)
-    exact = now.variance * data.rows <= now.rounding
-    done = _is_out_of_patience(data, best, stalled) | exact | ((before.count == most) & ~gaining)
-    return search._replace(best=best, stalled=stalled, done=done)
-
-
-def _pruned(problem: Problem, search: Search, grid: Grid) -> Search:
-    """Drop the weakest source if the others can make up for it by moving."""
-    data, best = data_of(problem, grid), search.best
-    smaller = _dropped(problem, best, _worth(grid, data, best), grid)
-    price = price_of(grid.volume, grid.points.shape[-1], data.parts() * data.signals)
-    keep = is_worth(data, best, smaller, price)
-    best = select_blocks(keep, best, smaller)
-    return search._replace(best=best, done=keep | (best.count == 0))
-
-
 def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
     """The sources of one chunk of samples, in tensors with room for `width` of them."""
     data, most = data_of(problem, grid), most_sources(problem, grid)
-    empty, zero = no_sources(problem, grid, width).fit, problem.full(0, torch.long)
-    search = Search(empty, empty, zero, zero, most == 0)
-    # Each source may need an exchange besides its addition.
-    search = in_rounds(unfinished, _grown, problem, search, most, grid, most=2 * width + _IN_DOUBT)
-    ended = search.done
-    search = search._replace(done=search.best.count == 0)
-    best = in_rounds(unfinished, _pruned, problem, search, grid, most=width).best
+    search = searched(problem, no_sources(problem, grid, width).fit, most, grid)
+    ended, best = search.done, untangled(problem, search.best, grid)
 
     # The ridge and the scale are now held where they are locally constant in b, which makes the
     # implicit gradient exact.
@@ -142,7 +34,7 @@ def find_sources(problem: Problem, grid: Grid, width: int) -> Found:
     best = with_noise(data, best)
     best = best._replace(ridge=power_of_two(best.ridge), scale=on_ladder(best.scale))
     final = data._replace(tol=problem.eps, adapts=False)
-    model = _descended(problem, grid, final, best, problem.runner.max_iter)
+    model = descended(problem, grid, final, best, problem.runner.max_iter)
     best = model.fit
     # At a kink of the atom the gradient does not vanish. Within a standard error is close enough.
     close = model.decrement <= best.variance + resolution(data, model)
