@@ -1,6 +1,6 @@
 """`locate` beside root-MUSIC and the Cramér–Rao bound, and on other atoms.
 
-python -m benchmarks.locate --seed 5113
+python -m benchmarks.locate --seed 21
 """
 
 import argparse
@@ -36,6 +36,12 @@ def decay(lifetime: Tensor) -> Tensor:
 def ricker(delay: Tensor) -> Tensor:
     square = ((TIMES - delay[..., None]) / 3).square()
     return (1 - square) * torch.exp(-square / 2)
+
+
+def echo(delay: Tensor) -> Tensor:
+    """A burst of about five cycles."""
+    lag = TIMES - delay[..., None]
+    return torch.exp(-lag.square() / 50) * torch.cos(1.5 * lag)
 
 
 def spot(centre: Tensor) -> Tensor:
@@ -141,6 +147,9 @@ SCENES = {
         {"nonneg": True},
     ),
     "8 overlapping wavelets": Scene(ricker, TIMES, spread(8, 5, 95, 2), gaussian(0.005), {}),
+    "4 overlapping echoes": Scene(
+        echo, torch.arange(199) / 2, spread(4, 5, 95, 4), gaussian(0.03), {}
+    ),
     "4 spots of photons, `Poisson`": Scene(
         lambda centre: 50 * spot(centre),
         PIXELS,

@@ -7,8 +7,8 @@ import torch
 from scipy.optimize import least_squares
 
 import torch_scsa as ts
-from benchmarks.locate import GRID, four_lines, line
-from examples.direction_of_arrival import bound
+from benchmarks.locate import GRID, SCENES, four_lines, line, trial
+from examples.direction_of_arrival import bound, errors
 
 T = torch.arange(40, dtype=torch.float64)
 DELAYS = torch.tensor([9.3, 14.6, 30.2], dtype=torch.float64)
@@ -34,6 +34,38 @@ def test_close_lines_reach_the_bound_and_std_is_calibrated():
     assert miss.square().mean().sqrt() < 1.1 * bound(line, f, x, 0.1)
     assert 0.9 < (miss / found.std[right, :4]).std() < 1.15
     assert 0.85 < ((found.x[:, :4] - x[:, 0]) / found.x_std[:, :4])[right].std() < 1.15
+
+
+def test_coherent_directions_are_level_with_root_music():
+    scores, right = errors(60, 30, coherent=True, seed=1)
+    assert right >= 0.95
+    assert scores["locate"] < 1.05 * scores["Root-MUSIC"]
+
+
+@pytest.mark.parametrize("name", ["4 overlapping echoes", "3 chirps that cross"])
+def test_tangled_sources_are_not_patched_with_further_ones(name):
+    assert trial(SCENES[name], 24, 1)[0] >= 0.85
+
+
+def test_a_source_without_a_slope_does_not_hold_the_others_still():
+    def cosine(frequency):
+        return torch.cos(2 * torch.pi * frequency[..., None] * T)
+
+    b = cosine(torch.tensor([0.2013, 0.5], dtype=T.dtype)).sum(0) + 0.02 * noise(20, 40)
+    found = ts.locate(cosine, b, torch.linspace(0, 0.5, 81), max_nonzeros=2)
+    assert found.converged.all()
+    assert ((found.positions[:, 0] - 0.2013).abs() < 4 * found.std[:, 0]).all()
+
+
+def test_a_line_crosses_the_seam_only_if_positions_are_periodic():
+    b = line(torch.tensor(0.999))
+    assert ts.locate(line, b, GRID, periodic=True).positions.tolist() == [pytest.approx(0.999)]
+    assert ts.locate(line, b, GRID, max_nonzeros=1).positions.tolist() == [0]
+
+
+def test_a_noise_level_stated_too_low_warns_and_adds_no_sources():
+    with pytest.warns(UserWarning, match="far above"):
+        assert ts.locate(pulse, B, T, noise_std=0.002).count.tolist() == [3] * 4
 
 
 def test_noise_has_no_source():
@@ -112,6 +144,8 @@ def test_training_calibrates_a_width():
         (lambda p: pulse(p)[..., 1:], {}, "atom maps"),
         (lambda p: pulse(p.detach()), {}, "no derivative"),
         (lambda p: pulse(p) / p[..., None], {}, "NaN or inf"),
+        (lambda p: pulse(p) + pulse(p.detach() + 1), {}, "differences contradict"),
+        (lambda p: pulse(p - p.mean() + 20), {}, "different responses"),
         (pulse, {"periodic": True}, "does not repeat"),
     ],
 )

@@ -19,7 +19,7 @@ from torch_scsa.steps._sources import Data, Fit, with_noise
 # is about a tenth of a standard error.
 _ROUGH = 0.01
 # Narrow atoms leave most rows quiet, and at the level of those a loss would take a source that is
-# fitted only in part for outliers. So the search holds its scale above this share of the fit's peak.
+# fitted only in part for outliers. So the search holds its scale above this share of the peak.
 _FLOOR = 1e-3
 
 

@@ -26,7 +26,7 @@ _RESTARTS = 32
 
 
 class Restarts(NamedTuple):
-    """The best fit, which of its sources are `loose`, and the restarts `failed` since it was found."""
+    """The best fit, which of its sources are `loose`, and the restarts that have `failed` since."""
 
     best: Fit
     loose: Tensor

@@ -59,7 +59,7 @@ def _dropped(problem: Problem, fit: Fit, worth: Tensor, grid: Grid) -> Fit:
 def _exchanged(
     problem: Problem, search: Search, worth: Tensor, limit: Tensor, grid: Grid
 ) -> Search:
-    """Drop the weakest source if that loses less than the limit. `worth` only estimates the loss."""
+    """Drop the weakest source if that loses less than the limit. `worth` only estimates that."""
     smaller = _dropped(problem, search.now, worth, grid)
     cheap = gain_of(data_of(problem, grid), search.now, smaller) < limit
     return search._replace(now=select_blocks(cheap, smaller, search.now))
