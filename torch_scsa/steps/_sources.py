@@ -48,7 +48,7 @@ class Data(NamedTuple):
 
     def apart(self, rows: Tensor) -> Tensor:
         """`(B, L·n)` as `(B, L, n)`."""
-        return rows.unflatten(1, (self.signals, -1))
+        return torch.unflatten(rows, 1, (self.signals, -1))
 
     def weighted(self, rows: Tensor) -> Tensor:
         """`(B, L·n)` times the row weights."""
@@ -242,7 +242,7 @@ def tangent_of(factors: Factors, slopes: Tensor, x: Tensor) -> Tangent:
 
 
 def damped_inverse(normal: Tensor, damping: Tensor | float = 0) -> Tensor:
-    """The inverse of a normal matrix whose diagonal is at most 1, damped at least by its rounding."""
+    """The inverse of a normal matrix with a diagonal up to 1, damped at least by its rounding."""
     least = torch.full_like(normal[:, 0], normal.shape[-1] * torch.finfo(normal.dtype).eps)
     inverse: Tensor = linalg(torch.linalg.inv_ex, normal + torch.diag_embed(least + damping))[0]
     return inverse
