@@ -48,18 +48,18 @@ def test_tangled_sources_are_not_patched_with_further_ones():
 
 def test_a_source_without_a_slope_does_not_hold_the_others_still():
     def cosine(frequency):
-        return torch.cos(2 * torch.pi * frequency[..., None] * T)
+        return torch.cos(2 * torch.pi * frequency[..., None] * torch.arange(100))
 
-    b = cosine(torch.tensor([0.2013, 0.5], dtype=T.dtype)).sum(0) + 0.02 * noise(20, 40)
-    found = ts.locate(cosine, b, torch.linspace(0, 0.5, 81), max_nonzeros=2)
+    b = cosine(torch.tensor([0.2013, 0.5])).sum(0) + 0.02 * noise(20, 100).float()
+    found = ts.locate(cosine, b, torch.linspace(0, 0.5, 201), max_nonzeros=2)
     assert found.converged.all()
     assert ((found.positions[:, 0] - 0.2013).abs() < 4 * found.std[:, 0]).all()
 
 
 def test_a_line_crosses_the_seam_only_if_positions_are_periodic():
-    b = line(torch.tensor(0.999))
-    assert ts.locate(line, b, GRID, periodic=True).positions.tolist() == [pytest.approx(0.999)]
-    assert ts.locate(line, b, GRID, max_nonzeros=1).positions.tolist() == [0]
+    b, grid = line(torch.tensor(0.999, dtype=torch.float64)), torch.arange(100) / 100
+    assert ts.locate(line, b, grid, periodic=True).positions.tolist() == [pytest.approx(0.999)]
+    assert ts.locate(line, b, grid, max_nonzeros=1).positions.tolist() == [0]
 
 
 def test_a_noise_level_stated_too_low_warns_and_adds_no_sources():

@@ -94,7 +94,8 @@ def survey(
     volume = float(cells) * (math.sqrt(math.pi) / 2) ** d
 
     # An atom that turns through many radians over the range has the rounding of that angle.
-    rounding = max(eps * (4 + volume ** (1 / d)), stored / 2)
+    turns = 4 + volume ** (1 / d)
+    rounding = max(eps * turns, stored / 2)
     wraps = torch.tensor([bool(period) for period in periods], device=low.device)
     home = points[picked[crowd[:, 0].argmax()]]
     unit = power_of_two(high - low)
@@ -104,8 +105,10 @@ def survey(
     between = torch.stack(probes, -1)
     check_separate(atoms, between)
     atoms = differentiable(atoms, between)
+    # A grid is often made in float32 whatever b is, and its span then has only those digits.
+    coarse = atoms._replace(rounding=max(rounding, torch.finfo(torch.float32).eps * turns))
     ends = [
-        low[axis] + _period(atoms, between, axis, period, marks[axis]) if period else high[axis]
+        low[axis] + _period(coarse, between, axis, period, marks[axis]) if period else high[axis]
         for axis, period in enumerate(periods)
     ]
     values, slopes, _, _ = atoms.columns(between)
