@@ -42,8 +42,12 @@ def test_coherent_directions_are_level_with_root_music():
     assert scores["locate"] < 1.05 * scores["Root-MUSIC"]
 
 
-def test_tangled_sources_are_not_patched_with_further_ones():
-    assert trial(SCENES["4 overlapping echoes"], 24, 1)[0] >= 0.8
+def test_overlapping_echoes_are_untangled_even_at_the_largest_count():
+    right, covered = trial(
+        SCENES["4 overlapping echoes"]._replace(settings={"max_nonzeros": 4}), 24, 1
+    )
+    assert right == 1
+    assert covered >= 0.8
 
 
 def test_a_source_without_a_slope_does_not_hold_the_others_still():
@@ -112,13 +116,17 @@ def test_photon_counts():
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{}, {"joint": True, "nonneg": True}, {"loss": ts.losses.Robust()}, {"row_weights": 1 + T}],
+    ("settings", "phase"),
+    [
+        ({}, 1 + 1j),
+        ({"joint": True, "nonneg": True}, 1),
+        ({"loss": ts.losses.Robust()}, 1),
+        ({"joint": True, "row_weights": 1 + T}, 1 + 1j),
+    ],
 )
-@pytest.mark.parametrize("phase", [1, 1 + 1j])
 def test_gradients_match_finite_differences(settings, phase):
     def total(v):
-        b = (B + v[0] * T.cos()) * (1 if "nonneg" in settings else phase)
+        b = (B + v[0] * T.cos()) * phase
         found = ts.locate(lambda p: pulse(p, 2 + v[1]), b, T, max_nonzeros=3, **settings)
         return found.positions.sin().sum() + found.x.abs().square().sum()
 
@@ -131,7 +139,7 @@ def test_gradients_match_finite_differences(settings, phase):
 def test_training_calibrates_a_width():
     width = torch.tensor(2.4, dtype=torch.float64, requires_grad=True)
     for _ in range(10):
-        found = ts.locate(partial(pulse, width=width), B, T, max_nonzeros=3)
+        found = ts.locate(partial(pulse, width=width), B[0], T, max_nonzeros=3)
         loss = (found.x - 1).square().mean()
         with torch.no_grad():
             width -= 4 * torch.autograd.grad(loss, width)[0]

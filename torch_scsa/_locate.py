@@ -53,7 +53,7 @@ def locate(
             array do. They are one sample.
         loss: A `losses.Loss` in place of the squared one, for counts, outliers or clipping.
         max_nonzeros: The most sources that a sample may have: one number or one per sample.
-            Without it, the search stops at 128 with a warning.
+            Without it, the search stops at 128 with a warning. The search may try twice as many.
         periodic: Whether positions wrap around: True, False or the period, or one of these for
             each dimension. True takes the grid's span, or that and one step more, whichever the
             atom repeats itself after. Positions then lie within a period above the grid's least.

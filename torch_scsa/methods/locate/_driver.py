@@ -23,7 +23,7 @@ from torch_scsa.linear._sensing import Sensing, reusable
 from torch_scsa.methods.locate._checks import check_grid, evaluate
 from torch_scsa.methods.locate._gradients import attached
 from torch_scsa.methods.locate._grid import Grid, survey
-from torch_scsa.methods.locate._posed import Found, data_of, most_sources, no_sources
+from torch_scsa.methods.locate._posed import ROOM, Found, data_of, most_sources, no_sources
 from torch_scsa.methods.locate._schedule import find_sources
 from torch_scsa.methods.locate._sources import Sources
 from torch_scsa.steps._projection import LARGEST
@@ -70,7 +70,7 @@ def _search(posed: Posed, problem: Problem, grid: Grid) -> Found:
         return max(int(counts.max()), 1) if len(counts) else 1
 
     # The last addition may exceed the limit, and is then exchanged for another source.
-    width = greatest(most_sources(problem, grid)) + 1
+    width = greatest(most_sources(problem, grid, ROOM)) + 1
     vectors = posed.problem.sensing.signals + width * grid.points.shape[-1]
     size = chunk_size(problem, lambda *_: vectors * max(n, len(grid.points)))
     run = partial(find_sources, grid=grid, width=width)

@@ -21,6 +21,9 @@ _ROUGH = 0.01
 # Narrow atoms leave most rows quiet, and at the level of those a loss would take a source that is
 # fitted only in part for outliers. So the search holds its scale above this share of the peak.
 _FLOOR = 1e-3
+# Misplaced sources show by the patches that they need, so the search may pass `max_nonzeros` on its
+# way, by this factor.
+ROOM = 2
 
 
 class Found(NamedTuple):
@@ -70,13 +73,13 @@ def data_of(problem: Problem, grid: Grid) -> Data:
     )
 
 
-def most_sources(problem: Problem, grid: Grid) -> Tensor:
-    """As many as leave a degree of freedom to the noise, or as the caller allows."""
+def most_sources(problem: Problem, grid: Grid, times: int = 1) -> Tensor:
+    """As many as leave a degree of freedom to the noise, or so many `times` the caller's limit."""
     data = data_of(problem, grid)
     each = data.parts() * data.signals + grid.points.shape[-1]
     most = ((data.parts() * data.rows - 1) / each).floor()
     return most.minimum(
-        problem.full(LARGEST) if problem.max_nonzeros is None else problem.max_nonzeros
+        problem.full(LARGEST) if problem.max_nonzeros is None else times * problem.max_nonzeros
     ).long()
 
 

@@ -106,6 +106,21 @@ def _pruned(problem: Problem, search: Search, grid: Grid) -> Search:
     return search._replace(best=best, done=keep | (best.count == 0))
 
 
+def _is_over(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Tensor:
+    return search.best.count > most
+
+
+def _cut(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Search:
+    worth = worth_of(grid.atoms, data_of(problem, grid), search.best)
+    return search._replace(best=_dropped(problem, search.best, worth, grid))
+
+
+def limited(problem: Problem, search: Search, most: Tensor, grid: Grid) -> Fit:
+    """The best fit, with its weakest sources dropped until it has no more than `most`."""
+    width = search.best.x.shape[-1]
+    return in_rounds(_is_over, _cut, problem, search, most, grid, most=width).best
+
+
 def searched(problem: Problem, fit: Fit, most: Tensor, grid: Grid) -> Search:
     """Grow the fit, to `most` sources at most, and prune the best. It is `done` unless cut off."""
     zero, width = torch.zeros_like(fit.count), fit.x.shape[-1]
