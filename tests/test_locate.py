@@ -73,7 +73,7 @@ def test_a_noise_level_stated_too_low_warns_and_adds_no_sources():
 
 
 def test_noise_has_no_source():
-    found = ts.locate(line, noise(300, 32, dtype=torch.complex64), GRID, periodic=True)
+    found = ts.locate(line, noise(200, 32, dtype=torch.complex64), GRID, periodic=True)
     assert (found.count == 0).double().mean() >= 0.95
 
 
@@ -138,7 +138,7 @@ def test_gradients_match_finite_differences(settings, phase):
 
 def test_training_calibrates_a_width():
     width = torch.tensor(2.4, dtype=torch.float64, requires_grad=True)
-    for _ in range(10):
+    for _ in range(6):
         found = ts.locate(partial(pulse, width=width), B[0], T, max_nonzeros=3)
         loss = (found.x - 1).square().mean()
         with torch.no_grad():

@@ -18,7 +18,8 @@ from torch_scsa.steps._sources import Data, Fit
 
 def _real(x: Tensor) -> Tensor:
     """`(B, L, K)` as `(B, L·V)`, for V real numbers in each signal."""
-    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).flatten(1)
+    # The backward pass of `view_as_real` refuses a slice that starts at an odd place.
+    return (torch.stack([x.real, x.imag], -1) if x.is_complex() else x).flatten(1)
 
 
 def _moved(A: Atoms, fit: Fit, change: Tensor) -> tuple[Tensor, Tensor]:
