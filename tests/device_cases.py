@@ -128,7 +128,7 @@ def locating(device):
     def pulse(delay):
         return (-(t - delay[..., None]).square() / 8).exp()
 
-    b = pulse(t[[5, 15]] + 0.3).sum(0) + 0.05 * torch.tensor(MATRIX[:2, :24], device=device)
+    b = pulse(t[5::10] + 0.3).sum(0) + 0.05 * torch.tensor(MATRIX[:2, :24], device=device)
     return differentiated(lambda b: ts.locate(pulse, b, t).positions, b)
 
 
