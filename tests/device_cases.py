@@ -115,6 +115,14 @@ def autoencoding(device):
     return torch.cat([*trained, differentiated(layer.eval(), x)])
 
 
+def believing(kind, device, **settings):
+    A, b = problem(kind, device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.ConvergenceWarning)
+        found = ts.posterior(A, b, draws=1, **settings)
+    return torch.stack([found.inclusion, found.mean, found.std, *found.interval()])
+
+
 def thresholding(device):
     def both(v):
         return ts.scsa_threshold(v, 0.2, 0.1) + ts.lambertw(v.abs())
@@ -200,6 +208,8 @@ CASES = {
     "SCSAFIT, frame": partial(
         through, "blur", lambda A: ts.SCSAFIT(A, stages=2, iters=1, transform=FRAME())
     ),
+    "posterior by messages": partial(believing, "dense"),
+    "posterior by chains": partial(believing, "ricker", nonneg=True, groups=np.arange(24) // 2),
     "fixed length": partial(solving, "dense", iters=8, weights=np.float32(np.arange(M) > 0)),
     "SCSAConvNet": partial(through, "coils", partial(ts.SCSAConvNet, stages=1)),
     "SparseLinear": partial(coding, partial(ts.nn.SparseLinear, M, 80, nonneg=True), (N, M)),

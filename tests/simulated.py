@@ -25,8 +25,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 from tests.declared import adds_in_any_order
 from tests.device_cases import CASES, check
+from torch_scsa._base import tensors
 from torch_scsa._base.private import in_backward
-from torch_scsa.methods.lp import _programs
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")
@@ -136,7 +136,7 @@ def main():
     _setup_privateuseone_for_python_backend(NAME)
     backend = getattr(torch, NAME)
     backend.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
-    _programs._WITHOUT_FLOAT64 += (NAME,)
+    tensors._WITHOUT_FLOAT64 += (NAME,)
     warnings.simplefilter("error", RuntimeWarning)
     device, report = torch.device(NAME, 0), {}
     for name in sys.argv[1:] or CASES:

@@ -42,6 +42,7 @@ API = {
             "(A, *, layers=16, noise_std=None, checkpoint=False, nonneg=False, groups=None, "
             "joint=False, row_weights=None)"
         ),
+        "Posterior": None,
         "Route": None,
         "Solution": "(x, status, n_iter, lam, sigma, residual_norm, route=None, noise_std=None)",
         "Sources": "(count, positions, x, std, x_std, noise_std, status)",
@@ -57,6 +58,10 @@ API = {
         "metrics": None,
         "nn": None,
         "operators": None,
+        "posterior": (
+            "(A, b, *, noise_std=None, nonneg=False, groups=None, joint=False, row_weights=None, "
+            "loss=None, seed=0, draws=128)"
+        ),
         "problems": None,
         "scsa_threshold": "(v, lam, sigma)",
         "solve": (
@@ -158,6 +163,7 @@ API = {
     },
 }
 METHODS = {
+    ts.Posterior: {"interval": "(self, level=0.95)"},
     ts.SCSA: {"forward": "(self, b, **settings)", "solve": "(self, b, **settings)"},
     ts.SCSAFIT: {
         "forward": "(self, b, **settings)",

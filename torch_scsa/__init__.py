@@ -6,11 +6,13 @@ The public names are those in `__all__`, here and in the subpackages listed ther
 from torch_scsa import baselines, losses, metrics, nn, operators, problems
 from torch_scsa._checkpoint import load_checkpoint
 from torch_scsa._locate import locate
+from torch_scsa._posterior import posterior
 from torch_scsa._solve import solve
 from torch_scsa._stored import register_old_paths as _register_old_paths
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._solution import ConvergenceWarning, Route, Solution, Status
 from torch_scsa.methods.locate._sources import Sources
+from torch_scsa.methods.posterior._result import Posterior
 from torch_scsa.nn import SCSA, SCSAFIT, SCSAConvNet, SCSANet
 from torch_scsa.objective._lambert import lambertw
 from torch_scsa.objective._threshold import scsa_threshold
@@ -24,6 +26,7 @@ __all__ = [
     "SCSAFIT",
     "ConvergenceWarning",
     "Options",
+    "Posterior",
     "Route",
     "SCSAConvNet",
     "SCSANet",
@@ -38,6 +41,7 @@ __all__ = [
     "metrics",
     "nn",
     "operators",
+    "posterior",
     "problems",
     "scsa_threshold",
     "solve",

@@ -13,6 +13,8 @@ from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
 from torch_scsa._base.precision import exact_products
 from torch_scsa._base.private import constant_when_compiled, in_fake_mode, in_func_transform
 
+_WITHOUT_FLOAT64 = ("mps",)
+
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return `value` as a tensor. Arrays are copied, so any layout or byte order will do."""
@@ -55,6 +57,12 @@ def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of the modulus. Unlike `dtype.to_real`, `torch.compile` can trace this."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def in_double(values: Tensor) -> Tensor:
+    """The values in double precision, on the host if their device has none."""
+    values = values.cpu() if values.device.type in _WITHOUT_FLOAT64 else values
+    return values.to(torch.promote_types(values.dtype, torch.float64))
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

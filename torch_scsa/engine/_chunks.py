@@ -78,7 +78,8 @@ def graphless(chunk: Problem) -> Iterator[None]:
         yield
 
 
-def _run_chunk(method: Method, chunk: Problem, polish: bool) -> Outcome:
+def run_chunk(method: Method, chunk: Problem, polish: bool = False) -> Outcome:
+    """The method's outcome, with the fields that it leaves out."""
     with nullcontext() if method.calibrated else graphless(chunk):
         part = method.run(chunk)
         residual = part.residual_norm
@@ -111,7 +112,7 @@ def run_chunks(
     with ProgressLine(method.name, count, progress) as line:
 
         def run(chunk: Problem) -> Outcome:
-            part = _run_chunk(method, chunk, polish)
+            part = run_chunk(method, chunk, polish)
             line.advance(len(chunk.b))
             return part
 

@@ -89,6 +89,16 @@ def _is_above_noise(method: Method, problem: Problem, solution: Solution) -> Ten
     return (solution.noise_std > FAR * least.reshape(solution.status.shape)) & solution.converged
 
 
+def warn_of_outliers(name: str, outliers: Tensor | None) -> None:
+    """If `shows_outliers` has found any."""
+    if outliers is not None and outliers.any():
+        warn_user(
+            f"{name}: a few entries of b − Ax are far larger than the rest. Least squares "
+            "lets such outliers spoil x; pass loss=torch_scsa.losses.Robust(), or row_weights if "
+            "you know which measurements are noisier."
+        )
+
+
 def warn_of(
     method: Method, problem: Problem, solution: Solution, cause: str, outliers: Tensor | None
 ) -> None:
@@ -97,12 +107,7 @@ def warn_of(
     faults = [fault for fault in (above, outliers) if fault is not None]
     if not sum(faults, solution.status).any():
         return
-    if outliers is not None and outliers.any():
-        warn_user(
-            f"{method.name}: a few entries of b − Ax are far larger than the rest. Least squares "
-            "lets such outliers spoil x; pass loss=torch_scsa.losses.Robust(), or row_weights if "
-            "you know which measurements are noisier."
-        )
+    warn_of_outliers(method.name, outliers)
     if solution.status.any():
         message = _unconverged(method, problem, solution) + cause
         warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())

@@ -10,7 +10,6 @@ from torch_scsa._base.rows import norm, squared, strongest, take, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Dense, JointMap
 from torch_scsa.linear._sensing import WORKSPACE
-from torch_scsa.objective._groups import SINGLES, Groups
 from torch_scsa.steps._criterion import PATIENCE, Sample
 from torch_scsa.steps._projection import LARGEST, Projection, positive_fit, project
 from torch_scsa.steps._search import SearchData, SearchState, search_move
@@ -40,14 +39,14 @@ class Found(NamedTuple):
 
 
 def _data(problem: Problem, most: Tensor, enough: Tensor) -> SearchData:
-    A, signals, labels = problem.sensing.dense, problem.sensing.signals, problem.groups.labels
+    A, signals = problem.sensing.dense, problem.sensing.signals
     assert A is not None
     m, count, ones = (
         problem.sensing.m // signals,
         problem.groups.count,
         torch.ones_like(problem.start().real),
     )
-    groups = SINGLES if labels is None or count == m else Groups(labels[:m], count)
+    groups = problem.groups.of_one(m, ones.device)
     cost = problem.weighted(ones)[:, :m].square()
     free = total(cost == 0).to(most)
     sample = Sample(

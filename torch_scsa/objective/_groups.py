@@ -36,6 +36,12 @@ class Groups:
             return Groups(torch.arange(m, device=device).repeat(signals), m)
         return Groups(self.labels.repeat(signals), self.count)
 
+    def of_one(self, m: int, device: torch.device) -> "Groups":
+        """The inverse of `joined`."""
+        if self.labels is None or self.count == m:
+            return SINGLES
+        return Groups(self.labels[:m].to(device), self.count)
+
     def sum(self, values: Tensor) -> Tensor:
         """The sum over each entry's group."""
         if self.labels is None:

@@ -147,3 +147,9 @@ class Loss(ABC):
         # The median alone is noisy, and outliers inflate it. So it only picks the rows to average.
         sound = size <= median(size) * (_SOUND / _MEDIAN_MODULUS[z.is_complex()])
         return norm(size.where(sound, 0)) * total(sound.to(size.dtype)).clamp(min=1).rsqrt()
+
+
+def noise_of(loss: Loss, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope μ′ of the mean b in z, and the standard deviation of b, which is μ′/√curvature."""
+    slope = _derivative(lambda z, _: loss.mean(z), z, z).abs()
+    return slope, (slope * loss.curvature(z, loss.mean(z)).rsqrt()).nan_to_num(0, 0)

@@ -14,6 +14,8 @@ from torch_scsa.objective._loss import Elementwise, Loss
 _OUTLYING = 64
 # A fit is taken to leave at least this share of its rows to the noise.
 _SPARE = 0.1
+# The Gaussian of a posterior gives every row at least this share of the mean curvature.
+_FLATTEST = 0.1
 
 
 class DataTerm(ABC):
@@ -166,6 +168,10 @@ class Term(DataTerm):
         """The term under which to look for a start."""
         return Term(self.loss._opening(), self.unit, self.gain)
 
+    def for_posterior(self) -> "Term":
+        """The term whose Newton step stands in for the likelihood."""
+        return (_Curved if self.loss._calibrated else Term)(self.loss, self.unit, self.gain)
+
     def over(self, typical: Tensor) -> "Term":
         """The term divided by its `typical` curvature, `(B, 1)`, so that steps are of order 1."""
         return Term(self.loss, self.unit, self.gain / typical)
@@ -194,3 +200,15 @@ class Term(DataTerm):
 
     def mapped(self, function: Elementwise) -> "Term":
         return Term(self.loss._mapped(function), function(self.unit), function(self.gain))
+
+
+class _Curved(Term):
+    """Weights that are nearly the curvature.
+
+    Those that keep a step short would claim information that sure or rare labels do not hold. With
+    no floor at all, a strong effect would seem uncertain (the Hauck–Donner effect).
+    """
+
+    def weight(self, z: Tensor, b: Tensor) -> Tensor:
+        own = self.curvature(z, b)
+        return own.maximum(_FLATTEST * total(own) / total(self.gain) * self.gain)

@@ -40,7 +40,7 @@ _ALPHAS = tuple(0.2 * 1.08**k for k in range(45))
 _RATIOS = (0.0, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 0.95)
 # Beyond the first u, a posterior variance is only rounding, which u² must not magnify. Beyond the
 # second, a Gaussian's tail is.
-_FAR, _TAIL = 32.0, 8.0
+_FAR, TAIL = 32.0, 8.0
 # What one entry counts for in a histogram.
 _WHOLE = 2**30
 
@@ -132,12 +132,12 @@ def _mixture(dtype: torch.dtype, device: torch.device, kinds: _Kinds) -> Mixture
     # The widest component stands for all that is wider still, and is not shrunk.
     gain = (variance / spread).masked_fill(variance == _VARIANCES[-1], 1)
     halves = kinds.nonneg and kinds.sizes == (1,)
-    r = torch.where(below, -u.clamp(max=_TAIL), u) if halves else u
+    r = torch.where(below, -u.clamp(max=TAIL), u) if halves else u
     log_density = -(r**2 / spread + spread.log()) * size * (1 if dtype.is_complex else 0.5)
     mean, uncertainty, offsets = gain * r.clamp(max=_FAR), gain, []
     if halves:
         # Each posterior is a Gaussian that is cut off at 0, t standard deviations below its mean.
-        t = (r * gain.sqrt()).clamp(max=_TAIL)
+        t = (r * gain.sqrt()).clamp(max=TAIL)
         kept, (hazard, narrowing) = torch.erfc(-t / math.sqrt(2)), cut_off(t)
         log_density, mean = log_density + kept.log(), mean + gain.sqrt() * hazard
         uncertainty = gain * narrowing

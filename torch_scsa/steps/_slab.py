@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import squared
+from torch_scsa._base.rows import squared, total
 from torch_scsa.objective._objective import Objective
 from torch_scsa.steps._prior import Denoised, cut_off
 
@@ -69,6 +69,16 @@ class Slab(NamedTuple):
             mean, variance = mean + gain.sqrt() * hazard, gain * narrowing
         slope = _mean(chance * (variance + (1 - chance) * squared(mean)))
         return Denoised(chance * tau * mean, slope, _mean(seen).clamp(_EDGE, 1 - _EDGE), None)
+
+    def relevelled(
+        self, r: Tensor, tau: Tensor, rate: Tensor, level: Tensor, count: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A step on τ and the share together. `count` further entries of pure noise had `level`."""
+        u = self._cut(r / tau)
+        chance = self._odds(u, rate, self.ratio(u, rate)).sigmoid()
+        energy, zeros = total((1 - chance) * squared(r)), total(1 - chance)
+        variance = (energy + count * level.square()) / (zeros + count)
+        return variance.sqrt(), _mean(chance).clamp(_EDGE, 1 - _EDGE)
 
     def even_odds(self, u: Tensor, rate: Tensor) -> Tensor:
         """The norm of u at which a group is as likely to be zero as not, but at least 1."""

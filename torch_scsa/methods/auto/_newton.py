@@ -73,8 +73,8 @@ def _by_messages(problem: Problem, fit: Fit, table: Table) -> Fit:
     return new._replace(done=~uneven & ~_has_fallen(problem, new, response.scale))
 
 
-def _rows(loss: Term, weight: Tensor, distance: Tensor) -> Tensor:
-    """The factors on the rows, with a mean square of 1. `distance` is each residual in scales."""
+def step_weights(loss: Term, weight: Tensor, distance: Tensor) -> Tensor:
+    """What each row counts in a step, from its `weight`. `distance` is its residual in scales."""
     if loss.loss.has_scale and loss.loss._convex:
         weight = weight * (weight >= _LIGHTEST)
     elif loss.loss.has_scale:
@@ -82,7 +82,18 @@ def _rows(loss: Term, weight: Tensor, distance: Tensor) -> Tensor:
         # came from. An outlier counts as much as noise does, so that a better x can still claim it.
         far = distance.clamp(min=1).square().reciprocal() * loss.gain.sign()
         weight = torch.where(weight < _LIGHTEST, far, (2 * weight).clamp(max=1))
-    return (weight / loss.mean(weight)).nan_to_num(1).sqrt()
+    return weight
+
+
+def linearised(
+    problem: Problem, loss: Term, z: Tensor, scale: Tensor
+) -> tuple[Problem, Tensor, Tensor]:
+    """The least squares of a Newton step from z, the factors on its rows, and the mean weight."""
+    response, typical = loss.response(z, problem.b), loss.mean_weight(z, problem.b)
+    weight = step_weights(loss, loss.weight(z, problem.b), (response - z).abs() / scale)
+    rows = (weight / loss.mean(weight)).nan_to_num(1).sqrt()
+    working = standing_in(problem, response * rows, typical)
+    return working.but(sensing=with_weights(problem.sensing, rows)), rows, typical
 
 
 def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
@@ -90,13 +101,10 @@ def _by_weights(problem: Problem, fit: Fit, table: Table) -> Fit:
     z = torch.where(first, term_of(problem).guess(b), A.map.apply(fit.x))
     scale = scale_at(problem, z, fit.df, fit.scale).maximum(_FALLEN * fit.scale)
     loss = term_of(problem).at(scale)
-    weight, typical = loss.weight(z, b), loss.mean_weight(z, b)
-    response = loss.response(z, b)
-    rows = _rows(loss, weight, (response - z).abs() / scale)
-    working = standing_in(problem, response * rows, typical)
-    working = working.but(sensing=with_weights(A, rows))
+    working, _, typical = linearised(problem, loss, z, scale)
     new = _solved(problem, fit._replace(scale=scale), table, working, typical)
-    before, after = weight.sqrt(), loss.at(new.scale).weight(A.map.apply(new.x), b).sqrt()
+    before = loss.weight(z, b).sqrt()
+    after = loss.at(new.scale).weight(A.map.apply(new.x), b).sqrt()
     changed = total((after - before).abs()) > _CHANGED * total(before)
     claimed = (before < _LIGHTEST**0.5) & (after.square() > 1 - _LIGHTEST) & loss.loss.has_scale
     changed = changed | claimed.any(-1, keepdim=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import largest, norm, take, write
+from torch_scsa._base.tensors import in_double
 from torch_scsa.engine._problem import Outcome, Problem, status_of
 from torch_scsa.engine._solution import Status
 from torch_scsa.linear._maps import MatrixMap
@@ -24,7 +25,6 @@ _FEASIBILITY = 1e-6
 _CPU_GROUP_BYTES = 2**24
 # How often a tableau that rounding has spoilt is computed afresh within one program.
 _REBUILDS = 3
-_WITHOUT_FLOAT64 = ("mps",)
 
 
 class Programs:
@@ -137,9 +137,8 @@ def _group_size(name: str, problem: Problem) -> int:
 
 def _in_double(problem: Problem) -> Problem:
     """In single precision the small entries of a vertex cannot be told from its zeros."""
-    device = torch.device("cpu") if problem.b.device.type in _WITHOUT_FLOAT64 else problem.b.device
     tensors = ((name, value) for name, value in vars(problem).items() if torch.is_tensor(value))
-    moved: dict[str, Any] = {name: value.to(device).double() for name, value in tensors}
+    moved: dict[str, Any] = {name: in_double(value) for name, value in tensors}
     return problem.but(**moved)
 
 

@@ -1,0 +1,1 @@
+"""The steps of `posterior`: Gibbs moves, and the posterior of a signal in white noise."""
