@@ -68,6 +68,8 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
         coef_: w, `(t, p)`, where t is K, or 1 for two classes. Paths that end sooner than others
             are filled with NaN below.
         intercept_: `(t,)`.
+        inclusion_: The probability that each coefficient is not zero, `(t, p)`, as in
+            `SCSARegressor`.
         alpha_: The chosen α, `(t,)`.
         sigma_: The chosen σ, which is `inf` for the ℓ1 fit, `(t,)`.
         alphas_: The A values of α that were tried, falling, `(t, A)`.
@@ -135,13 +137,14 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
         if self.class_weight is not None:
             weights = check_weights(weights * self._by_class(classes, labels, weights)[labels], X)
         splits = self._splitter(labels).split(X, labels, **self._split_params(params))
+        fitted = range(len(classes) == 2, len(classes))
 
         def targets(folds: Folds, plan: Plan) -> Iterator[Target]:
-            for k in range(len(classes) == 2, len(classes)):
+            for k in fitted:
                 column = laid_out(Logistic(), labels == k, torch.from_numpy(weights > 0))
                 yield LabelTarget(folds, plan, *column)
 
-        attributes = stacked(self._tune(X, weights, splits, targets))
+        attributes = stacked(self._tune(X, weights, splits, targets, len(fitted)))
         del attributes["scale_"]
         # The loss is the deviance, which is twice the log-loss.
         attributes["loss_path_"] /= 2
@@ -151,7 +154,7 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
 
     def decision_function(self, X: Any) -> Array:
         """The log-odds of the second of two classes, `(n,)`; or of each of K ≥ 3, `(n, K)`."""
-        z = self._linear(X)
+        z = self._linear(self._rows(X))
         return z[:, 0] if z.shape[1] == 1 else z
 
     def predict(self, X: Any) -> Array:
@@ -169,7 +172,7 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
 
     def _log_odds(self, X: Any) -> Array:
         """Of each class against the rest, `(n, K)`."""
-        z = self._linear(X)
+        z = self._linear(self._rows(X))
         return np.hstack([-z, z]) if z.shape[1] == 1 else z
 
     def _by_class(self, classes: Array, labels: Array, weights: Array) -> Array:

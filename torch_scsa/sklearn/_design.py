@@ -102,6 +102,12 @@ class Folds:
         """H in its quickest form."""
         return self.product.cheapest()
 
+    @cached_property
+    def whole(self) -> tuple[Product, Hessian]:
+        """The product of the last fold alone, and its H in the smallest form."""
+        product = self.product.only(self.product.weights[-1:].clone())
+        return product, product.smallest()
+
     def predictions(self, x: Tensor, levels: Tensor) -> Iterator[Tensor]:
         """Each fold's z on its test rows, `(R, rows)`, for the coefficients x `(F + 1, R, p)`.
 

@@ -96,7 +96,19 @@ class Product(NamedTuple):
         cost = (stored + n) * _SPARSE_COST if sparse.issparse(self.X) else stored
         if p * p > cost or len(self.weights) * p * p > max(stored, _GRAM_ENTRIES):
             return self
-        matrices = self.weights.new_zeros(len(self.weights), p, p)
+        return self._gram()
+
+    def smallest(self) -> "Product | Gram":
+        """The form that takes less memory, if X were dense."""
+        n, p = self.X.shape
+        return self if n < p else self._gram()
+
+    def only(self, weights: Tensor) -> "Product":
+        """For one fit, with these weights `(1, n)`."""
+        return self._replace(weights=weights, fold=self.fold[:1])
+
+    def _gram(self) -> Gram:
+        matrices = self.weights.new_zeros(len(self.weights), *[self.X.shape[1]] * 2)
         for matrix, weights in zip(matrices.numpy(), self.weights.numpy(), strict=True):
             scaled = self.X * weights[:, None] ** 0.5
             product = scaled.T @ scaled

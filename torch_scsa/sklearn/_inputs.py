@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
+from sklearn import exceptions
 from sklearn.utils import check_array
 from sklearn.utils.validation import _check_sample_weight, validate_data
 
 from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
+from torch_scsa.engine._solution import ConvergenceWarning
 
 _FLOATS = [np.float64, np.float32]
+
+
+class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+    """A filter on the `ConvergenceWarning` of either library catches this."""
 
 
 def _is_sparse_frame(X: Any) -> bool:

@@ -8,9 +8,11 @@ from torch import Tensor
 from torch_scsa._base.layout import Layout
 from torch_scsa._base.rows import inner
 from torch_scsa.engine._loop import Runner, repeat
+from torch_scsa.methods.auto._newton import step_weights
 from torch_scsa.objective._loss import Loss
 from torch_scsa.objective._term import Term
 from torch_scsa.sklearn._design import Array, Folds
+from torch_scsa.sklearn._evidence import Squares
 from torch_scsa.sklearn._hessian import times
 from torch_scsa.sklearn._newton import NewtonData, newton_start, newton_step
 from torch_scsa.sklearn._target import Fits, Plan, Points, Target
@@ -57,7 +59,7 @@ class LossTarget(Target):
         super().__init__(folds, plan, 0.0, unit)
         self.loss, self.y = loss, y / unit
         self.weights = folds.product.weights[-1:]
-        self.scale = y.new_ones(1, 1)
+        self.scale, self.noise_std = y.new_ones(1, 1), 1.0 if loss._calibrated else None
         self.level = self._null_level()
         term, z = self._typical()
         weight = term.weight(z, self.y)
@@ -105,6 +107,18 @@ class LossTarget(Target):
         assert self.least is not None
         z = self._predict(fits.at(-1, 0), self.folds.product.fold[-1:]) * self.weights.sign()
         return mean_loss(self._term(), z, self.y) - self.least, error - self.least
+
+    def squares(self, fit: Fits) -> Squares:
+        fit, live = fit.at(None), self.weights.sign()
+        z = self._predict(fit, self.folds.product.fold[-1:]) * live
+        term = Term(self.loss, fit.scale, live).for_posterior()
+        # At an infinite distance, outliers are left out.
+        weights = step_weights(term, term.weight(z, self.y), live + torch.inf)
+        weights = weights * self.weights * live.sum()
+        product = self.folds.product.only(weights / weights.sum())
+        return Squares.of(
+            product, product.smallest(), term.response(z, self.y), float(weights.sum())
+        )
 
     def _term(self) -> Term:
         """The loss on all rows, as at the start of the path."""

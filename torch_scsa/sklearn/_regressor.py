@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.model_selection import check_cv
@@ -11,7 +12,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from torch_scsa.engine._known import check_loss
-from torch_scsa.objective._loss import Loss
+from torch_scsa.objective._loss import Loss, noise_of
 from torch_scsa.sklearn._design import Array, Folds, standardise
 from torch_scsa.sklearn._inputs import check_features, check_numbers, check_weights
 from torch_scsa.sklearn._likelihood import LossTarget, laid_out
@@ -60,6 +61,9 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
             this and the attributes down to `n_iter_` gain a first axis of length t. Paths that
             end sooner than others are filled with NaN.
         intercept_: The intercept.
+        inclusion_: The probability that each coefficient is not zero, `(p,)`, by
+            `torch_scsa.posterior`. It is worked out when first asked for, from XᵀX, or from a copy
+            of X if that has fewer rows than columns. The model keeps those, up to 2²² numbers.
         alpha_: The chosen α.
         sigma_: The chosen σ, which is `inf` for the Lasso.
         alphas_: The A values of α that were tried, falling.
@@ -137,7 +141,7 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
         weights = check_weights(sample_weight, X)
         splits = check_cv(self.cv).split(X, y, **self._split_params(params))
         targets = partial(self._targets, y.reshape(len(y), -1), weights)
-        results = self._tune(X, weights, splits, targets)
+        results = self._tune(X, weights, splits, targets, 1 if self.loss is None else y[0].size)
         attributes: dict[str, Any] = stacked(results) if y.ndim > 1 else results[0]
         if self.loss is None:
             attributes["mse_path_"] = attributes.pop("loss_path_")
@@ -148,13 +152,30 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
         self.__dict__.update(attributes, _fitted_loss=self.loss)
         return self
 
-    def predict(self, X: Any) -> Array:
-        """X·`coef_` + `intercept_`, or the `mean` of the loss there: `(n,)`, or `(n, t)`."""
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """X·`coef_` + `intercept_`, or the `mean` of the loss there: `(n,)`, or `(n, t)`.
+
+        Args:
+            X: `(n, p)`.
+            return_std: Also return, in the same shape, the root mean square by which a new y
+                should differ from that. It holds the noise of a row of average weight, without
+                outliers, and the error of the coefficients under the posterior of `inclusion_`.
+        """
+        X, loss = self._rows(X), self._fitted_loss
         z = self._linear(X)
-        if self._fitted_loss is None:
-            return z
         with torch.no_grad():
-            return self._fitted_loss.mean(torch.from_numpy(z)).numpy()
+            mean = z if loss is None else loss.mean(torch.from_numpy(z)).numpy()
+        return (mean, self._spread(X, z).astype(z.dtype)) if return_std else mean
+
+    def _spread(self, X: Any, z: Array) -> Array:
+        error = np.stack([each.error(X) for each in self._kept()], 1).reshape(z.shape)
+        noise = np.array([each.unit * each.found.noise_std for each in self._kept()])
+        if self._fitted_loss is None or self._fitted_loss.has_scale:
+            return np.hypot(error, noise)
+        slope, level = noise_of(self._fitted_loss, torch.from_numpy(z).double().reshape(1, -1))
+        return np.hypot(
+            slope.numpy().reshape(z.shape) * error, level.numpy().reshape(z.shape) * noise
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

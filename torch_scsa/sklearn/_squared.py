@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_scsa.sklearn._descent import Goal, fit_on_working_set
 from torch_scsa.sklearn._design import Array, Folds
+from torch_scsa.sklearn._evidence import Squares
 from torch_scsa.sklearn._hessian import Gram, times
 from torch_scsa.sklearn._target import Fits, Plan, Points, Target
 
@@ -41,6 +42,10 @@ class SquaredTarget(Target):
         product = self.folds.product
         residual, weights = self.y - times(product.X, fits.x[-1, 0])[0], product.weights[-1]
         return (residual - weights @ residual * product.intercept).square() @ weights, error
+
+    def squares(self, fit: Fits) -> Squares:
+        product, form = self.folds.whole
+        return Squares.of(product, form, self.y[None], float(product.weights.count_nonzero()))
 
     def has_gram(self) -> bool:
         return isinstance(self.folds.hessian, Gram)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_scsa.objective._objective import Objective
 from torch_scsa.sklearn._descent import entry_alpha
 from torch_scsa.sklearn._design import Folds
+from torch_scsa.sklearn._evidence import Squares
 
 
 class Plan(NamedTuple):
@@ -63,10 +64,12 @@ class Target(ABC):
         plan: With its values of α in this unit.
         curvature: That of the loss in one standardised feature. α/σ is this times the concavity.
         confidence: The level of the test that a concave fit must pass against the Lasso.
+        noise_std: That of `squares` in a row of weight 1, if the loss says what it is.
     """
 
     curvature = 1.0
     confidence = 0.95
+    noise_std: float | None = None
 
     def __init__(self, folds: Folds, plan: Plan, offset: float, unit: float) -> None:
         self.folds, self.offset, self.unit = folds, offset, unit
@@ -88,6 +91,10 @@ class Target(ABC):
     @abstractmethod
     def gap(self, fits: Fits, error: Tensor) -> tuple[Tensor, Tensor]:
         """A training and a test error, both 0 for a perfect fit, at a point with this `error`."""
+
+    @abstractmethod
+    def squares(self, fit: Fits) -> Squares:
+        """The least squares that stands for the loss near one fit to all rows."""
 
     def has_gram(self) -> bool:
         """Whether the fits share Gram matrices, and so never go over the rows."""

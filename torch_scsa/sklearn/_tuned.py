@@ -1,5 +1,6 @@
 """What the regressor and the classifier share: the settings of the path, and its results."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
@@ -7,28 +8,27 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from sklearn import exceptions, get_config
+from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import check_cv
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from torch_scsa._base.checks import check_groups
-from torch_scsa.engine._solution import ConvergenceWarning
 from torch_scsa.objective._constraint import sign_constraint
 from torch_scsa.objective._groups import Groups
 from torch_scsa.objective._objective import PLAIN
 from torch_scsa.sklearn._design import Array, Folds, Standard, standardise
-from torch_scsa.sklearn._inputs import check_features, check_labels
+from torch_scsa.sklearn._evidence import Evidence
+from torch_scsa.sklearn._inputs import FitWarning, check_features, check_labels
 from torch_scsa.sklearn._path import Path, cross_validate
 from torch_scsa.sklearn._target import Plan, Target
 
 SPARSE = ["csc", "csr", "coo"]
-
-
-class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
-    """A filter on the `ConvergenceWarning` of either library catches this."""
+# The most numbers that a fit keeps of X for its posterior (32 MB).
+_KEPT = 2**22
 
 
 class TunedModel(BaseEstimator):  # type: ignore[misc]
@@ -43,6 +43,8 @@ class TunedModel(BaseEstimator):  # type: ignore[misc]
     groups: Any
     tol: float
     max_iter: int
+    # An estimator pickled by an earlier release has none.
+    _evidence: tuple[Evidence, ...] = ()
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "alphas": [Interval(Integral, 1, None, closed="left"), "array-like"],
@@ -56,6 +58,12 @@ class TunedModel(BaseEstimator):  # type: ignore[misc]
         "max_iter": [Interval(Integral, 1, None, closed="left")],
     }
 
+    @property
+    def inclusion_(self) -> Array:
+        """The posterior probability that each coefficient is not zero, in the shape of `coef_`."""
+        inclusion = np.array([each.found.inclusion for each in self._kept()], self.coef_.dtype)
+        return inclusion.reshape(self.coef_.shape)
+
     def get_metadata_routing(self) -> Any:
         """`fit` takes `sample_weight` itself, and hands the splitter what that asks for."""
         mapping = MethodMapping().add(caller="fit", callee="split")
@@ -67,22 +75,45 @@ class TunedModel(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def _get_fitted_attr_html(self, *args: Any, **kwargs: Any) -> Any:
+        """A notebook reads every attribute to show a model, which must not start the chains."""
+        bare = copy.copy(self)
+        bare._evidence = ()
+        return super(TunedModel, bare)._get_fitted_attr_html(*args, **kwargs)
+
+    def _kept(self) -> tuple[Evidence, ...]:
+        check_is_fitted(self, "coef_")
+        if not self._evidence:
+            raise NotFittedError(
+                f"this {type(self).__name__} kept nothing of its data for a posterior. Either an "
+                f"earlier release fitted it, so fit it again; or that would take over {_KEPT:,} "
+                "numbers, so use fewer features, or call torch_scsa.posterior on the centred data"
+            )
+        return self._evidence
+
     def _tune(
         self,
         X: Any,
         weights: Array,
         splits: Iterable[tuple[Any, Any]],
         targets: Callable[[Folds, Plan], Iterable[Target]],
+        weightings: int,
     ) -> list[dict[str, Any]]:
-        """Cross-validate each of the `targets`, and list their attributes."""
+        """Cross-validate each of the `targets`, keep their evidence, and list their attributes.
+
+        The targets' losses weigh the rows in `weightings` different ways.
+        """
         plan, features = self._plan(X.shape[1]), standardise(X, weights, self.fit_intercept)
-        paths, results = [], []
+        (n, p), paths, results, evidence = X.shape, [], [], []
         with torch.inference_mode():
             folds = Folds(features.values, weights, splits, self.fit_intercept)
             for target in targets(folds, plan):
                 paths.append(cross_validate(target))
                 results.append(_attributes(paths[-1], target, features, X.dtype))
+                if p * (n if n < p else p * weightings) <= _KEPT:
+                    evidence.append(_evidence(paths[-1], target, features))
         self._warn(paths)
+        self._evidence = tuple(evidence)
         return results
 
     def _split_params(self, params: dict[str, Any]) -> Any:
@@ -90,10 +121,13 @@ class TunedModel(BaseEstimator):  # type: ignore[misc]
         routed = get_config()["enable_metadata_routing"]
         return process_routing(self, "fit", **params).splitter.split if routed else params
 
-    def _linear(self, X: Any) -> Array:
-        """X·`coef_` + `intercept_`."""
+    def _rows(self, X: Any) -> Any:
+        """New rows of X, checked."""
         check_is_fitted(self, "coef_")
-        X = check_features(self, X, reset=False, accept_sparse=SPARSE)
+        return check_features(self, X, reset=False, accept_sparse=SPARSE)
+
+    def _linear(self, X: Any) -> Array:
+        """X·`coef_` + `intercept_`, for checked rows."""
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
     def _plan(self, p: int) -> Plan:
@@ -156,6 +190,22 @@ def _attributes(path: Path, target: Target, features: Standard, dtype: Any) -> d
         "scale_": float(fits.scale[path.chosen]) * unit,
         "n_iter_": path.n_iter,
     }
+
+
+def _evidence(path: Path, target: Target, features: Standard) -> Evidence:
+    fit, objective = path.fits.at(*path.chosen), target.plan.objective
+    labels = objective.groups.labels
+    return Evidence(
+        squares=target.squares(fit),
+        coef=fit.x.numpy().copy(),
+        offset=features.offset,
+        gain=features.gain,
+        unit=target.unit,
+        intercept=target.folds.product.intercept,
+        noise_std=target.noise_std,
+        nonneg=objective.is_nonneg(),
+        groups=None if labels is None else labels.numpy(),
+    )
 
 
 def stacked(results: list[dict[str, Any]]) -> dict[str, Array]:
