@@ -7,6 +7,7 @@ nav:
   - index.md
   - vectors.md
   - noise.md
+  - posterior.md
   - locate.md
   - images.md
   - layers.md

@@ -15,6 +15,7 @@ from examples import (
     fourier_image,
     inpainting,
     mri,
+    posterior,
     seismic,
     unmixing,
 )
@@ -72,6 +73,11 @@ def test_seismic_deconvolution_beats_the_lasso(tmp_path):
 def test_directions_are_level_with_root_music_and_the_bound(tmp_path):
     scores = quick(direction_of_arrival, tmp_path)
     assert scores["locate"] < 1.2 * min(scores["Root-MUSIC"], scores["Cramér–Rao bound"])
+
+
+def test_the_posterior_mean_of_blurred_peaks_beats_solve(tmp_path):
+    scores = quick(posterior, tmp_path)
+    assert scores["Posterior mean"] > scores["solve"] > 0
 
 
 def test_unmixing_beats_nnls(tmp_path):
