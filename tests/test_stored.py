@@ -145,3 +145,13 @@ def test_public_names_are_still_where_a_release_had_them(path, names):
     module = importlib.import_module(f"torch_scsa.{path}")
     assert all(getattr(module, name) is getattr(ts, name) for name in names)
     assert getattr(ts, path.partition(".")[0])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_posterior_sources_and_estimators_with_their_evidence_open():
+    stored = torch.load(Path(__file__).parent / "with_posterior/stored.pt", weights_only=False)
+    torch.testing.assert_close(stored["posterior"].interval(0.9), stored["interval"])
+    torch.testing.assert_close(stored["sources"].positions, torch.ones(1))
+    _, std = stored["regressor"].predict(stored["X"], return_std=True)
+    torch.testing.assert_close(std, stored["std"])
+    assert stored["classifier"].inclusion_.argmax() == 0

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_scsa._base.tensors import is_compiling
 from torch_scsa.engine._input import Settings
+from torch_scsa.engine._untraced import outside_the_graph
 from torch_scsa.methods.locate._driver import locate_with
 from torch_scsa.methods.locate._sources import Sources
 from torch_scsa.objective._loss import Loss
@@ -87,7 +87,5 @@ def locate(
         max_nonzeros=max_nonzeros,
         loss=loss,
     )
-    # The loops stop on the data, so a caller's compiled graph has to break here.
-    run = torch.compiler.disable(locate_with) if is_compiling() else locate_with
-    sources: Sources = run(atom, b, grid, periodic, settings)
-    return sources
+    arguments = (atom, b, grid, periodic, settings)
+    return outside_the_graph(locate_with, *arguments) if is_compiling() else locate_with(*arguments)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_scsa._base.checks import check_count
+from torch_scsa._base.checks import check_count, refuse_vmap
 from torch_scsa._base.modes import constant
 from torch_scsa._base.tensors import full_precision, is_compiling, real_dtype
 from torch_scsa.engine._chunks import by_chunks, chunk_size, graphless
@@ -85,6 +85,7 @@ def run_posterior(
     A: Any, b: Any, settings: Settings, seed: int = 0, draws: int = DRAWS, warns: bool = True
 ) -> Posterior:
     """`posterior`, with its own arguments checked."""
+    refuse_vmap(b, "b")
     with constant():
         data = check_input(A, b, settings)
         with full_precision(data.layout.device):

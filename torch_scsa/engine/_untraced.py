@@ -1,13 +1,14 @@
 """A solve inside a caller's `torch.compile` or `torch.export`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from torch_scsa._base.private import break_graph
 from torch_scsa._base.tensors import is_compiling
-from torch_scsa.engine._solution import Solution
+
+Result = TypeVar("Result")
 
 _REFUSAL = (
     "a solve cannot be exported or be part of one whole graph, because its loops stop on the data; "
@@ -15,11 +16,11 @@ _REFUSAL = (
 )
 
 
-def outside_the_graph(solve: Callable[..., Solution], *arguments: Any) -> Solution:
+def outside_the_graph(solve: Callable[..., Result], *arguments: Any) -> Result:
     """Run `solve` eagerly between two graphs, or refuse where there must be only one."""
     if torch.compiler.is_dynamo_compiling():
         break_graph(_REFUSAL)
     elif is_compiling():
         raise NotImplementedError(_REFUSAL)
-    untraced: Callable[..., Solution] = torch.compiler.disable(solve)
+    untraced: Callable[..., Result] = torch.compiler.disable(solve)
     return untraced(*arguments)

@@ -52,14 +52,15 @@ class Squares(NamedTuple):
         """`design` is that of one fit, `form` is its H as it is to be kept, and y is `(1, n)`."""
         weights = design.weights[0]
         y = y - y @ weights * design.intercept
-        kept = (
-            (form.matrices[0].numpy(), None)
-            if isinstance(form, Gram)
-            else (form.X, weights.numpy())
+        return Squares(
+            matrix=form.matrices[0].numpy() if isinstance(form, Gram) else form.X,
+            weights=None if isinstance(form, Gram) else weights.numpy(),
+            means=design.means()[0].numpy(),
+            correlation=design.correlate(y)[0].numpy(),
+            energy=float(y.square() @ weights),
+            rows=int(weights.count_nonzero()) - design.intercept,
+            mass=mass,
         )
-        vectors = (part[0].numpy() for part in (design.means(), design.correlate(y)))
-        rows = int(weights.count_nonzero()) - design.intercept
-        return Squares(*kept, *vectors, float(y.square() @ weights), rows, mass)
 
     def _spectrum(self) -> tuple[Array, Array]:
         """The positive eigenvalues of XᵀWX, and their vectors as rows."""

@@ -170,12 +170,11 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
     def _spread(self, X: Any, z: Array) -> Array:
         error = np.stack([each.error(X) for each in self._kept()], 1).reshape(z.shape)
         noise = np.array([each.unit * each.found.noise_std for each in self._kept()])
-        if self._fitted_loss is None or self._fitted_loss.has_scale:
-            return np.hypot(error, noise)
-        slope, level = noise_of(self._fitted_loss, torch.from_numpy(z).double().reshape(1, -1))
-        return np.hypot(
-            slope.numpy().reshape(z.shape) * error, level.numpy().reshape(z.shape) * noise
-        )
+        if (loss := self._fitted_loss) is not None and not loss.has_scale:
+            parts = noise_of(loss, torch.from_numpy(z).double().reshape(1, -1))
+            slope, level = (part.numpy().reshape(z.shape) for part in parts)
+            error, noise = slope * error, level * noise
+        return np.asarray(np.hypot(error, noise))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
