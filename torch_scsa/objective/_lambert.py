@@ -103,8 +103,8 @@ def lambertw(z: Any) -> Tensor:
         A tensor of the same shape, NaN where z < −1/e.
 
     Example:
-        >>> lambertw(torch.tensor([-1.0, 0.0, math.e]))
-        tensor([   nan, 0.0000, 1.0000])
+        >>> lambertw(torch.tensor([-1.0, 0.0, 1.0]))
+        tensor([   nan, 0.0000, 0.5671])
     """
     values = as_tensor(z, "z")
     if values.is_complex():
