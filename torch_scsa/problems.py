@@ -71,8 +71,8 @@ def make_matrix(
         dtype: The dtype of the result.
 
     Example:
-        >>> make_matrix(3, 2, "correlated").norm(dim=0)
-        tensor([1.0000, 1.0000])
+        >>> make_matrix(3, 2, "correlated").norm(dim=0).round(decimals=4)
+        tensor([1., 1.])
     """
     generator = _generator(seed, 0)
     A = _normal((n, m), generator, dtype)

@@ -79,7 +79,7 @@ class DCT(Orthogonal):
             one. Axes before them are channels, so a volume takes `ndim=3`.
 
     Example:
-        >>> DCT(4)(torch.tensor([2.0, 0.0, 0.0, 0.0]))
+        >>> DCT(4)(torch.tensor([2.0, 0.0, 0.0, 0.0])).round(decimals=4)
         tensor([1., 1., 1., 1.])
     """
 
