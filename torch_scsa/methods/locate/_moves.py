@@ -12,8 +12,8 @@ from torch_scsa._base.linalg import linalg
 from torch_scsa._base.rows import squared
 from torch_scsa.linear._atoms import Atoms
 from torch_scsa.methods.locate._grid import Grid
-from torch_scsa.steps._marquardt import expanded
-from torch_scsa.steps._sources import Data, Fit, coupling, damped_inverse
+from torch_scsa.steps._marquardt import Model, expanded
+from torch_scsa.steps._sources import Data, Fit, Tangent, coupling, damped_inverse
 
 
 def gains_of(grid: Grid, data: Data, fit: Fit) -> Tensor:
@@ -39,9 +39,8 @@ def gains_of(grid: Grid, data: Data, fit: Fit) -> Tensor:
     return (pull * (pull / own)).nan_to_num(0)
 
 
-def worth_of(A: Atoms, data: Data, fit: Fit) -> Tensor:
-    """What the objective would lose without each source, `(B, K)`. It is infinite for padding."""
-    model, tangent = expanded(A, data, fit.trimmed(A.home))
+def _worth(fit: Fit, model: Model, tangent: Tangent) -> Tensor:
+    """`worth_of`, from the expansion of the trimmed fit."""
     x, inverse, (width, d) = model.fit.x, tangent.factors.inverse, model.fit.positions.shape[1:]
     spread = squared(inverse).sum(-1)
     force = x / spread.masked_fill(spread == 0, 1)
@@ -58,7 +57,13 @@ def worth_of(A: Atoms, data: Data, fit: Fit) -> Tensor:
     return worth.masked_fill(~fit.used(), torch.inf)
 
 
+def worth_of(A: Atoms, data: Data, fit: Fit) -> Tensor:
+    """What the objective would lose without each source, `(B, K)`. It is infinite for padding."""
+    return _worth(fit, *expanded(A, data, fit.trimmed(A.home)))
+
+
 def tangled(A: Atoms, data: Data, fit: Fit) -> Tensor:
     """The sources that the others could make up for, more than by half, `(B, K)`."""
-    alone = expanded(A, data, fit.trimmed(A.home))[0].energies
-    return 2 * worth_of(A, data, fit) < pad(alone, (0, fit.x.shape[-1] - alone.shape[-1]))
+    model, tangent = expanded(A, data, fit.trimmed(A.home))
+    alone = pad(model.energies, (0, fit.x.shape[-1] - model.energies.shape[-1]))
+    return 2 * _worth(fit, model, tangent) < alone

@@ -55,10 +55,7 @@ def _drawn(problem: Problem, state: Restarts, grid: Grid) -> Fit:
 def _restarted(problem: Problem, state: Restarts, grid: Grid) -> Restarts:
     data, best = data_of(problem, grid), state.best
     start = descended(problem, grid, data, _drawn(problem, state, grid)).fit
-    new, price = (
-        searched(problem, start, best.count, grid).best,
-        price_of(grid, data),
-    )
+    new, price = searched(problem, start, best.count, grid).best, price_of(grid, data)
     fewer = (new.count < best.count) & ~is_worth(data, best, new, price)
     better = fewer | is_better(data, new, best, price)
     best, failed = select_blocks(better, new, best), (state.failed + 1).masked_fill(better, 0)
