@@ -73,7 +73,7 @@ def test_a_noise_level_stated_too_low_warns_and_adds_no_sources():
 
 
 def test_noise_has_no_source():
-    found = ts.locate(line, noise(200, 32, dtype=torch.complex64), GRID, periodic=True)
+    found = ts.locate(line, noise(300, 32, dtype=torch.complex64), GRID, periodic=True)
     assert (found.count == 0).double().mean() >= 0.95
 
 
@@ -116,17 +116,19 @@ def test_photon_counts():
 
 
 @pytest.mark.parametrize(
-    ("settings", "phase"),
+    "settings",
     [
-        ({}, 1 + 1j),
-        ({"joint": True, "nonneg": True}, 1),
-        ({"loss": ts.losses.Robust()}, 1),
-        ({"joint": True, "row_weights": 1 + T}, 1 + 1j),
+        {},
+        {"joint": True, "nonneg": True},
+        {"loss": ts.losses.Robust()},
+        {"row_weights": 1 + T},
+        {"joint": True, "row_weights": 1 + T},
     ],
 )
+@pytest.mark.parametrize("phase", [1, 1 + 1j])
 def test_gradients_match_finite_differences(settings, phase):
     def total(v):
-        b = (B + v[0] * T.cos()) * phase
+        b = (B + v[0] * T.cos()) * (1 if "nonneg" in settings else phase)
         found = ts.locate(lambda p: pulse(p, 2 + v[1]), b, T, max_nonzeros=3, **settings)
         return found.positions.sin().sum() + found.x.abs().square().sum()
 
