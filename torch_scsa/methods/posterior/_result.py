@@ -52,6 +52,14 @@ class Posterior:
         converged: Per sample, `(...)`, whether the chains agree, or message passing agrees with
             `solve`. The other fields are not to be trusted where it is false.
         noise_std: Per sample, the stated or learned noise level; under a `loss`, as in `Solution`.
+
+    Example:
+        >>> A, b, x = ts.problems.make_problem(100, 200, 5, noise_std=0.01, seed=0)
+        >>> p = ts.posterior(A, b)
+        >>> p
+        Posterior(x: (1, 200) float32, 1/1 converged)
+        >>> torch.equal(p.inclusion > 0.5, x != 0)
+        True
     """
 
     inclusion: Tensor
