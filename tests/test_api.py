@@ -63,7 +63,7 @@ API = {
             "loss=None, seed=0, draws=128)"
         ),
         "problems": None,
-        "scsa_threshold": "(v, lam, sigma)",
+        "scsa_threshold": "(v, lam, sigma, *, nonneg=False)",
         "solve": (
             "(A, b, *, method='auto', noise_std=None, lam=None, sigma_min=None, weights=None, "
             "x0=None, tol=None, max_iter=None, fused=False, progress=False, options=None, "

@@ -1,4 +1,6 @@
 import math
+from functools import partial
+from unittest import mock
 
 import mpmath
 import numpy as np
@@ -7,8 +9,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_scsa import lambertw, scsa_threshold
+from torch_scsa._base.survivors import Survivors
+from torch_scsa.objective._penalty import PENALTIES
 
 BOUNDS = [(torch.float64, 1e-12), (torch.float32, 1e-5)]
 double = lambda *values: [torch.tensor(v, dtype=torch.float64) for v in values]  # noqa: E731
@@ -173,3 +178,74 @@ def test_lambertw_at_its_edges():
     inside = torch.tensor([-0.3, 0.0, 0.5, 40.0], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambertw, inside, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(lambertw, inside)
+
+
+def in_small_parts(v, lam, sigma, **settings):
+    """So few entries at a time that each is computed."""
+    parts = (t.flatten().split(1000) for t in torch.broadcast_tensors(v, lam, sigma))
+    return torch.cat([scsa_threshold(*p, **settings) for p in zip(*parts, strict=True)]).view_as(v)
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(), (40, 1), (200,), (40, 200)])
+@pytest.mark.parametrize("ratio", [0, 0.5, 0.9, 1, 1.1, 5, 1e4])
+def test_skipping_the_zeros_changes_no_value_or_derivative(ratio, shape, dtype, nonneg):
+    generator = torch.Generator().manual_seed(0)
+    v = torch.randn(200, 40, generator=generator, dtype=dtype).T
+    lam = (1.5 + torch.rand(shape, generator=generator, dtype=dtype)) * max(ratio, 1) ** 0.5
+    inputs = [t.clone().requires_grad_() for t in (v, lam, lam / ratio)]
+    spread = Survivors.among_zeros
+    with mock.patch.object(Survivors, "among_zeros", autospec=True, side_effect=spread) as spy:
+        quick, slow = (f(*inputs, nonneg=nonneg) for f in (scsa_threshold, in_small_parts))
+    assert spy.call_count == 1
+    assert torch.equal(quick != 0, slow != 0)
+    torch.testing.assert_close(quick, slow, rtol=0, atol=64 * torch.finfo(dtype).eps)
+    gradients = (torch.autograd.grad(x.square().sum(), inputs) for x in (quick, slow))
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("penalty", PENALTIES.values())
+def test_nothing_survives_in_the_dead_zone(penalty):
+    lam, sigma = torch.ones(2001), torch.logspace(-12, 3, 2001)
+    edge = penalty.dead_zone(lam, sigma, False)
+    assert not penalty.shrink(edge, lam, sigma, False).any()
+    assert penalty.shrink(1.4 * edge, lam, sigma, False).all()
+
+
+def test_values_that_are_not_finite_are_not_skipped():
+    v = torch.zeros(5000)
+    v[:3] = torch.tensor([math.nan, math.inf, -math.inf])
+    torch.testing.assert_close(scsa_threshold(v, 1, 2), v, equal_nan=True)
+
+
+@pytest.mark.parametrize("tracer", ["compile", "make_fx", "vmap"])
+def test_a_trace_does_not_keep_the_survivors_of_its_example(tracer):
+    def function(v):
+        return scsa_threshold(v, 1.6, 2.0, nonneg=True)
+
+    example, v = torch.randn(2, 2, 5000, generator=torch.Generator().manual_seed(0))
+    traced = {
+        "compile": lambda: torch.compile(function, fullgraph=True, backend="aot_eager"),
+        "make_fx": lambda: make_fx(function)(example),
+        "vmap": lambda: torch.vmap(function),
+    }[tracer]()
+    traced(example)
+    torch.testing.assert_close(traced(v), function(v))
+
+
+@given(st.floats(-1e3, 1e3), sizes, sizes)
+def test_no_positive_grid_point_costs_less_under_nonneg(v, lam, sigma):
+    x = float(scsa_threshold(*double(v, lam, sigma), nonneg=True))
+    best = cost(np.linspace(0, abs(v), 20001), v, lam, sigma).min()
+    assert x >= 0
+    assert cost(x, v, lam, sigma) <= best + 1e-12 * v * v
+
+
+def test_nonneg_has_its_derivatives_and_refuses_complex_values():
+    inputs = [t.requires_grad_() for t in double([-3.0, 0.2, 1.7, 4.0], 1.0, 1.5)]
+    function = partial(scsa_threshold, nonneg=True)
+    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(function, inputs)
+    with pytest.raises(ValueError, match="nonneg needs real values"):
+        function(torch.ones(2, dtype=torch.complex64), 1, 1)

@@ -34,6 +34,12 @@ def in_fake_mode() -> bool:
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
+def is_recorded() -> bool:
+    """Whether `torch.jit.trace`, or a mode such as that of `make_fx`, sees each operation."""
+    modes = torch._C._len_torch_dispatch_stack() + torch._C._len_torch_function_stack()
+    return modes > 0 or torch._C._is_tracing()
+
+
 def is_exporting() -> bool:
     """Whether `torch.export` is at work. Older versions of torch cannot say."""
     return torch.compiler.is_exporting() if _KNOWS_EXPORT else False

@@ -11,7 +11,12 @@ from torch import Tensor
 
 from torch_scsa._base.arrays import NUMERIC_KINDS, from_pandas
 from torch_scsa._base.precision import exact_products
-from torch_scsa._base.private import constant_when_compiled, in_fake_mode, in_func_transform
+from torch_scsa._base.private import (
+    constant_when_compiled,
+    in_fake_mode,
+    in_func_transform,
+    is_recorded,
+)
 
 _WITHOUT_FLOAT64 = ("mps",)
 
@@ -111,4 +116,4 @@ def is_traced() -> bool:
 
 def is_on_host(tensor: Tensor) -> bool:
     """Whether its values can be read for free, so that shapes may depend on them."""
-    return not is_traced() and tensor.is_cpu and type(tensor) is Tensor
+    return not is_traced() and tensor.is_cpu and type(tensor) is Tensor and not is_recorded()

@@ -46,7 +46,8 @@ EXP_LAMBERTW = {32: _SINGLE, 64: _DOUBLE}
 
 def exp_lambertw(gap: Tensor) -> Tensor:
     """exp(W₀(z)) for z ≤ 0, from gap = 1 + e·z. A negative gap counts as 0. Not for autograd."""
-    y = 1 - gap.clamp(min=0).sqrt_()
+    # On a CPU the root of 0 takes twenty times as long as that of a number too small to matter.
+    y = 1 - gap.clamp(min=1e-36).sqrt_()
     return horner(_DOUBLE if y.dtype == torch.float64 else _SINGLE, y)
 
 

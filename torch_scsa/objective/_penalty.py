@@ -61,6 +61,14 @@ class Penalty(ABC):
         """σ·f(u/σ)."""
         return u * self.chord(u / sigma)
 
+    def dead_zone(self, lam: Tensor, sigma: Tensor, continuous: bool) -> Tensor:
+        """A size up to which the threshold is 0. It is the largest such if that is continuous."""
+        if continuous:
+            return lam
+        # Every f is at least a/(a + 1), whose threshold jumps here. The 1% covers rounding.
+        jump = 0.99 * math.sqrt(2) * lam.sqrt() * sigma.sqrt() - sigma / 2
+        return torch.where(lam * self.curvature <= sigma, lam, jump)
+
     def shrink(self, u: Tensor, lam: Tensor, sigma: Tensor, continuous: bool) -> Tensor:
         """argmin over x ≥ 0 of ½(x − u)² + lam·σ·f(x/σ). Not for autograd.
 

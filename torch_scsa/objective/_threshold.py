@@ -4,17 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_scsa._base.modes import is_differentiating, primals
 from torch_scsa._base.onnx import is_for_onnx
 from torch_scsa._base.private import where_positive
+from torch_scsa._base.survivors import Survivors
 from torch_scsa._base.tensors import (
     as_tensor,
     is_compiling,
-    is_on_host,
     real_dtype,
     result_dtype,
     working_dtype,
@@ -22,8 +21,11 @@ from torch_scsa._base.tensors import (
 from torch_scsa.objective._groups import SINGLES, Groups
 from torch_scsa.objective._penalty import EXPONENTIAL, Penalty
 
+# Up to this lam·curvature/σ, the formula for a continuous threshold is as precise as the other.
+_GENTLE = 0.9
 
-def _real(
+
+def _of_each(
     v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool, nonneg: bool
 ) -> Tensor:
     x = penalty.shrink(v.relu() if nonneg else v.abs(), lam, sigma, continuous)
@@ -31,6 +33,26 @@ def _real(
         return x
     # ONNX has no `copysign`, which takes one pass over memory and not two.
     return x * v.sign() if is_for_onnx() else x.copysign(v)
+
+
+def _computed(
+    v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool, nonneg: bool
+) -> tuple[Tensor, Survivors | None]:
+    """The threshold of real values, and those for which it was computed if that was not all."""
+    few = None
+    if Survivors.may_pay(v):
+        few = Survivors.above(v if nonneg else v.abs(), penalty.dead_zone(lam, sigma, continuous))
+    if few is None:
+        return _of_each(v, lam, sigma, penalty, continuous, nonneg), None
+    v, lam, sigma = few.of(v), few.of(lam), few.of(sigma)
+    continuous = continuous or bool((lam * penalty.curvature <= _GENTLE * sigma).all())
+    return few.among_zeros(_of_each(v, lam, sigma, penalty, continuous, nonneg)), few
+
+
+def _real(
+    v: Tensor, lam: Tensor, sigma: Tensor, penalty: Penalty, continuous: bool, nonneg: bool
+) -> Tensor:
+    return _computed(v, lam, sigma, penalty, continuous, nonneg)[0]
 
 
 def _partials(
@@ -121,19 +143,14 @@ def threshold(
 def sparse_threshold(
     v: Tensor, lam: Tensor, sigma: Tensor, nonneg: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The continuous threshold of finite real values, few of them above lam. Not for autograd.
+    """The continuous threshold of real values, few of them above lam. Not for autograd.
 
-    On a CPU, with one lam and one σ for all, it computes only those few, and also returns their
-    flat indices.
+    Where it has computed only those few, it also returns their flat indices.
     """
-    size = v if nonneg else v.abs()
-    if not is_on_host(v) or lam.numel() != 1:
-        return _real(v, lam, sigma, EXPONENTIAL, True, nonneg) * (size > lam), None
-    # NumPy finds them three times as fast as torch.
-    places = torch.from_numpy(np.flatnonzero(size.numpy() > lam.item()))
-    values = _real(v.take(places), lam.view(()), sigma.view(()), EXPONENTIAL, True, nonneg)
-    # `put_` would raise under `use_deterministic_algorithms`.
-    return v.new_zeros(v.numel()).index_copy_(0, places, values).view(v.shape), places
+    x, few = _computed(v, lam, sigma, EXPONENTIAL, True, nonneg)
+    if few is None:
+        return x * ((v if nonneg else v.abs()) > lam), None
+    return x, few.places
 
 
 def _parameter(value: Any, name: str, v: Tensor) -> Tensor:
@@ -149,31 +166,37 @@ def _parameter(value: Any, name: str, v: Tensor) -> Tensor:
     return tensor.to(v.device)
 
 
-def scsa_threshold(v: Any, lam: Any, sigma: Any) -> Tensor:
+def scsa_threshold(v: Any, lam: Any, sigma: Any, *, nonneg: bool = False) -> Tensor:
     """argmin over x of ½|x − v|² + lam·sigma·(1 − exp(−|x|/sigma)), elementwise.
 
     The result is 0 or has the modulus |v| + sigma·W₀(−(lam/sigma)·exp(−|v|/sigma)) and the sign,
     or phase, of v. It is continuous for lam ≤ sigma, and the soft threshold at `sigma=inf`.
     It supports backward in all three arguments, double backward, forward mode, `torch.vmap`
-    and `torch.compile`.
+    and `torch.compile`. On a CPU, outside a trace, it skips the entries that must end at 0.
 
     Args:
         v: Real or complex values of any shape.
         lam: The slope of the penalty at 0: a number, or a tensor that broadcasts with `v`.
         sigma: The width of the penalty, likewise.
+        nonneg: Minimise over x ≥ 0, which sends every negative v to 0. v must be real.
 
     Returns:
         A tensor of the broadcast shape. A negative entry in a tensor `lam` or `sigma` gives NaN,
         since raising an error would take a read from the device.
 
     Raises:
-        ValueError: If `lam` or `sigma` is a negative number, or the shapes do not broadcast.
+        ValueError: If `lam` or `sigma` is a negative number, the shapes do not broadcast, or
+            `nonneg` comes with complex values.
 
     Example:
         >>> scsa_threshold(torch.tensor([0.5, 2.0, -9.0]), lam=1.0, sigma=1.0)
         tensor([ 0.0000,  1.8414, -8.9999])
+        >>> scsa_threshold(torch.tensor([0.5, 2.0, -9.0]), lam=1.0, sigma=1.0, nonneg=True)
+        tensor([0.0000, 1.8414, 0.0000])
     """
     values = as_tensor(v, "v")
+    if nonneg and values.is_complex():
+        raise ValueError(f"nonneg needs real values, but v is {values.dtype}; pass its real part")
     slope, width = _parameter(lam, "lam", values), _parameter(sigma, "sigma", values)
     try:
         torch.broadcast_shapes(values.shape, slope.shape, width.shape)
@@ -189,4 +212,4 @@ def scsa_threshold(v: Any, lam: Any, sigma: Any) -> Tensor:
     poison = torch.where((slope >= 0) & (width >= 0), torch.ones_like(slope), math.nan)
     # The penalty vanishes with sigma.
     slope, width = torch.where(width == 0, 0, slope), torch.where(width == 0, 1, width)
-    return (threshold(values.to(work), slope, width) * poison).to(dtype)
+    return (threshold(values.to(work), slope, width, nonneg=bool(nonneg)) * poison).to(dtype)
