@@ -86,8 +86,11 @@ class Runner(NamedTuple):
                 break
             # The compiler specialises on strides and aliases, so it gets fresh copies at first.
             if staying < len(rows) or (self.fused and tick == 0):
-                keep = leaving[:, 0].to(torch.uint8).argsort(stable=True)[:staying]
-                result = put(state) if result is None else write(result, rows, state)
+                order = leaving[:, 0].to(torch.uint8).argsort(stable=True)
+                keep, gone = order[:staying], order[staying:]
+                result = (
+                    put(state) if result is None else write(result, rows[gone], take(state, gone))
+                )
                 # It also specialises on a batch of one, so a lone sample runs twice.
                 if self.fused and staying == 1:
                     keep = keep.repeat(2)

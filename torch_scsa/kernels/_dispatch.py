@@ -9,6 +9,7 @@ from torch_scsa.engine._solution import Solution
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto import _messages as messages
+from torch_scsa.methods.auto import _unfactored as unfactored
 from torch_scsa.objective._objective import Objective
 from torch_scsa.objective._penalty import EXPONENTIAL
 from torch_scsa.steps import _search as search
@@ -22,11 +23,13 @@ def _kernels() -> Kernels | None:
         import numba  # noqa: F401
     except ImportError:
         return None
+    from torch_scsa.kernels._approximate import unfactored_pass
     from torch_scsa.kernels._first_pass import first_pass
     from torch_scsa.kernels._search import search_loop
     from torch_scsa.kernels._splitting import inspection, splitting_loop
 
     return {
+        unfactored.unfactored_pass: unfactored_pass,
         messages.first_pass: first_pass,
         search.search_move: search_loop,
         splitting.splitting_step: splitting_loop,

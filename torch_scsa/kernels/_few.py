@@ -1,6 +1,6 @@
 """A few signals with default settings, from b to the `Solution` in NumPy, which has less overhead.
 
-If the first pass does not finish them all, or leaves outliers to warn of,
+If their first pass does not finish them all, or leaves outliers to warn of,
 the general driver solves them from the start.
 """
 
@@ -10,12 +10,13 @@ import torch
 from torch_scsa.engine._input import Input, Settings
 from torch_scsa.engine._outliers import has_outliers
 from torch_scsa.engine._solution import Route, Solution, Status
-from torch_scsa.kernels._first_pass import pass_on_arrays
+from torch_scsa.kernels._approximate import unfactored_on_arrays
+from torch_scsa.kernels._first_pass import pass_from_zero
 from torch_scsa.kernels._samples import array
-from torch_scsa.kernels._tuning import Samples
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._auto import AUTO, is_usual
+from torch_scsa.methods.auto._unfactored import suits_unfactored
 
 # With more samples, torch's overhead matters less than the risk of running the first pass twice.
 _FEW = 8
@@ -29,13 +30,16 @@ def solve_few(sensing: Sensing, data: Input, settings: Settings) -> Solution | N
     extras = (given.weights, given.x0, given.max_nonzeros, given.max_residual, data.row_weights)
     plain = all(extra is None for extra in extras) and not settings.progress
     plain = plain and layout == data.single and layout.result == layout.dtype
-    few = plain and 0 < layout.size <= _FEW
-    if not (few and is_usual(sensing, given.lam, given.sigma_min, settings.tol)):
+    plain = plain and given.lam is None and given.sigma_min is None and settings.tol is None
+    if not (plain and 0 < layout.size <= _FEW):
+        return None
+    told = noise_std is not None
+    unfactored = suits_unfactored(sensing, data.objective, told)
+    if not (unfactored or is_usual(sensing)):
         return None
     b, limit = array(data.b.detach()), int(settings.max_iter or AUTO.max_iter)
     zero, rows = np.zeros((2, len(b), 1), b.dtype)
-    (x, z), rows[:] = np.zeros((2, len(b), sensing.m), b.dtype), sensing.n
-    no_weights, n_iter, told = x[:0], np.zeros((len(b), 1), np.int64), noise_std is not None
+    rows[:] = sensing.n
     try:
         # A b of zero, an overflow and an underflow are left to the general driver.
         with np.errstate(all="raise"):
@@ -43,17 +47,18 @@ def solve_few(sensing: Sensing, data: Input, settings: Settings) -> Solution | N
             noise = zero if noise_std is None else array(noise_std.detach()) / unit
             if not (np.isfinite(unit) & (noise < _LOUDEST)).all():
                 return None
-            samples = Samples(b / unit, z, no_weights, noise, rows, zero, zero)
-            end, verdict = pass_on_arrays(sensing, data.objective, limit, told, samples, x, n_iter)
+            b = b / unit
+            run = unfactored_on_arrays if unfactored else pass_from_zero
+            end, final = run(sensing, data.objective, limit, told, b, noise)
             x = end.x * unit / sensing.scale.numpy()
             measures = (end.lam * unit, end.sigma * unit, end.residual_norm * unit)
             level = np.sqrt(end.residual_norm**2 / np.maximum(rows - end.df, 1)) * unit
     except FloatingPointError:
         return None
-    if not (verdict.final & (end.n_iter <= limit)).all():
+    if not (final & (end.n_iter <= limit)).all():
         return None
     assert isinstance(sensing.map, MatrixMap)
-    size = np.abs(samples.b - end.x @ array(sensing.map.matrix).T)
+    size = np.abs(b - end.x @ array(sensing.map.matrix).T)
     if has_outliers(
         size.sum(1, keepdims=True), end.residual_norm, rows, np.finfo(b.dtype).eps
     ).any():

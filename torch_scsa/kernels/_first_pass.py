@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa.engine._problem import Problem
+from torch_scsa.kernels._estimate import blank_estimate, leaves_noise
 from torch_scsa.kernels._messages import PassingData, Tables, pass_messages
 from torch_scsa.kernels._products import kept, multiply, pack, packed, room
 from torch_scsa.kernels._samples import (
@@ -19,8 +20,7 @@ from torch_scsa.kernels._samples import (
     slots_for,
     spread,
 )
-from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, by_dtype, dot, helper, largest, slope
+from torch_scsa.kernels._simd import Array, by_dtype, largest, slope
 from torch_scsa.kernels._splitting import Packed, fill, inspect, split
 from torch_scsa.kernels._tuning import Grid, RatingWork, Samples, Thresholds, Tuning, aim, rho_index
 from torch_scsa.linear._sensing import Sensing
@@ -29,13 +29,10 @@ from torch_scsa.methods.auto import _score as score
 from torch_scsa.methods.auto import _stationary as stationary
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.objective._objective import Objective
-from torch_scsa.steps import _criterion as criterion
 from torch_scsa.steps import _prior as priors
 from torch_scsa.steps import _splitting as splitting
 from torch_scsa.steps._message_passing import Messages
 from torch_scsa.steps._point import Point, Terms
-
-share_rules(criterion.log_supports)
 
 
 class Verdict(NamedTuple):
@@ -95,18 +92,6 @@ def _times(x: Array, panels: Array, size: int) -> Array:
     return np.ascontiguousarray(out[:, :size])
 
 
-@helper
-def _leaves_noise(samples: Samples, now: Any, i: int, floor: Any, told: bool) -> Any:
-    """`leaves_noise`, for sample i."""
-    b, correlation, m = samples.b[i], now.correlation[i], now.x.shape[1]
-    rss, df, n = now.residual_norm[i, 0] ** 2, now.df[i, 0], samples.rows[i, 0]
-    if told:
-        return rules.fits_noise(rss, df, n, max(samples.noise_std[i, 0], floor))
-    white = rules.is_white(rss, df, n, dot(correlation, correlation, m) / m)
-    nats = criterion.log_supports(m, df)
-    return white and rules.is_significant(rss, df, n, dot(b, b, len(b)), nats)
-
-
 @by_dtype
 def _assess(
     grid: Grid,
@@ -143,7 +128,7 @@ def _assess(
         more = agree and rules.broke_through(level, tau[i, 0], lam, least)
         stationary = violation <= rules.tolerated(lam, floor, rules.ACCURACY)
         now.df[i, 0], now.risk[i, 0] = df, risk
-        noise = _leaves_noise(samples, now, i, floor, told)
+        noise = leaves_noise(samples.b[i], now, i, n, max(samples.noise_std[i, 0], floor), told)
         verdict.more[i, 0] = more
         verdict.final[i, 0] = stationary and noise and risk < np.inf and not more
 
@@ -197,7 +182,7 @@ def _pass(
     _assess(dtype, grid, samples, r, tau, theta, step, eps, told, np.empty(m, dtype), now, verdict)
 
 
-def pass_on_arrays(
+def _on_arrays(
     sensing: Sensing,
     objective: Objective,
     limit: int,
@@ -213,14 +198,20 @@ def pass_on_arrays(
     A, nonneg = sensing.resolvents, objective.is_nonneg()
     assert A is not None
     prepared = kept(A.share, nonneg, partial(_Prepared.of, sensing, objective))
-    residual_norm, violation, lam, sigma, df, risk = np.empty((6, len(x), 1), x.dtype)
-    correlation, dual = np.empty_like(x), np.empty_like(x)
-    now = of_arrays(
-        Estimate, x, correlation, residual_norm, violation, lam, sigma, df, risk, dual, n_iter
-    )
+    now = blank_estimate(x, n_iter)
     verdict = Verdict(*np.empty((2, len(x), 1), bool))
     spread(partial(_pass, prepared, limit, told, nonneg), samples, now, verdict)
     return now, verdict
+
+
+def pass_from_zero(
+    sensing: Sensing, objective: Objective, limit: int, told: bool, b: Array, noise_std: Array
+) -> tuple[Any, Array]:
+    """An `Estimate` of arrays for signals with no other setting, and for whom it is final."""
+    (x, z), zero = np.zeros((2, len(b), sensing.m), b.dtype), np.zeros_like(noise_std)
+    samples = Samples(b, z, x[:0], noise_std, zero + sensing.n, zero, zero)
+    now, verdict = _on_arrays(sensing, objective, limit, told, samples, x, zero.astype(np.int64))
+    return now, verdict.final
 
 
 def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tensor]:
@@ -237,8 +228,6 @@ def first_pass(problem: Problem, now: Estimate) -> tuple[Estimate, Tensor, Tenso
         last_lam=array(now.lam),
     )
     limit, n_iter = problem.runner.max_iter, copied(now.n_iter)
-    end, verdict = pass_on_arrays(
-        problem.sensing, problem.objective, limit, told, samples, x, n_iter
-    )
+    end, verdict = _on_arrays(problem.sensing, problem.objective, limit, told, samples, x, n_iter)
     more, final = converted(torch.from_numpy, verdict)
     return converted(torch.from_numpy, end), more, final

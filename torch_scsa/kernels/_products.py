@@ -83,20 +83,28 @@ def multiply(x: Array, panels: Array, out: Array, slots: Array, count: int) -> N
 
 
 @helper
+def multiply_terms(
+    x: Array, panels: Array, out: Array, slots: Array, place: int, terms: Array, used: int
+) -> None:
+    """The same for the one s at this place, whose x[s] is zero outside `terms[:used]`."""
+    for panel in range(0, len(panels), _ACROSS):
+        _single(x, panels, out, slots, terms, place, panel, used)
+
+
+@helper
 def multiply_sparse(
     x: Array, panels: Array, out: Array, slots: Array, count: int, spare: Array
 ) -> None:
-    """The same, quicker where x[s] is mostly zeros. `spare` has room for k + `count`."""
+    """`multiply`, quicker where x[s] is mostly zeros. `spare` has room for k + `count`."""
     k, rest = panels.shape[1], ZERO
     for i in range(count):
-        s, used = slots[i], 0
+        s, used = slots[i], ZERO
         for j in range(k):
             spare[used] = j
             used += x[s, j] != 0
         if used > _SPARSE * k:
             spare[k + rest] = s
             rest += 1
-            continue
-        for panel in range(0, len(panels), _ACROSS):
-            _single(x, panels, out, slots, spare, i, panel, used)
+        else:
+            multiply_terms(x, panels, out, slots, i, spare, used)
     multiply(x, panels, out, spare[k:], rest)

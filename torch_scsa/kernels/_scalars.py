@@ -22,6 +22,7 @@ _FORMS: dict[Callable[..., Any], Callable[..., Any]] = {
     torch.log: lambda x: math.log(x),
     torch.lgamma: lambda x: math.lgamma(x),
 }
+_shared: set[Callable[..., Any]] = set()
 
 
 def _teach(function: Callable[..., Any], form: Callable[..., Any]) -> None:
@@ -41,5 +42,5 @@ def share_rules(*rules: Callable[..., Any] | ModuleType) -> None:
         if isinstance(rule, ModuleType):
             functions = (f for _, f in getmembers(rule, isfunction))
             share_rules(*(f for f in functions if f.__module__ == rule.__name__))
-        else:
-            helper(rule)
+        elif rule not in _shared:
+            _shared.add(helper(rule))

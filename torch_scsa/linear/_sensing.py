@@ -289,13 +289,13 @@ class Sensing:
         return (norm(part - _FACTOR * whole) / norm(part))[0]
 
     @property
-    def mixing(self) -> tuple[float, float]:
-        """The survey's `coherence` and `mixes`, on the host, for an A that all samples share."""
+    def mixing(self) -> tuple[float, float, float]:
+        """The survey's `coherence`, `mixes` and `interference` on the host, for a shared A."""
         return self.remembered("mixing", lambda: tuple(read(*self._mixing())))
 
-    def _mixing(self) -> tuple[Tensor, Tensor]:
-        coherence = self.survey.coherence[0, 0]
-        return coherence, self.survey.mixes[0, 0].to(coherence.dtype)
+    def _mixing(self) -> tuple[Tensor, Tensor, Tensor]:
+        _, coherence, interference, mixes = self.survey
+        return coherence[0, 0], mixes[0, 0].to(coherence.dtype), interference[0, 0]
 
     @property
     def sketch(self) -> Sketch:

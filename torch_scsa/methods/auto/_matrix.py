@@ -15,6 +15,8 @@ _COHERENT = 0.75
 ENOUGH = 48
 # Forming more entries than this takes longer than the whole path. Only a coherent A repays it.
 _FORMED = 2048**2
+# The variance of A's eigenvalues may miss that of a random matrix by this share.
+_SPREAD = 0.125
 
 
 def _suits(A: Sensing, coherence: Any, rows: Any) -> Any:
@@ -56,13 +58,26 @@ def is_separable(problem: Problem) -> Tensor:
     return is_wide(problem) & ~problem.sensing.survey.mixes
 
 
+def _mixes(A: Sensing) -> bool:
+    """Whether all samples share one wide, incoherent A whose columns all correlate alike."""
+    if not (A.shared and A.n < A.m):
+        return False
+    coherence, mixes, _ = A.mixing
+    return bool(mixes and _suits(A, coherence, int(A.n)))
+
+
 def is_like_random(A: Sensing) -> bool:
     """Whether all samples share one wide, factored A that behaves like a random matrix."""
     factors = A.resolvents if A.shared and A.n < A.m else None
-    if factors is None or not factors.spectrum.full_rank:
-        return False
-    coherence, mixes = A.mixing
-    return bool(mixes and _suits(A, coherence, int(A.n)))
+    return factors is not None and factors.spectrum.full_rank and _mixes(A)
+
+
+def has_random_spectrum(A: Sensing) -> bool:
+    """Whether A is such a matrix, with eigenvalues that vary as under independent entries.
+
+    Their relative variance is then n/m, and it differs from that as the interference does from 1.
+    """
+    return A.is_matrix and _mixes(A) and abs(A.mixing[2] - 1) < _SPREAD * A.n / A.m
 
 
 def independent_rows(problem: Problem) -> Tensor:
