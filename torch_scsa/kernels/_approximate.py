@@ -22,7 +22,16 @@ from torch_scsa.kernels._samples import (
     spread,
 )
 from torch_scsa.kernels._scalars import share_rules
-from torch_scsa.kernels._simd import Array, by_dtype, dot, helper, largest
+from torch_scsa.kernels._simd import (
+    Array,
+    bits,
+    by_dtype,
+    dot,
+    from_bits,
+    helper,
+    largest,
+    lowest_bit,
+)
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto import _rules as rules
 from torch_scsa.methods.auto._estimate import Estimate
@@ -31,6 +40,9 @@ from torch_scsa.objective._objective import Objective
 from torch_scsa.steps import _approximate as step
 
 share_rules(step.memory_of, step.threshold_for, step.next_ceiling)
+
+# So many entries are compared at once, into the bits of one number.
+_BLOCK = 64
 
 
 class _Model(NamedTuple):
@@ -78,7 +90,6 @@ class _Work(NamedTuple):
     least: Array
     df: Array
     crowd: Array
-    descent: Array
     terms: Array
 
 
@@ -89,14 +100,16 @@ def _denoise(table: Array, s: int, m: int, nonneg: bool, work: _Work) -> int:
     previous, lowest, used = work.previous[s], real(-np.inf if nonneg else -theta), ZERO
     for j in range(m):
         previous[j], x[j] = x[j], 0
-    for j in range(m):
-        terms[np.uintp(used)] = j
-        used += (r[j] > theta) | (r[j] < lowest)
     df, crowd, rate = real(0), real(0), real(step.CELLS) / theta
-    for t in range(used):
-        j = np.uintp(terms[t])
-        cell = np.uintp(np.int32(min(abs(r[j]) * rate, real(step.LAST_CELL))))
-        x[j], df, crowd = r[j] * table[cell, 0], df + table[cell, 1], crowd + table[cell, 2]
+    for first in range(0, m, _BLOCK):
+        block, passed = r[first:], np.uint64(0)
+        for k in range(min(_BLOCK, m - first)):
+            passed |= np.uint64((block[k] > theta) | (block[k] < lowest)) << np.uint64(k)
+        while passed:
+            j = np.uint64(first) + lowest_bit(passed)
+            cell = np.uint32(np.int32(min(abs(r[j]) * rate, real(step.LAST_CELL))))
+            x[j], df, crowd = r[j] * table[cell, 0], df + table[cell, 1], crowd + table[cell, 2]
+            terms[used], used, passed = j, used + 1, passed & (passed - np.uint64(1))
     work.df[s], work.crowd[s] = df, crowd
     return used
 
@@ -122,6 +135,33 @@ def _record(
     samples.final[i, 0] = share <= GOAL and through and noise and risk < np.inf
 
 
+@helper
+def _begin(s: int, n: int, m: int, eps: float, work: _Work) -> None:
+    """`approximate_start`, from the slot's residual b and its correlation."""
+    r = work.r[s, :m]
+    for j in range(n):
+        work.z[s, j] = work.residual[s, j]
+    for j in range(m):
+        r[j], work.x[s, j] = work.correlation[s, j], 0
+    work.least[s] = rules.rounding_floor(largest(r), eps) / 2
+    work.crowd[s], work.ceiling[s] = step.FIRST_CROWD * m, np.inf
+
+
+@helper
+def _advance(s: int, n: int, m: int, memory: Any, work: _Work) -> Any:
+    """Move z and r. Returns the bound on the violation, as a share of λ."""
+    r, x, previous, correlation = work.r[s], work.x[s], work.previous[s], work.correlation[s]
+    z, residual, real = work.z[s], work.residual[s], r.dtype.type
+    fresh, pace, top = real(1) - memory, real(1 - step.DAMPING * memory), bits(real(0))
+    for j in range(n):
+        z[j] = residual[j] + memory * z[j]
+    for j in range(m):
+        descent = correlation[j] - (r[j] - x[j]) * fresh
+        r[j] += (descent + (x[j] - previous[j]) * memory) * pace
+        top = max(top, bits(abs(descent)))
+    return from_bits(top, fresh) / (work.theta[s] * fresh)
+
+
 @by_dtype
 def _run(
     A: _Model,
@@ -134,63 +174,44 @@ def _run(
     queue: Queue,
     work: _Work,
 ) -> None:
-    r, x, previous, correlation = work.r, work.x, work.previous, work.correlation
-    residual, z, descent, b, n_iter = work.residual, work.z, work.descent, samples.b, now.n_iter
-    real, n, m = b.dtype.type, b.shape[1], now.x.shape[1]
+    b, residual, z, theta, ceiling = samples.b, work.residual, work.z, work.theta, work.ceiling
+    real, n, m, n_iter, done = b.dtype.type, b.shape[1], now.x.shape[1], now.n_iter, samples.done
     slots, sample, count, waiting = queue.slots, queue.sample, ZERO, ZERO
     while True:
-        stayed, count, waiting = refill(queue, count, waiting, n_iter, samples.done, limit)
+        stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit)
         if count == 0:
             return
+        # A new sample is at x = 0, and gets its first r from this round's product.
         for place in range(count):
-            s, i, used = slots[place], sample[slots[place]], ZERO
-            # A new sample is at x = 0, and gets its first r from this round's product.
-            if place < stayed:
-                used = _denoise(A.table, s, m, nonneg, work)
-            multiply_terms(x, A.forward, residual, slots, place, work.terms, used)
+            s, i = slots[place], sample[slots[place]]
+            used = _denoise(A.table, s, m, nonneg, work) if place < stayed else ZERO
+            multiply_terms(work.x, A.forward, residual, slots, place, work.terms, used)
             for j in range(n):
                 residual[s, j] = b[i, j] - residual[s, j]
-        multiply_roughly(
-            residual, A.rough_backward, A.backward, correlation, slots, count, work.spare
-        )
+        correlation, spare = work.correlation, work.spare
+        multiply_roughly(residual, A.rough_backward, A.backward, correlation, slots, count, spare)
         for place in range(count):
-            s, i, fresh = slots[place], sample[slots[place]], real(1)
+            s, i, memory, share = slots[place], sample[slots[place]], real(0), real(np.inf)
             if place < stayed:
                 memory = real(step.memory_of(work.df[s], n))
-                fresh, pace = real(1) - memory, real(1 - step.DAMPING * memory)
-                for j in range(n):
-                    z[s, j] = residual[s, j] + memory * z[s, j]
-                for j in range(m):
-                    descent[j] = correlation[s, j] - (r[s, j] - x[s, j]) * fresh
-                for j in range(m):
-                    r[s, j] += (descent[j] + (x[s, j] - previous[s, j]) * memory) * pace
+                share = _advance(s, n, m, memory, work)
                 n_iter[i, 0] += 1
             else:
-                for j in range(n):
-                    z[s, j] = residual[s, j]
-                for j in range(m):
-                    r[s, j], x[s, j] = correlation[s, j], 0
-                work.least[s] = rules.rounding_floor(largest(r[s, :m]), eps) / 2
-                work.crowd[s], work.ceiling[s] = step.FIRST_CROWD * m, np.inf
-            length = math.sqrt(dot(z[s], z[s], n))
-            if place < stayed:
-                share = largest(descent) / (work.theta[s] * fresh)
-                samples.done[i, 0] = not (share > GOAL and length < work.ceiling[s])
-                if samples.done[i, 0] or n_iter[i, 0] >= limit:
-                    _record(samples, now, i, s, share, eps, told, work)
-            noise_std, least = samples.noise_std[i, 0], work.least[s] / fresh
-            work.theta[s] = step.threshold_for(
-                length, work.crowd[s], noise_std, least, n, m, nonneg
-            )
-            work.ceiling[s] = step.next_ceiling(work.ceiling[s], length)
+                _begin(s, n, m, eps, work)
+            length, noise_std = math.sqrt(dot(z[s], z[s], n)), samples.noise_std[i, 0]
+            done[i, 0] = place < stayed and not (share > GOAL and length < ceiling[s])
+            if done[i, 0] or n_iter[i, 0] >= limit:
+                _record(samples, now, i, s, share, eps, told, work)
+            least = work.least[s] / (1 - memory)
+            theta[s] = step.threshold_for(length, work.crowd[s], noise_std, least, n, m, nonneg)
+            ceiling[s] = step.next_ceiling(ceiling[s], length)
 
 
 @per_thread
 def _work(slots: int, n: int, m: int, dtype: Any) -> tuple[Queue, _Work]:
     rows = *room(4, slots, m, dtype), *room(2, slots, n, dtype)
     spare, numbers = room(1, slots, n, np.dtype(np.int16))[0], np.zeros((5, slots), dtype)
-    one = room(1, 1, m, dtype)[0, 0], np.empty(m + 1, np.intp)
-    return Queue.of(slots), _Work(*rows, spare, *numbers, *one)
+    return Queue.of(slots), _Work(*rows, spare, *numbers, np.empty(m, np.intp))
 
 
 def _pass(A: _Model, limit: int, told: bool, nonneg: bool, samples: _Samples, now: Any) -> None:

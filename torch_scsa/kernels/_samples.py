@@ -19,7 +19,7 @@ Work = TypeVar("Work")
 
 # A thread works on one tile of samples for each so many bytes of the matrix, up to a limit. A
 # matrix that is not in the cache is then fetched less often.
-_BYTES_A_TILE, _MOST_TILES = 2**17, 8
+_BYTES_A_TILE, _MOST_TILES = 2**18, 8
 # A thread takes at least this many samples at a time, if there are enough for all.
 _BLOCK = 256
 

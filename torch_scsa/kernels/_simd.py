@@ -142,7 +142,11 @@ def _from_bits(_: Any, bits: Any, like: Any) -> Any:
     ), lambda context, builder, signature, values: builder.bitcast(values[0], values[1].type)
 
 
-bits, from_bits = intrinsic(_bits), intrinsic(_from_bits)
+def _lowest_bit(_: Any, x: Any) -> Any:
+    return x(x), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(1))
+
+
+bits, from_bits, lowest_bit = intrinsic(_bits), intrinsic(_from_bits), intrinsic(_lowest_bit)
 
 
 @helper
