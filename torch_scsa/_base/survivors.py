@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_scsa._base.tensors import is_on_host
 
 # With fewer entries, or a larger share of survivors, finding them takes longer than it saves.
 _FEWEST, _MOST = 4096, 0.4
+# Below this share, a product with them alone is the quicker.
+_SCARCE = 0.17
 
 
 class Survivors(NamedTuple):
@@ -51,8 +55,25 @@ class Survivors(NamedTuple):
         result.view(-1).index_copy_(0, self.places, values)
         return result
 
-    def totals(self, *values: Tensor) -> list[Tensor]:
-        """For each of these, its sum in each row of a `(B, m)` shape, `(B, 1)`."""
+    def are_scarce(self) -> bool:
+        """Whether `times` is quicker than a product with all the zeros."""
+        return len(self.places) < _SCARCE * self.shape.numel()
+
+    def _starts(self) -> NDArray[np.intp]:
+        """Where each row of a `(B, m)` shape starts among the places."""
         rows, m = self.shape
-        edges = torch.from_numpy(self.places.numpy().searchsorted(m * np.arange(rows + 1)))
-        return [torch.segment_reduce(v, "sum", offsets=edges, unsafe=True)[:, None] for v in values]
+        return self.places.numpy().searchsorted(m * np.arange(rows))
+
+    def totals(self, *values: Tensor) -> list[Tensor]:
+        """For each of these, its sum in each row, `(B, 1)`."""
+        starts = self._starts()
+        sums = values[0].new_zeros(len(values), len(starts), 1)
+        filled = np.flatnonzero(np.diff(starts, append=len(self.places)))
+        for out, terms in zip(sums.numpy(), values, strict=True):
+            out[filled, 0] = np.add.reduceat(terms.numpy(), starts[filled])
+        return list(sums)
+
+    def times(self, values: Tensor, matrix: Tensor) -> Tensor:
+        """`among_zeros(values) @ matrix`."""
+        columns, starts = self.places % self.shape[-1], torch.from_numpy(self._starts())
+        return embedding_bag(columns, matrix, starts, mode="sum", per_sample_weights=values)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 from torch_scsa._base.modes import innermost, is_mapped
 from torch_scsa._base.rows import changed, put, read, take, write
+from torch_scsa._base.tensors import is_on_host
 from torch_scsa.engine._fuse import Result, fused_call
 from torch_scsa.engine._recompute import recomputed
 
@@ -128,6 +130,14 @@ class FixedRunner(Runner):
         return repeat(
             lambda _, now: step(A, data, changed(now, done=state.done)), state, self.max_iter
         )
+
+
+def often(every: int, first: int, like: Tensor) -> tuple[int, int]:
+    """These two for `Runner.run`, or less on a CPU, where a look waits for nothing.
+
+    It is for steps that hold a finished sample still, so that no result depends on the looks.
+    """
+    return (2, first // 2) if is_on_host(like) else (every, first)
 
 
 def unroll(

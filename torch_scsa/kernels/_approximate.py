@@ -38,27 +38,32 @@ from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._unfactored import GOAL
 from torch_scsa.objective._objective import Objective
 from torch_scsa.steps import _approximate as step
+from torch_scsa.steps import _approximate_rules as pacing
+from torch_scsa.steps._approximate_rules import Rates
 
-share_rules(step.memory_of, step.threshold_for, step.next_ceiling)
+share_rules(pacing)
 
 # So many entries are compared at once, into the bits of one number.
 _BLOCK = 64
 
 
 class _Model(NamedTuple):
-    """A, packed for products with it and with its adjoint; and the table, a row for each cell."""
+    """An `ApproximateModel`. A is packed, and the table has a row for each cell."""
 
     forward: Array
     backward: Array
     rough_backward: Rounded | None
     table: Array
+    rates: Rates
+    nonneg: bool
 
     @staticmethod
-    def of(matrix: Tensor) -> "_Model":
-        forward, table = packed(matrix, True), step.table_for(matrix)
-        rough = rounded(matrix.numpy(), np.ones(len(matrix), forward.dtype))
+    def of(matrix: Tensor, nonneg: bool) -> "_Model":
+        (n, m), forward, table = matrix.shape, packed(matrix, True), step.table_for(matrix)
+        rough = rounded(matrix.numpy(), np.ones(n, forward.dtype))
         backward = packed(matrix) if rough is None else forward[:0]
-        return _Model(forward, backward, rough, kept(table, "rows", lambda: array(table.T)))
+        cells = kept(table, "cells", lambda: array(table.T))
+        return _Model(forward, backward, rough, cells, Rates.of(n, m, nonneg, GOAL), nonneg)
 
 
 class _Samples(NamedTuple):
@@ -116,23 +121,23 @@ def _denoise(table: Array, s: int, m: int, nonneg: bool, work: _Work) -> int:
 
 @helper
 def _record(
-    samples: _Samples, now: Any, i: int, s: int, share: Any, eps: float, told: bool, work: _Work
+    samples: _Samples, now: Any, i: int, s: int, eps: float, told: bool, work: _Work
 ) -> None:
-    """Write the slot's x into the estimate, and judge it."""
-    b, correlation, df, theta = samples.b[i], work.correlation[s], work.df[s], work.theta[s]
-    n, m, real, noise_std = len(b), now.x.shape[1], b.dtype.type, samples.noise_std[i, 0]
-    for j in range(m):
-        now.x[i, j] = work.x[s, j]
-    for j in range(m):
-        now.correlation[i, j] = correlation[j]
-    rss, lam = dot(work.residual[s], work.residual[s], n), 2 * theta * (1 - step.memory_of(df, n))
-    risk = rules.cross_validated(rules.plausible(rss, df, real(n), noise_std), df, real(n), 0.0)
-    now.residual_norm[i, 0], now.violation[i, 0] = math.sqrt(rss), share * lam
-    now.lam[i, 0], now.sigma[i, 0], now.df[i, 0], now.risk[i, 0] = lam, theta / step.RATIO, df, risk
-    energy, floor = dot(correlation, correlation, m), rules.rounding_floor(largest(work.x[s]), eps)
-    through = rules.has_not_stalled(rss, energy, df, real(n), m, max(noise_std, work.least[s]))
-    noise = leaves_noise(b, now, i, real(n), max(noise_std, floor), told)
-    samples.final[i, 0] = share <= GOAL and through and noise and risk < np.inf
+    """Write the slot's x into the estimate. `samples.final` comes in as the state's `noisy`."""
+    b, x, df, noise_std = samples.b[i], now.x[i], work.df[s], samples.noise_std[i, 0]
+    n, rss = b.dtype.type(len(b)), now.residual_norm[i, 0] ** 2
+    for j in range(len(x)):
+        x[j] = work.x[s, j]
+    for j in range(len(x)):
+        now.correlation[i, j] = work.correlation[s, j]
+    risk = rules.cross_validated(rules.plausible(rss, df, n, noise_std), df, n, 0.0)
+    now.sigma[i, 0], now.df[i, 0], now.risk[i, 0] = work.theta[s] / step.RATIO, df, risk
+    level = max(noise_std, rules.rounding_floor(largest(x), eps))
+    noise = samples.final[i, 0] and leaves_noise(b, now, i, n, level, told)
+    explained = noise or rules.fits_noise(rss, df, n, work.least[s])
+    samples.final[i, 0] = (
+        now.violation[i, 0] <= GOAL * now.lam[i, 0] and explained and risk < np.inf
+    )
 
 
 @helper
@@ -144,15 +149,15 @@ def _begin(s: int, n: int, m: int, eps: float, work: _Work) -> None:
     for j in range(m):
         r[j], work.x[s, j] = work.correlation[s, j], 0
     work.least[s] = rules.rounding_floor(largest(r), eps) / 2
-    work.crowd[s], work.ceiling[s] = step.FIRST_CROWD * m, np.inf
+    work.crowd[s], work.ceiling[s] = pacing.FIRST_CROWD * m, np.inf
 
 
 @helper
-def _advance(s: int, n: int, m: int, memory: Any, work: _Work) -> Any:
+def _advance(s: int, n: int, m: int, memory: Any, damping: float, work: _Work) -> Any:
     """Move z and r. Returns the bound on the violation, as a share of λ."""
     r, x, previous, correlation = work.r[s], work.x[s], work.previous[s], work.correlation[s]
     z, residual, real = work.z[s], work.residual[s], r.dtype.type
-    fresh, pace, top = real(1) - memory, real(1 - step.DAMPING * memory), bits(real(0))
+    fresh, pace, top = real(1) - memory, real(1 - damping * memory), bits(real(0))
     for j in range(n):
         z[j] = residual[j] + memory * z[j]
     for j in range(m):
@@ -162,6 +167,11 @@ def _advance(s: int, n: int, m: int, memory: Any, work: _Work) -> Any:
     return from_bits(top, fresh) / (work.theta[s] * fresh)
 
 
+@helper
+def _norm(x: Array, size: int) -> Any:
+    return math.sqrt(dot(x, x, size))
+
+
 @by_dtype
 def _run(
     A: _Model,
@@ -169,14 +179,15 @@ def _run(
     now: Any,
     limit: int,
     told: bool,
-    nonneg: bool,
     eps: float,
     queue: Queue,
     work: _Work,
 ) -> None:
     b, residual, z, theta, ceiling = samples.b, work.residual, work.z, work.theta, work.ceiling
     real, n, m, n_iter, done = b.dtype.type, b.shape[1], now.x.shape[1], now.n_iter, samples.done
+    correlation, spare, df, crowd = work.correlation, work.spare, work.df, work.crowd
     slots, sample, count, waiting = queue.slots, queue.sample, ZERO, ZERO
+    rates = A.rates
     while True:
         stayed, count, waiting = refill(queue, count, waiting, n_iter, done, limit)
         if count == 0:
@@ -184,27 +195,34 @@ def _run(
         # A new sample is at x = 0, and gets its first r from this round's product.
         for place in range(count):
             s, i = slots[place], sample[slots[place]]
-            used = _denoise(A.table, s, m, nonneg, work) if place < stayed else ZERO
+            used = _denoise(A.table, s, m, A.nonneg, work) if place < stayed else ZERO
             multiply_terms(work.x, A.forward, residual, slots, place, work.terms, used)
             for j in range(n):
                 residual[s, j] = b[i, j] - residual[s, j]
-        correlation, spare = work.correlation, work.spare
         multiply_roughly(residual, A.rough_backward, A.backward, correlation, slots, count, spare)
         for place in range(count):
-            s, i, memory, share = slots[place], sample[slots[place]], real(0), real(np.inf)
+            s, i, memory, violation = slots[place], sample[slots[place]], real(0), real(np.inf)
             if place < stayed:
-                memory = real(step.memory_of(work.df[s], n))
-                share = _advance(s, n, m, memory, work)
+                memory = real(pacing.memory_of(df[s], rates))
+                violation = _advance(s, n, m, memory, rates.damping, work)
                 n_iter[i, 0] += 1
             else:
                 _begin(s, n, m, eps, work)
-            length, noise_std = math.sqrt(dot(z[s], z[s], n)), samples.noise_std[i, 0]
-            done[i, 0] = place < stayed and not (share > GOAL and length < ceiling[s])
+            length, noise_norm = _norm(z[s], n), samples.noise_std[i, 0] * math.sqrt(n)
+            residual_norm, fresh = _norm(residual[s], n), 1 - memory
+            noisy = pacing.is_noisy(
+                _norm(correlation[s], m) / residual_norm, memory, crowd[s], rates
+            )
+            noisy = noisy or pacing.is_as_stated(residual_norm, noise_norm, fresh, rates)
+            done[i, 0] = place < stayed and not pacing.goes_on(violation, length, ceiling[s], rates)
             if done[i, 0] or n_iter[i, 0] >= limit:
-                _record(samples, now, i, s, share, eps, told, work)
-            least = work.least[s] / (1 - memory)
-            theta[s] = step.threshold_for(length, work.crowd[s], noise_std, least, n, m, nonneg)
-            ceiling[s] = step.next_ceiling(ceiling[s], length)
+                now.lam[i, 0] = lam = 2 * theta[s] * fresh
+                now.residual_norm[i, 0], now.violation[i, 0] = residual_norm, violation * lam
+                samples.final[i, 0] = noisy
+                _record(samples, now, i, s, eps, told, work)
+            least = work.least[s] / fresh
+            theta[s] = pacing.threshold_for(max(length, noise_norm), crowd[s], least, rates)
+            ceiling[s] = pacing.next_ceiling(ceiling[s], length, noisy, rates)
 
 
 @per_thread
@@ -214,10 +232,10 @@ def _work(slots: int, n: int, m: int, dtype: Any) -> tuple[Queue, _Work]:
     return Queue.of(slots), _Work(*rows, spare, *numbers, np.empty(m, np.intp))
 
 
-def _pass(A: _Model, limit: int, told: bool, nonneg: bool, samples: _Samples, now: Any) -> None:
+def _pass(A: _Model, limit: int, told: bool, samples: _Samples, now: Any) -> None:
     (batch, n), m, dtype = samples.b.shape, now.x.shape[1], samples.b.dtype
     queue, work = _work(slots_for(A.forward, batch), n, m, dtype)
-    _run(dtype, A, samples, now, limit, told, nonneg, float(np.finfo(dtype).eps), queue, work)
+    _run(dtype, A, samples, now, limit, told, float(np.finfo(dtype).eps), queue, work)
 
 
 def unfactored_on_arrays(
@@ -225,11 +243,12 @@ def unfactored_on_arrays(
 ) -> tuple[Any, Array]:
     """An `Estimate` of arrays, and for whom it is final. `told` says whether the noise is known."""
     linear: Any = sensing.map
-    A = kept(linear.matrix, "unfactored", partial(_Model.of, linear.matrix))
+    nonneg = objective.is_nonneg()
+    A = kept(linear.matrix, (_Model, nonneg), partial(_Model.of, linear.matrix, nonneg))
     samples = _Samples(b, noise_std, *np.zeros((2, len(b), 1), bool))
     x, n_iter = np.empty((len(b), sensing.m), b.dtype), np.zeros((len(b), 1), np.int64)
     now = blank_estimate(x, n_iter, dual=False)
-    spread(partial(_pass, A, limit, told, objective.is_nonneg()), samples, now)
+    spread(partial(_pass, A, limit, told), samples, now)
     return now, samples.final
 
 

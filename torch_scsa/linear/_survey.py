@@ -57,8 +57,7 @@ def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> 
         gram = torch.cat(images)[None] if A.is_shared() else torch.stack(images, 1)
     diagonal = chosen[:, None].expand(gram.shape[0], -1, -1)
     squares = squared(gram.scatter(-1, diagonal, 0)).flatten(1)
+    whole = total(squares)
     # Gaussian correlations have a kurtosis of 3, and those of two separate blocks twice that.
-    mixes = norm(squares) ** 2 * squares.shape[-1] < 4.5 * total(squares) ** 2
-    return Survey(
-        void, squares.amax(-1, keepdim=True).sqrt(), total(squares) * (n / m / count), mixes
-    )
+    mixes = norm(squares) ** 2 * squares.shape[-1] < 4.5 * whole**2
+    return Survey(void, squares.amax(-1, keepdim=True).sqrt(), whole * (n / m / count), mixes)

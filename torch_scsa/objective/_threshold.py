@@ -142,15 +142,15 @@ def threshold(
 
 def sparse_threshold(
     v: Tensor, lam: Tensor, sigma: Tensor, nonneg: bool
-) -> tuple[Tensor, Tensor | None]:
+) -> tuple[Tensor, Survivors | None]:
     """The continuous threshold of real values, few of them above lam. Not for autograd.
 
-    Where it has computed only those few, it also returns their flat indices.
+    Where it has computed only those few, it also says which they are.
     """
     x, few = _computed(v, lam, sigma, EXPONENTIAL, True, nonneg)
     if few is None:
         return x * ((v if nonneg else v.abs()) > lam), None
-    return x, few.places
+    return x, few
 
 
 def _parameter(value: Any, name: str, v: Tensor) -> Tensor:

@@ -19,18 +19,13 @@ from torch_scsa._base.rows import largest, norm
 from torch_scsa._base.survivors import Survivors
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.objective._penalty import EXPONENTIAL
+from torch_scsa.steps import _approximate_rules as rules
+from torch_scsa.steps._approximate_rules import Rates
 
 # θ/σ. Nearer to 1, the threshold would be so steep that the iteration is slow to settle.
-RATIO = 0.85
-# θ/τ is √(2·log(m/(COST·crowd))), as in thresholding at a false discovery rate. The crowd counts
-# the entries just above θ. FEWEST is added to it, and at first it is this share of m.
-COST, FEWEST, FIRST_CROWD = 4.2, 0.05, 0.02
-# On average τ has to fall by this factor in an iteration, and it may lag behind that by the second.
-PACE, LAG = 0.99, 1.25
-# A slope counts as at most the first of these, and β, whose powers z sums, as at most the second.
-STEEPEST, LONGEST_MEMORY = 2.5, 0.9
-# The larger β is, the nearer the iteration is to oscillating. r moves less by this share of β.
-DAMPING = 0.1
+RATIO = 0.8
+# A slope counts as at most this, so that β does not jump when an entry crosses θ.
+STEEPEST = 2.5
 # The threshold is tabulated in cells of θ/CELLS, which adds at most λ/(2·CELLS) to the violation.
 # Beyond the last cell it removes a few millionths of θ.
 CELLS, LAST_CELL = 512, 16 * 512
@@ -56,10 +51,26 @@ def table_for(like: Tensor) -> Tensor:
 
 
 class ApproximateModel(NamedTuple):
-    """One matrix for all samples, and `table_for` its dtype."""
+    """What all samples share.
+
+    Attributes:
+        columns: Aᵀ in contiguous memory if few entries may be multiplied alone, or None.
+        rates: As tensors.
+    """
 
     A: MatrixMap
+    columns: Tensor | None
     table: Tensor
+    rates: Rates
+    nonneg: bool
+
+    @staticmethod
+    def of(A: MatrixMap, r: Tensor, nonneg: bool, goal: float) -> "ApproximateModel":
+        """That for a batch like r. A sample stops at a violation of `goal`·λ."""
+        n, m = A.matrix.shape
+        rates = Rates(*r.new_tensor(Rates.of(n, m, nonneg, goal)).unbind())
+        columns = A.matrix.mT.contiguous() if Survivors.may_pay(r) else None
+        return ApproximateModel(A, columns, table_for(r), rates, nonneg)
 
     def is_shared(self) -> bool:
         return True
@@ -69,18 +80,11 @@ class ApproximateModel(NamedTuple):
 
 
 class ApproximateData(NamedTuple):
-    """The constants of one run.
-
-    Attributes:
-        noise_std, least: The least τ, and the least λ/2.
-        goal: The violation at which a sample stops, as a share of λ.
-    """
+    """b, √n times its stated noise level or None, and the least λ/2."""
 
     b: Tensor
-    noise_std: Tensor
+    noise_norm: Tensor | None
     least: Tensor
-    goal: float
-    nonneg: bool
 
 
 class ApproximateState(NamedTuple):
@@ -88,8 +92,9 @@ class ApproximateState(NamedTuple):
 
     Attributes:
         ceiling: The ‖z‖ at which the sample has stalled.
-        share: A bound on the violation, as a share of λ.
+        violation: A bound on it, as a share of λ.
         df: The sum of the threshold's slopes.
+        noisy: Whether the residual looks like noise, and not like signal that was missed.
     """
 
     r: Tensor
@@ -99,79 +104,77 @@ class ApproximateState(NamedTuple):
     x: Tensor
     correlation: Tensor
     residual_norm: Tensor
-    share: Tensor
+    violation: Tensor
     df: Tensor
+    noisy: Tensor
     n_iter: Tensor
     done: Tensor
 
 
-def memory_of(df: Tensor, n: int) -> Tensor:
-    """β. A kernel runs this and the next two on numbers."""
-    return torch.clamp_max(df / n, LONGEST_MEMORY)
-
-
-def threshold_for(
-    length: Tensor, crowd: Tensor, noise_std: Tensor, least: Tensor, n: int, m: int, nonneg: bool
-) -> Tensor:
-    """θ, at `least` this, from ‖z‖. Under x ≥ 0 half as much noise passes it."""
-    rarity = torch.clamp_max((crowd + FEWEST) * (COST * (1 + nonneg) / m), 0.5)
-    tau = torch.maximum(length * n**-0.5, noise_std)
-    return torch.maximum(torch.sqrt(torch.log(rarity) * -2) * tau, least)
-
-
-def next_ceiling(ceiling: Tensor, length: Tensor) -> Tensor:
-    """The ‖z‖ that the next iteration has to stay below."""
-    return torch.minimum(ceiling * PACE, length * LAG)
-
-
-def _denoised(table: Tensor, r: Tensor, theta: Tensor, nonneg: bool) -> tuple[Tensor, ...]:
-    """x, the sum of the slopes, and the crowd."""
-    size = (r.relu() if nonneg else r.abs()).div_(theta)
-    few = Survivors.above(size, 1.0)
-    cell = (size if few is None else few.of(size)).mul_(CELLS).nan_to_num_(0).clamp_max_(LAST_CELL)
+def _denoised(model: ApproximateModel, r: Tensor, theta: Tensor) -> tuple[Tensor, ...]:
+    """x, Ax, the sum of the slopes, and the crowd."""
+    cell = (r.relu() if model.nonneg else r.abs()).div_(theta / CELLS)
+    few = None if model.columns is None else Survivors.above(cell, CELLS)
+    cell = (cell if few is None else few.of(cell)).clamp_max_(LAST_CELL).int()
     if few is None:
-        found = table.index_select(1, cell.int().view(-1)).view(3, *r.shape)
-        return r * found[0], *found.sum(-1, keepdim=True).unbind()[1:]
-    weight, *parts = map(torch.index_select, table, [0] * 3, [cell.int()] * 3)
-    return few.among_zeros(weight).mul_(r), *few.totals(*parts)
+        found = model.table.index_select(1, cell.view(-1)).view(3, *r.shape)
+        x = r * found[0]
+        return x, model.A.apply(x), *found.sum(-1, keepdim=True).unbind()[1:]
+    assert model.columns is not None
+    weight, slope, crowd = (row.index_select(0, cell) for row in model.table)
+    x = few.among_zeros(values := weight.mul_(few.of(r)))
+    image = few.times(values, model.columns) if few.are_scarce() else model.A.apply(x)
+    return x, image, *few.totals(slope, crowd)
 
 
-def approximate_start(data: ApproximateData, r: Tensor, n_iter: Tensor) -> ApproximateState:
+def _threshold_for(
+    model: ApproximateModel, data: ApproximateData, length: Tensor, crowd: Tensor, least: Tensor
+) -> Tensor:
+    length = length if data.noise_norm is None else torch.maximum(length, data.noise_norm)
+    return rules.threshold_for(length, crowd, least, model.rates)
+
+
+def approximate_start(
+    model: ApproximateModel, data: ApproximateData, r: Tensor, n_iter: Tensor
+) -> ApproximateState:
     """The state at x = 0, where r is Aᵀb."""
-    (n, m), length = (data.b.shape[-1], r.shape[-1]), norm(data.b)
-    zero = torch.zeros_like(length)
-    crowd = zero + FIRST_CROWD * m
-    theta = threshold_for(length, crowd, data.noise_std, data.least, n, m, data.nonneg)
-    point = torch.zeros_like(r), r, length, zero + torch.inf, zero
-    return ApproximateState(r, data.b, theta, length * LAG, *point, n_iter, zero > 0)
+    length = norm(data.b)
+    zero, ceiling = torch.zeros_like(length), length * model.rates.lag
+    theta = _threshold_for(model, data, length, zero + rules.FIRST_CROWD * r.shape[-1], data.least)
+    point, no = (torch.zeros_like(r), r, length, zero + torch.inf, zero), zero > 0
+    return ApproximateState(r, data.b, theta, ceiling, *point, no, n_iter, no)
 
 
 def approximate_step(
     model: ApproximateModel, data: ApproximateData, state: ApproximateState
 ) -> ApproximateState:
     """One iteration. A sample that stops keeps its r and θ, and so gets the same x again."""
-    r, theta, n, m = state.r, state.theta, data.b.shape[-1], state.r.shape[-1]
-    x, df, crowd = _denoised(model.table, r, theta, data.nonneg)
-    memory, residual = memory_of(df, n), data.b - model.A.apply(x)
+    r, theta, rates, active = state.r, state.theta, model.rates, ~state.done
+    x, image, df, crowd = _denoised(model, r, theta)
+    memory, residual = rules.memory_of(df, rates), data.b - image
     correlation, z = model.A.adjoint(residual), torch.addcmul(residual, memory, state.z)
+    fresh, length, residual_norm = rates.one - memory, norm(z), norm(residual)
+    noisy = rules.is_noisy(norm(correlation) / residual_norm, memory, crowd, rates)
+    if data.noise_norm is not None:
+        noisy = noisy | rules.is_as_stated(residual_norm, data.noise_norm, fresh, rates)
     # r − x is a subgradient of the penalty, so this bounds the violation.
-    fresh, length, active = 1 - memory, norm(z), ~state.done
-    descent = torch.addcmul(correlation, r - x, fresh, value=-1)
-    share = largest(descent) / (theta * fresh)
-    going = (share > data.goal) & (length < state.ceiling) & active
-    following = threshold_for(length, crowd, data.noise_std, data.least / fresh, n, m, data.nonneg)
+    descent = (x - r).mul_(fresh).add_(correlation)
+    violation = largest(descent) / (theta * fresh)
+    going = rules.goes_on(violation, length, state.ceiling, rates) & active
     # The change of r, written so that Aᵀz needs no product of its own.
-    change = descent.addcmul_(x - state.x, memory)
+    change = descent.addcmul_(x, memory).addcmul_(state.x, memory, value=-1)
+    following = _threshold_for(model, data, length, crowd, data.least / fresh)
     return ApproximateState(
-        r=torch.addcmul(r, change, going * (1 - DAMPING * memory)),
+        r=change.mul_((rates.one - rates.damping * memory) * going).add_(r),
         z=z,
         theta=torch.where(going, following, theta),
-        ceiling=next_ceiling(state.ceiling, length),
+        ceiling=rules.next_ceiling(state.ceiling, length, noisy, rates),
         x=x,
         correlation=correlation,
-        residual_norm=norm(residual),
-        share=share,
+        residual_norm=residual_norm,
+        violation=violation,
         df=df,
+        noisy=noisy,
         n_iter=state.n_iter + active,
         done=~going,
     )

@@ -29,8 +29,6 @@ _BREAKTHROUGH = 0.6
 DEVIATIONS = 3
 # A threshold's bias adds to the residual. Its square may be this many times that of the noise.
 _SLACK = 2.0
-# Where missed signal makes up more than this share of τ², a stronger method may break through.
-_MISSED = 0.75
 
 
 def rounding_floor(peak: Tensor, eps: float) -> Tensor:
@@ -126,20 +124,3 @@ def is_significant(rss: Tensor, df: Tensor, rows: Tensor, energy: Tensor, nats: 
     """Whether a fit gains more likelihood over white noise than the `nats` of its support."""
     spare = rows - df
     return spare * torch.log(energy * spare / (rss * rows)) > 2 * nats
-
-
-def missed_share_limit(rows: Tensor | int, m: int) -> Tensor | float:
-    """The share of τ² that is two standard deviations of its estimate below a stall's 1."""
-    return 1 - 2 * math.sqrt(2 * m) / rows
-
-
-def has_not_stalled(
-    rss: Tensor, correlation: Tensor, df: Tensor, rows: Tensor, m: int, noise_std: Tensor
-) -> Tensor:
-    """Whether noise is what limits message passing on a random matrix, given ‖Aᴴ(b − Ax)‖².
-
-    Stein's lemma gives the share of τ² that is the error of x (Bayati, Erdogdu and Montanari).
-    """
-    missed, spare = correlation / rss - (m - 2 * df) / rows, rows - df
-    white = (missed < _MISSED) & (missed < missed_share_limit(rows, m))
-    return white | (rss <= noise_std**2 * spare * chance_factor(spare))

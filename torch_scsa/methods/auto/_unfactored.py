@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import norm
-from torch_scsa._base.tensors import is_on_host
+from torch_scsa.engine._loop import often
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._check import leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._matrix import has_random_spectrum
-from torch_scsa.methods.auto._rules import ACCURACY, has_not_stalled, missed_share_limit
+from torch_scsa.methods.auto._rules import ACCURACY, fits_noise
 from torch_scsa.methods.auto._score import risk
 from torch_scsa.methods.auto._tuning import lam_floor
 from torch_scsa.objective._objective import Objective
@@ -24,9 +23,8 @@ from torch_scsa.steps._approximate import (
     ApproximateModel,
     approximate_start,
     approximate_step,
-    memory_of,
-    table_for,
 )
+from torch_scsa.steps._approximate_rules import can_see_stalls, memory_of
 
 # A hair under the tolerance, which leaves room for the cells of the table and for rounding.
 GOAL = 0.95 * ACCURACY
@@ -37,26 +35,24 @@ def suits_unfactored(A: Sensing, objective: Objective, told: bool, *settings: ob
     plain = objective.groups.labels is None and objective.penalty is EXPONENTIAL
     plain = plain and all(value is None for value in settings) and not A.dtype.is_complex
     # Unless the noise is stated, only the spread of A's spectrum tells it from missed signal.
-    return plain and (told or missed_share_limit(A.n, A.m) > 0.5) and has_random_spectrum(A)
+    return plain and (told or can_see_stalls(A.n, A.m)) and has_random_spectrum(A)
 
 
 def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     """Iterate from zero. Also says who is stationary, and leaves only noise."""
-    A, b, told = problem.sensing.map, problem.b, problem.noise_std
+    A, b, noise_std = problem.sensing.map, problem.b, problem.noise_std
     assert isinstance(A, MatrixMap)
-    r, noise_std = A.adjoint(b), problem.full(0) if told is None else told
-    least = lam_floor(problem, r) / 2
-    data = ApproximateData(b, noise_std, least, GOAL, problem.objective.is_nonneg())
-    start = approximate_start(data, r, problem.full(0, torch.long))
-    # A look changes no result, and on a CPU it waits for nothing.
-    looks = (2, FIRST // 2) if is_on_host(b) else (EVERY, FIRST)
-    end = problem.runner.run(
-        approximate_step, ApproximateModel(A, table_for(b)), data, start, *looks
-    )
-    rss, lam = end.residual_norm.square(), 2 * end.theta * (1 - memory_of(end.df, b.shape[-1]))
-    point = end.x, end.correlation, end.residual_norm, end.share * lam
+    r, noise_norm = A.adjoint(b), None if noise_std is None else noise_std * b.shape[-1] ** 0.5
+    model = ApproximateModel.of(A, r, problem.objective.is_nonneg(), GOAL)
+    data = ApproximateData(b, noise_norm, least := lam_floor(problem, r) / 2)
+    start = approximate_start(model, data, r, problem.full(0, torch.long))
+    end = problem.runner.run(approximate_step, model, data, start, *often(EVERY, FIRST, b))
+    rss, lam = end.residual_norm.square(), 2 * end.theta * (1 - memory_of(end.df, model.rates))
+    point = end.x, end.correlation, end.residual_norm, end.violation * lam
     value = risk(problem, rss, end.df)
     now = Estimate(*point, lam, end.theta / RATIO, end.df, value, end.correlation, end.n_iter)
-    measures = rss, norm(now.correlation).square(), now.df, problem.rows, problem.sensing.m
-    through = has_not_stalled(*measures, noise_std.maximum(least))
-    return now, (end.share <= GOAL) & through & leaves_noise(problem, now) & (value < torch.inf)
+    # What rounding leaves of an exact b does not look like noise.
+    explained = end.noisy & leaves_noise(problem, now) | fits_noise(
+        rss, end.df, problem.rows, least
+    )
+    return now, (end.violation <= GOAL) & explained & (value < torch.inf)

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
 from torch_scsa._base.linalg import inverse_of
+from torch_scsa._base.survivors import Survivors
 from torch_scsa._base.tensors import full_precision, is_on_host
 from torch_scsa.engine._loop import repeat
 from torch_scsa.linear._maps import MatrixMap
@@ -93,15 +94,9 @@ def _leaving(scores: Tensor, count: float, pooled: bool) -> Tensor:
     return rows.topk(above, sorted=False).values.amin(1, keepdim=True).clamp(min=_SMALLEST)
 
 
-def _product(codes: Tensor, places: Tensor | None, atoms: Tensor) -> Tensor:
-    """codes·D, from the flat indices of the non-zeros if they are known."""
-    if places is None:
-        return codes @ atoms
-    m = len(atoms)
-    starts = torch.searchsorted(places, m * torch.arange(len(codes), device=codes.device))
-    return embedding_bag(
-        places % m, atoms, starts, mode="sum", per_sample_weights=codes.take(places)
-    )
+def _product(codes: Tensor, few: Survivors | None, atoms: Tensor) -> Tensor:
+    """codes·D, from the non-zeros alone if they are known."""
+    return codes @ atoms if few is None else few.times(few.of(codes), atoms)
 
 
 def _candidates(
@@ -114,7 +109,7 @@ def _candidates(
     counted: bool,
 ) -> _Candidates:
     rows, half, targets = MatrixMap(atoms.mT), x.new_full((), 0.5), plan.targets()
-    thresholds, counts, places = [], [], []
+    thresholds, counts, survivors = [], [], []
 
     def iteration(t: int, state: _State) -> _State:
         def prox(r: Tensor) -> Tensor:
@@ -124,7 +119,7 @@ def _candidates(
                 thresholds.append(given[:, t : t + 1])
             sigma = thresholds[t] * plan.along(_WIDTH, t)
             codes, found = sparse_threshold(r, thresholds[t], sigma, plan.nonneg)
-            places.append(found)
+            survivors.append(found)
             return codes
 
         # With a share of ½ this is plain Peaceman–Rachford, which suits coherent atoms.
@@ -137,7 +132,7 @@ def _candidates(
             most = targets[t] * plan.width() / targets[-2]
             counts.append(codes.sign().abs_().sum(1, keepdim=True).clamp(max=most))
         # z is dense, but zD follows from rD, which is known, and the product of the sparse codes.
-        of_r, of_codes = state.image + doubled - resolved, _product(codes, places[t], atoms)
+        of_r, of_codes = state.image + doubled - resolved, _product(codes, survivors[t], atoms)
         return _State(z, reflect(state.image, of_r, of_codes, half, _DAMPING), codes)
 
     zero = x.new_zeros(())
