@@ -1,6 +1,7 @@
 """Elementwise work on only the entries that pass a threshold, where a CPU can skip the others."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,7 +17,8 @@ _FEWEST, _MOST = 4096, 0.4
 _SCARCE = 0.17
 
 
-class Survivors(NamedTuple):
+@dataclass
+class Survivors:
     """The rising flat `places` of some entries of a tensor of this `shape`. Not for autograd."""
 
     places: Tensor
@@ -46,6 +48,8 @@ class Survivors(NamedTuple):
             return values.reshape(())
         if values.shape == self.shape and values.is_contiguous():
             return values.view(-1).index_select(0, self.places)
+        if values.shape == (*self.shape[:-1], 1):
+            return torch.from_numpy(values.detach().numpy().repeat(np.diff(self._edges)))
         return values.expand(self.shape).take(self.places)
 
     def among_zeros(self, values: Tensor) -> Tensor:
@@ -59,21 +63,21 @@ class Survivors(NamedTuple):
         """Whether `times` is quicker than a product with all the zeros."""
         return len(self.places) < _SCARCE * self.shape.numel()
 
-    def _starts(self) -> NDArray[np.intp]:
-        """Where each row of a `(B, m)` shape starts among the places."""
-        rows, m = self.shape
-        return self.places.numpy().searchsorted(m * np.arange(rows))
+    @cached_property
+    def _edges(self) -> NDArray[np.intp]:
+        """Where each row starts among the places, and where the last one ends."""
+        return self.places.numpy().searchsorted(
+            np.arange(0, self.shape.numel() + 1, self.shape[-1])
+        )
 
     def totals(self, *values: Tensor) -> list[Tensor]:
-        """For each of these, its sum in each row, `(B, 1)`."""
-        starts = self._starts()
-        sums = values[0].new_zeros(len(values), len(starts), 1)
-        filled = np.flatnonzero(np.diff(starts, append=len(self.places)))
+        """For each of these, its sum in each row of a `(B, m)` shape, `(B, 1)`."""
+        sums, filled = values[0].new_zeros(len(values), self.shape[0], 1), np.diff(self._edges) > 0
         for out, terms in zip(sums.numpy(), values, strict=True):
-            out[filled, 0] = np.add.reduceat(terms.numpy(), starts[filled])
+            out[filled, 0] = np.add.reduceat(terms.numpy(), self._edges[:-1][filled])
         return list(sums)
 
     def times(self, values: Tensor, matrix: Tensor) -> Tensor:
         """`among_zeros(values) @ matrix`."""
-        columns, starts = self.places % self.shape[-1], torch.from_numpy(self._starts())
+        columns, starts = self.places % self.shape[-1], torch.from_numpy(self._edges[:-1])
         return embedding_bag(columns, matrix, starts, mode="sum", per_sample_weights=values)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
-from torch import Tensor
 
 from torch_scsa._base.modes import innermost, is_mapped
 from torch_scsa._base.rows import changed, put, read, take, write
@@ -23,6 +22,8 @@ Kernels = dict[Callable[..., Any], Callable[..., Any]]
 
 # A run may overdraw a budget by this share, rather than wait to learn how much of it is left.
 _SLACK = 0.01
+# To carry this share of finished rows along takes less time than to copy the others.
+_IDLE = 0.1
 
 
 class Runner(NamedTuple):
@@ -54,12 +55,14 @@ class Runner(NamedTuple):
         state: State,
         every: int = 8,
         first: int = 0,
+        holds_still: bool = False,
     ) -> State:
         """Repeat `state = step(A, data, state)` on the samples not `done`, within the budget.
 
         `data` is a named tuple of per-sample constants, and each step adds 1 to `n_iter` for
         every sample that is not done. The host looks at `done` after `first` steps, and then only
-        after each `every`, so a step that must stop a sample on the spot holds it still itself.
+        after each `every`, so a step that must stop a sample on the spot holds it still itself. If
+        it `holds_still`, no result depends on the looks, and the loop fits them to the device.
         """
         if len(state.done) == 0:
             return state
@@ -67,6 +70,9 @@ class Runner(NamedTuple):
             return cast(State, self.kernels[step](A, data, state, self.max_iter, every))
         if is_mapped(state.done):
             return self._together(step, A, data, state)
+        # On a CPU a look waits for nothing.
+        if holds_still and is_on_host(state.done):
+            every, first = 2, first // 2
         rows = torch.arange(len(state.done), device=state.done.device)
         # No sample has taken more than `spent` iterations.
         result, tick, spent = None, 0, self.max_iter
@@ -75,6 +81,7 @@ class Runner(NamedTuple):
                 leaving, left, spent = state.done, 0, self.max_iter - first
             elif spent < self.max_iter:
                 leaving, left = state.done, int(state.done.sum())
+                left = 0 if holds_still and left < _IDLE * len(rows) else left
             else:
                 leaving = state.n_iter >= self.max_iter
                 # A look forced by one sample's budget must not stop another: answers would then
@@ -125,19 +132,12 @@ class FixedRunner(Runner):
         state: State,
         every: int = 8,
         first: int = 0,
+        holds_still: bool = False,
     ) -> State:
         # The last step alone decides who is done.
         return repeat(
             lambda _, now: step(A, data, changed(now, done=state.done)), state, self.max_iter
         )
-
-
-def often(every: int, first: int, like: Tensor) -> tuple[int, int]:
-    """These two for `Runner.run`, or less on a CPU, where a look waits for nothing.
-
-    It is for steps that hold a finished sample still, so that no result depends on the looks.
-    """
-    return (2, first // 2) if is_on_host(like) else (every, first)
 
 
 def unroll(

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.modes import untransformed
-from torch_scsa._base.rows import largest, norm
+from torch_scsa._base.rows import norm
 from torch_scsa._base.survivors import Survivors
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.objective._penalty import EXPONENTIAL
@@ -111,18 +111,21 @@ class ApproximateState(NamedTuple):
     done: Tensor
 
 
+def _cells(size: Tensor, width: Tensor) -> Tensor:
+    return size.div_(width).clamp_max_(LAST_CELL).int().view(-1)
+
+
 def _denoised(model: ApproximateModel, r: Tensor, theta: Tensor) -> tuple[Tensor, ...]:
     """x, Ax, the sum of the slopes, and the crowd."""
-    cell = (r.relu() if model.nonneg else r.abs()).div_(theta / CELLS)
-    few = None if model.columns is None else Survivors.above(cell, CELLS)
-    cell = (cell if few is None else few.of(cell)).clamp_max_(LAST_CELL).int()
-    if few is None:
-        found = model.table.index_select(1, cell.view(-1)).view(3, *r.shape)
+    table, size, width = model.table, r.relu() if model.nonneg else r.abs(), theta / CELLS
+    if model.columns is None or (few := Survivors.above(size, theta)) is None:
+        found = table.index_select(1, _cells(size, width)).view(3, *r.shape)
         x = r * found[0]
         return x, model.A.apply(x), *found.sum(-1, keepdim=True).unbind()[1:]
-    assert model.columns is not None
-    weight, slope, crowd = (row.index_select(0, cell) for row in model.table)
-    x = few.among_zeros(values := weight.mul_(few.of(r)))
+    values = few.of(r)
+    index = _cells(values.abs(), few.of(width))
+    weight, slope, crowd = (row.index_select(0, index) for row in table)
+    x = few.among_zeros(values.mul_(weight))
     image = few.times(values, model.columns) if few.are_scarce() else model.A.apply(x)
     return x, image, *few.totals(slope, crowd)
 
@@ -159,13 +162,13 @@ def approximate_step(
         noisy = noisy | rules.is_as_stated(residual_norm, data.noise_norm, fresh, rates)
     # r − x is a subgradient of the penalty, so this bounds the violation.
     descent = (x - r).mul_(fresh).add_(correlation)
-    violation = largest(descent) / (theta * fresh)
+    violation = descent.amax(-1, True).maximum(-descent.amin(-1, True)) / (theta * fresh)
     going = rules.goes_on(violation, length, state.ceiling, rates) & active
     # The change of r, written so that Aᵀz needs no product of its own.
     change = descent.addcmul_(x, memory).addcmul_(state.x, memory, value=-1)
     following = _threshold_for(model, data, length, crowd, data.least / fresh)
     return ApproximateState(
-        r=change.mul_((rates.one - rates.damping * memory) * going).add_(r),
+        r=torch.addcmul(r, change, (rates.one - rates.damping * memory) * going),
         z=z,
         theta=torch.where(going, following, theta),
         ceiling=rules.next_ceiling(state.ceiling, length, noisy, rates),

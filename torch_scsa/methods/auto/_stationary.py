@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torch_scsa._base.rows import select, total
 from torch_scsa.engine._hessian import invert_hessian
-from torch_scsa.engine._loop import often
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
 from torch_scsa.linear._supplied import some_columns
@@ -66,7 +65,7 @@ def split(
     asked = problem.weights is not None or problem.sigma_min is not None
     usual = asked or isinstance(data.prox, ContinuousProx)
     runner = problem.runner if usual else problem.runner.eager()
-    end = runner.run(splitting_step, A, data, state, *often(EVERY, FIRST, z))
+    end = runner.run(splitting_step, A, data, state, EVERY, FIRST, holds_still=True)
     point = problem.runner.call(inspect, problem.sensing.map, terms, end.x)
     return now.at(point, dual=(end.r - end.x) / step, n_iter=end.n_iter + 1)
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_scsa.engine._loop import often
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
@@ -46,7 +45,7 @@ def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     model = ApproximateModel.of(A, r, problem.objective.is_nonneg(), GOAL)
     data = ApproximateData(b, noise_norm, least := lam_floor(problem, r) / 2)
     start = approximate_start(model, data, r, problem.full(0, torch.long))
-    end = problem.runner.run(approximate_step, model, data, start, *often(EVERY, FIRST, b))
+    end = problem.runner.run(approximate_step, model, data, start, EVERY, FIRST, holds_still=True)
     rss, lam = end.residual_norm.square(), 2 * end.theta * (1 - memory_of(end.df, model.rates))
     point = end.x, end.correlation, end.residual_norm, end.violation * lam
     value = risk(problem, rss, end.df)
