@@ -45,7 +45,7 @@ class Survivors:
     def of(self, values: Tensor) -> Tensor:
         """Their values in a tensor that broadcasts to `shape`."""
         if values.numel() == 1:
-            return values.reshape(())
+            return values.reshape(1)
         if values.shape == self.shape and values.is_contiguous():
             return values.view(-1).index_select(0, self.places)
         if values.shape == (*self.shape[:-1], 1):
@@ -70,12 +70,20 @@ class Survivors:
             np.arange(0, self.shape.numel() + 1, self.shape[-1])
         )
 
-    def totals(self, *values: Tensor) -> list[Tensor]:
-        """For each of these, its sum in each row of a `(B, m)` shape, `(B, 1)`."""
-        sums, filled = values[0].new_zeros(len(values), self.shape[0], 1), np.diff(self._edges) > 0
-        for out, terms in zip(sums.numpy(), values, strict=True):
-            out[filled, 0] = np.add.reduceat(terms.numpy(), self._edges[:-1][filled])
-        return list(sums)
+    def _by_row(self, reduction: np.ufunc, values: Tensor) -> Tensor:
+        result, filled = values.new_zeros((*self.shape[:-1], 1)), np.diff(self._edges) > 0
+        result.view(-1).numpy()[filled] = reduction.reduceat(
+            values.numpy(), self._edges[:-1][filled]
+        )
+        return result
+
+    def totals(self, values: Tensor) -> Tensor:
+        """The sum of their values in each row, `(B, 1)`."""
+        return self._by_row(np.add, values)
+
+    def peaks(self, values: Tensor) -> Tensor:
+        """The largest of their values in each row, or 0 if it has none."""
+        return self._by_row(np.maximum, values)
 
     def times(self, values: Tensor, matrix: Tensor) -> Tensor:
         """`among_zeros(values) @ matrix`."""

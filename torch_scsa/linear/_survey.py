@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_scsa._base.rows import norm, squared, total
-from torch_scsa._base.tensors import real_dtype
+from torch_scsa._base.tensors import is_on_host, real_dtype
 from torch_scsa.linear._maps import Map, MatrixMap
+from torch_scsa.linear._supplied import has_columns, some_columns
 from torch_scsa.operators._norms import hashed
 
 # How many evenly spaced columns are compared with all others. An operator pays a product for each,
@@ -40,6 +41,16 @@ def with_void(found: Survey, void: Tensor) -> Survey:
     return Survey(void | found.void, *[fact.expand(len(void), -1) for fact in found[1:]])
 
 
+def _columns(A: Map, chosen: Tensor, n: int, m: int, dtype: torch.dtype) -> list[Tensor]:
+    """These columns of an operator, as rows, in parts that suit one call of it."""
+    if has_columns(A) and is_on_host(chosen):
+        ones = chosen.new_ones(len(chosen), 1, dtype=dtype)
+        return [some_columns(A, chosen[:, None], ones != 0).apply(ones)]
+    width = max(_BLOCK // max(n, m), 1) if A.is_shared() else 1
+    places = torch.arange(m, device=chosen.device)
+    return [A.apply((places == part[:, None]).to(dtype)) for part in chosen.split(width)]
+
+
 def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> Survey:
     """Look at some columns of Aᴴ·A."""
     count = _OPERATOR_COLUMNS if A.is_shared() else _OWN_COLUMNS
@@ -51,9 +62,7 @@ def survey(A: Map, n: int, m: int, dtype: torch.dtype, device: torch.device) -> 
         gram = (matrix if count == m else matrix.index_select(-1, chosen)).mH @ matrix
     else:
         void = A.apply(hashed(m, real_dtype(dtype), device).to(dtype)) == 0
-        width = max(_BLOCK // max(n, m), 1) if A.is_shared() else 1
-        units = [torch.arange(m, device=device) == part[:, None] for part in chosen.split(width)]
-        images = [A.adjoint(A.apply(e.to(dtype))).abs() for e in units]
+        images = [A.adjoint(part).abs() for part in _columns(A, chosen, n, m, dtype)]
         gram = torch.cat(images)[None] if A.is_shared() else torch.stack(images, 1)
     diagonal = chosen[:, None].expand(gram.shape[0], -1, -1)
     squares = squared(gram.scatter(-1, diagonal, 0)).flatten(1)

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_scsa._base.modes import is_differentiating
 from torch_scsa._base.rows import total
+from torch_scsa._base.survivors import Survivors
 from torch_scsa.objective._constraint import (
     UNCONSTRAINED,
     Constraint,
@@ -103,6 +105,15 @@ class Objective:
 
     def violation(self, x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
         """The largest group of the smallest subgradient, which is 0 where x is stationary."""
+        if (
+            self.is_plain()
+            and not (x.is_complex() or is_differentiating())
+            and Survivors.may_pay(x)
+        ):
+            # A zero within the kink has none, and nearly all entries are such zeros.
+            size = correlation.abs().add_(x.abs().sign_(), alpha=torch.finfo(x.dtype).max)
+            if (few := Survivors.above(size, lam / 2)) is not None:
+                return 2 * few.peaks(self.descent(*map(few.of, (x, correlation, lam, sigma))).abs())
         return 2 * self.groups.size(self.descent(x, correlation, lam, sigma)).amax(-1, keepdim=True)
 
     def entry_size(self, correlation: Tensor) -> Tensor:

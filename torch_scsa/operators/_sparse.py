@@ -7,6 +7,7 @@ import copy
 import sys
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,20 +27,46 @@ def is_sparse(A: Any) -> bool:
     return scipy_sparse is not None and bool(scipy_sparse.issparse(A))
 
 
-def _coalesced(matrix: Any) -> Tensor:
+def _coalesced(matrix: Tensor) -> Tensor:
     """`matrix` as sorted coordinates and values, with duplicates summed."""
-    if not isinstance(matrix, Tensor):
-        entries = matrix.tocoo()
-        indices = as_tensor([entries.row, entries.col], "the indices").long()
-        values = as_tensor(entries.data, "the matrix")
-        matrix = torch.sparse_coo_tensor(
-            indices, values, entries.shape, device="cpu", check_invariants=True
-        )
     if not (matrix.is_floating_point() or matrix.is_complex()):
         # torch cannot sum or move the wider unsigned types, and the narrow ones would overflow.
         matrix = matrix.to(working_dtype(matrix.dtype))
     coordinates: Tensor = matrix.to_sparse_coo().coalesce()
     return coordinates
+
+
+def _compressed(matrix: Tensor) -> tuple[Tensor, Pattern]:
+    """The values in row-major order, and their places."""
+    coordinates = _coalesced(matrix)
+    (rows, columns), (n, m) = coordinates.indices(), matrix.shape
+    by_column, order = columns.sort(stable=True)
+    row_starts = torch.searchsorted(rows, torch.arange(n, device=rows.device))
+    column_starts = torch.searchsorted(by_column, torch.arange(m, device=rows.device))
+    return coordinates.values(), Pattern(columns, row_starts, rows[order], column_starts, order)
+
+
+def _compressed_by_scipy(matrix: Any) -> tuple[Tensor, Pattern]:
+    """The same for SciPy's, which counts where torch would sort, in a tenth of the time."""
+    # Duplicates of a narrow integer would overflow in their sum.
+    dtype, by_column = (
+        matrix.dtype if matrix.dtype.kind in "fc" else np.float32,
+        matrix.format == "csc",
+    )
+    if matrix.format == "coo" and matrix.dtype != dtype:
+        matrix = type(matrix)((matrix.data.astype(dtype), (matrix.row, matrix.col)), matrix.shape)
+    # A matrix that comes by column is its transpose by row, and is converted only once.
+    own = (matrix.T if by_column else matrix).tocsr(copy=True)
+    own.data = own.data.astype(dtype, copy=False)
+    own.sum_duplicates()
+    values, own.data = own.data, np.arange(own.nnz, dtype=own.indices.dtype)
+    other = own.tocsc()
+    rows, columns, order = own, other, other.data
+    if by_column:
+        rows, columns, values, order = other, own, values[other.data], np.empty_like(order)
+        order[other.data] = own.data
+    places = rows.indices, rows.indptr[:-1], columns.indices, columns.indptr[:-1], order
+    return as_tensor(values, "the matrix"), Pattern(*(torch.from_numpy(p).long() for p in places))
 
 
 class Sparse(Operator):
@@ -81,17 +108,12 @@ class Sparse(Operator):
             raise ValueError("a complex sparse parameter must have the COO layout: to_sparse_coo()")
         n, m = matrix.shape
         super().__init__(m, n)
-        coordinates = _coalesced(matrix)
-        values = as_data(coordinates.values(), "the matrix")
-        rows, columns = coordinates.indices()
-        by_column, order = columns.sort(stable=True)
+        compress = _compressed if isinstance(matrix, Tensor) else _compressed_by_scipy
+        values, pattern = compress(matrix)
+        values = as_data(values, "the matrix")
         store(self, "entries", matrix if isinstance(matrix, nn.Parameter) else values)
-        store(self, "columns", columns)
-        store(self, "row_starts", torch.searchsorted(rows, torch.arange(n, device=rows.device)))
-        store(self, "order", order)
-        store(self, "rows", rows[order])
-        starts = torch.searchsorted(by_column, torch.arange(m, device=rows.device))
-        store(self, "column_starts", starts)
+        for name in ("columns", "row_starts", "order", "rows", "column_starts"):
+            store(self, name, getattr(pattern, name))
 
     def forward(self, x: Tensor) -> Tensor:
         return over_batch(self._forward, x, self.in_shape, self.out_shape, self.dtype)
@@ -131,7 +153,8 @@ class Sparse(Operator):
         """
         device, starts, values = index.device, self.column_starts, self._by_column()
         index, live = index.to(starts.device), live.to(starts.device)
-        stops = torch.cat([starts[1:], starts.new_full((1,), len(values))])[index]
+        last = len(starts) - 1
+        stops = starts[(index + 1).clamp(max=last)].masked_fill(index == last, len(values))
         ends = ((stops - starts[index]) * live).cumsum(-1)
         entry = torch.arange(int(ends.max()), device=starts.device).repeat(len(index), 1)
         places = torch.searchsorted(ends, entry, right=True).clamp(max=index.shape[-1] - 1)

@@ -127,7 +127,7 @@ def _denoised(model: ApproximateModel, r: Tensor, theta: Tensor) -> tuple[Tensor
     weight, slope, crowd = (row.index_select(0, index) for row in table)
     x = few.among_zeros(values.mul_(weight))
     image = few.times(values, model.columns) if few.are_scarce() else model.A.apply(x)
-    return x, image, *few.totals(slope, crowd)
+    return x, image, few.totals(slope), few.totals(crowd)
 
 
 def _threshold_for(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import largest, norm, squared, total
+from torch_scsa._base.rows import norm, squared, total
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._resolvents import at
 from torch_scsa.methods._search import Found
@@ -29,6 +29,10 @@ from torch_scsa.steps._criterion import log_supports
 _UNCERTAIN = 0.05
 # The mean square of so many probes errs by about a third.
 _PROBES = 16
+# That error alone can make up to this share of the columns look crowded.
+_BY_CHANCE = 2**-12
+# The most entries that the probes may have at once.
+_BLOCK = 2**21
 
 
 class Offer(NamedTuple):
@@ -105,8 +109,15 @@ def is_crowded(problem: Problem, x: Tensor) -> Tensor:
     """Random signs on the support measure Σᵢ |aᵢᴴaⱼ|² for each other column j, whose norm is 1."""
     A, support = problem.sensing, x != 0
     signs = hashed(_PROBES * A.m, problem.rows.dtype, x.device).sign().to(A.dtype).view(-1, A.m)
-    overlap = sum(squared(A.map.adjoint(A.map.apply(probe * support))) for probe in signs)
-    return largest(overlap * ~support) > _PROBES
+    # A product with a few vectors costs little more than with one.
+    width = max(_BLOCK // x.numel(), 1) if A.shared else 1
+    overlap = sum(
+        squared(A.map.adjoint(A.map.apply((probes[:, None] * support).flatten(0, 1))))
+        .reshape(-1, *x.shape)
+        .sum(0)
+        for probes in signs.split(width)
+    )
+    return total((overlap > _PROBES) & ~support) > int(_BY_CHANCE * A.m)
 
 
 def thresholded(problem: Problem, now: Estimate) -> Offer:
