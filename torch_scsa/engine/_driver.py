@@ -92,7 +92,7 @@ def pose(method: Method, data: Input, base: Sensing | None, settings: Settings) 
     data, units = screen(data, sensing, matrices, unit_columns)
     kernels = method.kernels(sensing, data.objective) if settings.fused else None
     limit = method.max_iter if settings.max_iter is None else int(settings.max_iter)
-    runner = Runner(limit, bool(settings.fused) and not kernels, None, kernels)
+    runner = Runner(limit, bool(settings.fused) and kernels is None, None, kernels)
     with solving():
         problem, live = normalise(data, sensing, units, settings, runner), None
         # A b of zero needs no solving, unless its gradient comes from the iterations.

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import logging
 import warnings
 from collections.abc import Callable
 from types import FunctionType
@@ -21,6 +22,17 @@ _exhausted: set[Callable[..., Any]] = set()
 _serial = itertools.count()
 
 
+@functools.cache
+def announce(what: str) -> None:
+    """Explain a long wait, once. Unlike a warning, a log message cannot be turned into an error."""
+    logging.getLogger("torch_scsa").warning("torch_scsa: fused=True is compiling %s", what)
+
+
+def first_line(error: Exception) -> str:
+    """A compiler's message can fill pages."""
+    return str(error).strip().partition("\n")[0]
+
+
 def _reporting(step: Callable[..., Result], *arguments: Any) -> tuple[Result, bool]:
     """The step's result, and whether it was compiled: torch stops doing so without an error."""
     return step(*arguments), torch.compiler.is_dynamo_compiling()
@@ -32,6 +44,7 @@ def _compiled(step: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[...,
 
     Sizes alone stay within that limit, because torch leaves one open once it has changed.
     """
+    announce("its steps with torch.compile, which can take a minute")
     code = _reporting.__code__.replace(co_name=f"fused_{step.__name__}_{next(_serial)}")
     # Horner's rule is one long chain of operations, which fused multiply-adds cut in half.
     options = multiply_add_options()
@@ -72,9 +85,8 @@ def fused_call(step: Callable[..., Result], A: Any, *records: Any) -> Result:
         # An error of the step's own is raised from here, and leaves the compiler in use.
         result = step(A, *records)
         _unavailable = True
-        cause = str(error).strip().partition("\n")[0]
         warnings.warn(
-            f"fused=True runs eagerly because torch.compile failed ({cause}); "
+            f"fused=True runs eagerly because torch.compile failed ({first_line(error)}); "
             "install a C++ compiler, or Triton for a GPU",
             RuntimeWarning,
             stacklevel=2,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
@@ -12,6 +12,7 @@ from numba.core import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from torch_scsa.kernels._cache import DiskCache
 from torch_scsa.objective._lambert import EXP_LAMBERTW
 from torch_scsa.objective._penalty import _exponent_bound
 
@@ -30,13 +31,10 @@ _OPTIONS = {
 
 
 def compiled(function: Function) -> Function:
-    """A kernel: free of the GIL, and cached on disk if there is a folder to write to."""
-    result: Function
-    try:
-        result = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        result = numba.njit(nogil=True, **_OPTIONS)(function)
-    return result
+    """A kernel: free of the GIL, and cached on disk."""
+    kernel: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    kernel._cache = DiskCache(function)
+    return cast(Function, kernel)
 
 
 _entry_points: dict[Any, Any] = {}
@@ -44,13 +42,7 @@ _entry_points: dict[Any, Any] = {}
 
 def _entry_point(kernel: Any, dtype: Any, arguments: tuple[Any, ...]) -> Any:
     if (kernel, dtype) not in _entry_points:
-        signature = tuple(map(numba.typeof, arguments))
-        try:
-            kernel.compile(signature)
-        except (AttributeError, ImportError):
-            # Clear a cache on disk from a version in which a record had another name.
-            kernel.recompile()
-        _entry_points[kernel, dtype] = kernel.compile(signature)
+        _entry_points[kernel, dtype] = kernel.compile(tuple(map(numba.typeof, arguments)))
     return _entry_points[kernel, dtype]
 
 

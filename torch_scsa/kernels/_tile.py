@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.codegen import get_host_cpu_features
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-_FEATURES = (numba.config.CPU_FEATURES or get_host_cpu_features()).split(",")
+# Those that Numba compiles for, which its settings can make fewer than the CPU's.
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 _VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 # A panel is two vectors wide, and a tile has as many rows as leave a few registers free.
 PANEL_BYTES, TILE_ROWS = 2 * _VECTOR_BYTES, 12 if _VECTOR_BYTES == 64 else 6
