@@ -28,7 +28,7 @@ from benchmarks.operators import photograph
 from benchmarks.tables import Rows, print_table
 from torch_scsa import operators as ops
 from torch_scsa.methods.auto._proposals import PROPOSALS
-from torch_scsa.steps import _prior
+from torch_scsa.steps import _approximate, _prior
 
 BATCH = 96
 
@@ -67,6 +67,17 @@ def incoherent(rng):
     yield measured(
         rng, ops.DCT(200)(torch.eye(200).double()).numpy()[rng.permutation(200)[:100]], 15, 30
     )
+
+
+def random(rng):
+    """Large enough for the first try, and with small entries that it could take for noise."""
+    A = gaussian(rng, 250, 500)
+    for k, snr in ((10, 25), (10, 5), (50, 15), (100, 35)):
+        yield measured(rng, A, k, snr, batch=48)
+    yield measured(rng, A, 60, 45, "three decades", 48)
+    _, b, x, settings = measured(rng, A, 80, math.inf, "±1", 48)
+    large = measured(rng, A, 5, math.inf, "±1", 48)
+    yield Case(A, large.b + b / 50, large.x + x / 50, settings)
 
 
 def fixed(rng):
@@ -158,9 +169,25 @@ def fixed_under_loss(rng):
 
 
 Family = Callable[[np.random.Generator], Iterator[Case]]
-FAMILIES = (incoherent, coherent, small, crowded, unfactored, scanned)
+FAMILIES = (random, incoherent, coherent, small, crowded, unfactored, scanned)
 # For each constant: the problems on which it acts, and the values to try.
 TUNED: dict[str, tuple[Family, Any, Any]] = {
+    "steps._approximate.RATIO": (random, 0.5, 0.97),
+    "steps._approximate.STEEPEST": (random, 1.0, math.inf),
+    "steps._approximate_rules.COST": (random, 2.0, 9.0),
+    "steps._approximate_rules.FEWEST": (random, 0.001, 1.0),
+    "steps._approximate_rules.FIRST_CROWD": (random, 0.002, 0.1),
+    "steps._approximate_rules.LONGEST_MEMORY": (random, 0.4, 0.999),
+    "steps._approximate_rules.DAMPING": (random, 0.0, 0.6),
+    "steps._approximate_rules.PACE": (random, 0.8, 0.999),
+    "steps._approximate_rules.SETTLING": (random, 0.9, 0.999),
+    "steps._approximate_rules.LAG": (random, 1.05, 3.0),
+    "steps._approximate_rules.STALLED": (random, 0.5, 2.0),
+    "steps._approximate_rules.CROWDING": (random, 0.0, 40.0),
+    "steps._approximate_rules.APART": (random, 0.0, 4.5),
+    "steps._approximate_rules.MOST_MISSED": (random, 0.3, 0.95),
+    "methods.auto._matrix._SPREAD": (incoherent, 0.0, math.inf),
+    "methods.auto._check._BY_CHANCE": (crowded, 0.0, 0.1),
     "steps._message_passing.DAMPING": (incoherent, 0.0, 0.2),
     "steps._message_passing._EARLY_DAMPING": (scanned, 0.05, 0.6),
     "steps._message_passing.EARLY": (scanned, 1, 16),
@@ -235,8 +262,9 @@ def replaced(name: str, value: Any) -> Iterator[None]:
         for path, user in list(sys.modules.items()):
             if path.startswith("torch_scsa.") and vars(user).get(attribute) is old:
                 stack.enter_context(mock.patch.object(user, attribute, value))
-        _prior._mixture.cache_clear()
-        stack.callback(_prior._mixture.cache_clear)
+        for table in (_prior._mixture, _approximate._table):
+            table.cache_clear()
+            stack.callback(table.cache_clear)
         yield
 
 
@@ -266,6 +294,9 @@ def change(family: Family, seed: int, name: str, value: Any) -> str:
 
 def proposals(seed: int, wanted: Callable[[str], bool]) -> Rows:
     yield "Without", *(family.__name__ for family in FAMILIES)
+    if wanted("first try"):
+        name = "methods.auto._unfactored.suits_unfactored"
+        yield "first try", *(change(family, seed, name, lambda *_: False) for family in FAMILIES)
     for row in PROPOSALS:
         if wanted(row.name):
             never = row._replace(applies=lambda _, contest: torch.zeros_like(contest.done))

@@ -25,6 +25,7 @@ from torch import Tensor
 
 import torch_scsa as ts
 from benchmarks.tables import Rows, print_table
+from benchmarks.timing import fastest
 from torch_scsa import operators as ops
 
 LAM, GAP = 0.1, 3e-4
@@ -195,18 +196,20 @@ def defaults(coils: Path | None, checkouts: Sequence[Path]) -> Rows:
 
 
 def one_lasso() -> Rows:
-    """One fit by skglm, at the best of a few λ, which only the true signal can tell."""
+    """`solve` beside one fit by skglm, at the best of a few λ, which only the truth can tell."""
     from skglm import Lasso
 
     name, A, b, _, score = sparse_case()
-    fits = []
-    for alpha in (4e-5, 4e-5, 2e-5, 1e-5):
-        seconds, fit = timed(lambda: Lasso(alpha, fit_intercept=False).fit(A, b.numpy()))  # noqa: B023
-        fits.append((score(torch.tensor(fit.coef_)), seconds))
-    # The first fit compiles.
-    quality, seconds = max(fits[1:])
-    yield "Problem", "dB", "Seconds"
-    yield name, f"{quality:.2f}", f"{seconds:.2f}"
+    solvers = {"`solve`": lambda: ts.solve(A, b).x} | {
+        f"skglm, α={alpha}": lambda a=alpha: Lasso(a, fit_intercept=False).fit(A, b.numpy()).coef_
+        for alpha in (4e-5, 2e-5, 1e-5)
+    }
+    yield name, "dB", "Seconds"
+    for solver, work in solvers.items():
+        # skglm's first fit compiles.
+        work()
+        seconds, x = fastest(work)
+        yield solver, f"{score(torch.as_tensor(x)):.1f}", f"{seconds:.3f}"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -214,14 +217,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--coding", type=Path, help="an .npz with filters D and an image s")
     parser.add_argument("--coils", type=Path, help="an .npz: maps, keep, b, reference, inside")
     parser.add_argument("--against", type=Path, nargs="*", default=[], help="other checkouts")
-    parser.add_argument("--only", choices=["coding", "defaults", "lasso"])
+    parser.add_argument("--only", choices=["coding", "defaults"])
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     tables = {
         "coding": coding(args.coding, args.repeats),
         "defaults": defaults(args.coils, args.against),
-        "lasso": one_lasso(),
     }
     for title, rows in tables.items():
         if args.only in (None, title):

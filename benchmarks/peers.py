@@ -1,15 +1,24 @@
 """Other libraries' solvers, each with the settings worth trying on a problem."""
 
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pylops
-import spams
+import torch
 from skglm import MCPRegression
 from sklearn.linear_model import Lasso, orthogonal_mp_gram
+
+from benchmarks.gpu import batched_omp
+
+# SPAMS brings an old OpenBLAS, which takes a newer CPU for one without AVX and is then three times
+# slower. It reads this when it is loaded.
+if core := {"AVX512": "SkylakeX", "AVX2": "Haswell"}.get(torch.backends.cpu.get_cpu_capability()):
+    os.environ.setdefault("OPENBLAS_CORETYPE", core)
+import spams
 
 # Takes A `(n, m)` and b `(B, n)`, and returns x `(B, m)`. All set-up happens inside.
 Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -54,6 +63,10 @@ def sklearn_omp(A: np.ndarray, b: np.ndarray, residual: float) -> np.ndarray:
     return orthogonal_mp_gram(A.T @ A, A.T @ b.T, tol=residual, norms_squared=(b * b).sum(1)).T
 
 
+def torch_omp(A: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
+    return batched_omp(torch.from_numpy(A), torch.from_numpy(b), count).numpy()
+
+
 def pylops_fista(A: np.ndarray, b: np.ndarray, level: float, steps: int) -> np.ndarray:
     """All signals as one problem, so that PyLops multiplies matrices."""
     operator = pylops.MatrixMult(A, otherdims=(len(b),), dtype=A.dtype)
@@ -63,7 +76,7 @@ def pylops_fista(A: np.ndarray, b: np.ndarray, level: float, steps: int) -> np.n
 
 
 def peers(n: int, s: int, noise_std: float, threads: int) -> dict[str, Peer]:
-    """Every peer. OMP is told the residual to expect, for which it gets to know s."""
+    """Every peer. OMP gets to know s: for the residual to expect, or for its number of steps."""
     residuals = {f"‖r‖²={f}·(n−s)σ²": f * (n - s) * noise_std**2 for f in (0.9, 1.0, 1.15)}
     levels = {f"level={f}σ": f * noise_std for f in (0.5, 1.0)}
     mcp = {
@@ -83,6 +96,9 @@ def peers(n: int, s: int, noise_std: float, threads: int) -> dict[str, Peer]:
     return {
         "SPAMS OMP": Peer(
             {k: partial(spams_omp, residual=r, threads=threads) for k, r in residuals.items()}
+        ),
+        "batched-omp": Peer(
+            {f"{k} steps": partial(torch_omp, count=k) for k in (s * 9 // 10, s, s * 11 // 10)}, 256
         ),
         "skglm MCP": Peer(mcp, 32),
         "SPAMS Lasso": Peer(

@@ -1,4 +1,4 @@
-"""The threshold, a training step, and growth with the problem."""
+"""A training step, and growth with the problem."""
 
 import math
 import multiprocessing
@@ -6,8 +6,6 @@ import resource
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
-import numpy as np
-import scipy.special
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -15,24 +13,8 @@ import torch_scsa as ts
 from benchmarks.timing import fastest
 
 
-def scipy_threshold(v: np.ndarray, lam: float, sigma: float) -> np.ndarray:
-    """For lam ≤ sigma."""
-    u = np.maximum(np.abs(v), lam)
-    x = u + sigma * scipy.special.lambertw(-lam / sigma * np.exp(-u / sigma)).real
-    return np.where(u > lam, np.copysign(x, v), 0)
-
-
-def ratios() -> None:
+def training_step() -> None:
     A, b, x = ts.problems.make_problem(250, 500, 50, batch=64, noise_std=0.01, seed=200)
-    v = 2 * torch.randn(2**18, generator=torch.Generator().manual_seed(0))
-    compiled = torch.compile(ts.scsa_threshold, fullgraph=True)
-    compiled(v, 1.0, 1.5)
-    peer, expected = fastest(lambda: scipy_threshold(v.numpy(), 1.0, 1.5))
-    for name, function in [("compiled", compiled), ("eager", ts.scsa_threshold)]:
-        ours, found = fastest(lambda f=function: f(v, 1.0, 1.5))
-        np.testing.assert_allclose(found, expected, atol=1e-5)
-        print(f"threshold, {name}: {1e9 * ours / len(v):.1f} ns, {peer / ours:.0f}× SciPy's rate")
-
     net = ts.SCSANet(A)
     optimiser = torch.optim.Adam(net.parameters())
 
@@ -85,7 +67,7 @@ def main() -> None:
         print(f"{make.__name__} {size}, fused={fused}: {result}", flush=True)
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        ratios()
+        training_step()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`fused=True` against the quickest peer for each job; threads, the first call, and dispatches.
+"""Each job beside its quickest peer; the kernels' products, threads, first calls and dispatches.
 
 python -m benchmarks.speed [--spectra usgs_spectra.npy] [--coding convolutional_coding.npz]
 """
@@ -10,7 +10,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -22,14 +22,16 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_scsa as ts
-from benchmarks.operators import coding
+from benchmarks.operators import coding, one_lasso
 from benchmarks.peers import peers
+from benchmarks.products import products
 from benchmarks.race import NOISE, PILOT, choose, median_snr, take_turns
 from benchmarks.structure import by_nnls, mixtures
 from benchmarks.tables import Rows, print_table
 
 # n, m, s and the batch.
 PROBLEMS = [(250, 500, s, 1024) for s in (10, 50, 105)] + [(1024, 4096, 300, 512)]
+FORMS = "Fused", "Fused, noise given", "Default", "Default, noise given"
 FIRST_CALL = """
 import time, torch_scsa as ts
 A, b, _ = ts.problems.make_problem(250, 500, 50, batch=64, noise_std=0.01, matrix={matrix!r})
@@ -39,47 +41,77 @@ print(time.perf_counter() - start)
 """
 
 
-def duel(ours: Callable[[Any], Any], noise: Any, peer: Callable[[], Any], x: Tensor) -> list[str]:
-    """The peer's time and SNR; our speed over its and our SNR, with the noise given or not."""
-    entrants = {"peer": peer, "given": partial(ours, noise), "unknown": partial(ours, None)}
-    times, found = take_turns(entrants)
+def duel(ours: Callable[..., Any], noise: Any, peer: Callable[[], Any], x: Tensor) -> list[str]:
+    """The peer's time, our rate over its in each of the `FORMS`, and the SNRs."""
+    forms = {
+        f"{f}, {k}": partial(ours, v, f) for f in (True, False) for k, v in enumerate((None, noise))
+    }
+    times, found = take_turns({"peer": peer, **forms})
     seconds, snr = (
         {k: min(t) for k, t in times.items()},
         {k: median_snr(v, x) for k, v in found.items()},
     )
-    cells = [f"{1e6 * seconds['peer'] / len(x):,.0f} µs, {snr['peer']:.1f} dB"]
-    return cells + [
-        f"{seconds['peer'] / seconds[k]:.2f}×, {snr[k]:.1f} dB" for k in ("given", "unknown")
+    rates = [f"{seconds['peer'] / seconds[k]:.2f}×" for k in forms]
+    least = min(snr[k] for k in forms)
+    return [
+        f"{1e6 * seconds['peer'] / len(x):,.0f} µs",
+        *rates,
+        f"{least:.1f}, {snr['peer']:.1f} dB",
     ]
 
 
 def duels(seed: int, spectra: Path | None) -> Rows:
-    yield "Problem", "Peer", "Its time a signal", "Noise given", "Unknown"
+    yield "Problem", "Peer", "Its time a signal", *FORMS, "Our least SNR, and the peer's"
 
     def pair(n: int, m: int, s: int, batch: int, name: str) -> tuple[Any, ...]:
         A, b, x = ts.problems.make_problem(n, m, s, batch=batch + PILOT, noise_std=NOISE, seed=seed)
         _, solver = choose(peers(n, s, NOISE, 1)[name], A.numpy(), b[batch:].numpy(), x[batch:])
         return A, b[:batch], partial(solver, A.numpy(), b[:batch].numpy()), x[:batch]
 
-    def fused(A: Any, b: Any, noise_std: Any, **settings: Any) -> Tensor:
-        return ts.solve(A, b, noise_std=noise_std, fused=True, **settings).x
+    def solve(A: Any, b: Any, noise_std: Any, fused: bool, **settings: Any) -> Tensor:
+        return ts.solve(A, b, noise_std=noise_std, fused=fused, **settings).x
 
     for n, m, s, batch in PROBLEMS:
         A, b, peer, x = pair(n, m, s, batch, "SPAMS OMP")
-        yield f"{n}×{m}, s={s}", "SPAMS OMP", *duel(partial(fused, A, b), NOISE, peer, x)
+        yield f"{n}×{m}, s={s}", "SPAMS OMP", *duel(partial(solve, A, b), NOISE, peer, x)
 
     A, b, peer, x = pair(250, 500, 50, 32, "skglm MCP")
-    layers = {level: ts.SCSA(A, noise_std=level, fused=True) for level in (NOISE, None)}
-    cells = duel(lambda level: torch.stack([layers[level](row) for row in b]), NOISE, peer, x)
+    layer = cache(lambda level, fused: ts.SCSA(A, noise_std=level, fused=fused))
+    cells = duel(lambda *form: torch.stack([layer(*form)(row) for row in b]), NOISE, peer, x)
     yield "One signal, s=50, prepared `SCSA`", "skglm MCP", *cells
+
+    A, b, peer, x = pair(250, 500, 105, 32, "skglm MCP")
+    cells = duel(lambda *form: torch.stack([solve(A, row, *form) for row in b]), NOISE, peer, x)
+    yield "One signal, s=105, `solve`", "skglm MCP", *cells
 
     if spectra:
         A, x, b, level = mixtures(np.random.default_rng(seed), np.load(spectra), 256, 50)
-        ours, peer = partial(fused, A, b, nonneg=True), partial(by_nnls, A, b, x)
+        ours, peer = partial(solve, A, b, nonneg=True), partial(by_nnls, A, b, x)
         yield (
             "Spectra at 50 dB, `nonneg`",
             "SciPy's `nnls`",
             *duel(ours, level, peer, torch.tensor(x)),
+        )
+
+
+def thresholds() -> Rows:
+    v, lam = torch.randn(2**18, generator=torch.Generator().manual_seed(0)), 1.645
+    compiled = torch.compile(ts.scsa_threshold, fullgraph=True)
+    forms = {
+        "Soft threshold": lambda: v.sign() * (v.abs() - lam).clamp(min=0),
+        "10% survive": lambda: ts.scsa_threshold(v, lam, 2.0),
+        "10% survive a threshold that jumps": lambda: ts.scsa_threshold(v, 3.0, 0.5),
+        "Nearly all survive": lambda: ts.scsa_threshold(v, 0.01, 2.0),
+        "Compiled": lambda: compiled(v, lam, 2.0),
+    }
+    compiled(v, lam, 2.0)
+    times, _ = take_turns(forms)
+    yield "Threshold", "ns an entry", "Over the soft threshold's time"
+    for name, seconds in times.items():
+        yield (
+            name,
+            f"{1e9 * min(seconds) / len(v):.1f}",
+            f"{min(seconds) / min(times['Soft threshold']):.1f}×",
         )
 
 
@@ -158,6 +190,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     torch.set_num_threads(1)
     tables = {
         "peers": duels(args.seed, args.spectra),
+        "threshold": thresholds(),
+        "sparse": one_lasso(),
+        "products": products(),
         "coding": coding(args.coding, repeats=3),
         "threads": second_thread(args.seed),
         "first": first_calls(),

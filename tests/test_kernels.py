@@ -106,6 +106,9 @@ def compared(monkeypatch):
                 problem, now = arguments
                 eager = replace(problem, runner=_loop.Runner(problem.runner.max_iter))
                 theirs = function(eager, now)
+            elif function.__name__ == "unfactored_pass":
+                (problem,) = arguments
+                theirs = function(replace(problem, runner=_loop.Runner(problem.runner.max_iter)))
             else:
                 theirs = function(*arguments)
             if function.__name__ == "search_move":
@@ -149,8 +152,29 @@ def problem(n, m, s, matrix="gaussian", batch=15):
 def test_message_passing_and_splitting(compared, n, m, s, name):
     A, b, x = problem(n, m, s)
     ts.solve(A, b, fused=True, **settings(name, x))
-    assert "first_pass" in compared
+    assert ("unfactored_pass" if name == "told" and n < m else "first_pass") in compared
     assert name not in ("lasso", "jumping") or {"splitting_step", "inspect"} <= compared
+
+
+@pytest.mark.filterwarnings("ignore::torch_scsa.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [1, 4, None])
+@pytest.mark.parametrize("name", NAMES[:3])
+@pytest.mark.parametrize("s", [3, 30, 75])
+def test_the_first_try(compared, s, name, max_iter):
+    A, b, x = problem(150, 261, s, batch=40)
+    ts.solve(A, b, fused=True, max_iter=max_iter, **settings(name, x))
+    assert "unfactored_pass" in compared
+
+
+@both_precisions
+@pytest.mark.parametrize("noise_std", [0, 0.01])
+@pytest.mark.parametrize("batch", [3, 40])
+def test_the_first_try_is_stationary_and_as_good(batch, noise_std, dtype):
+    A, b, x = make_problem(200, 400, 30, batch=batch, noise_std=noise_std, dtype=dtype)
+    fused, eager = (ts.solve(A, b, fused=fused) for fused in (True, False))
+    assert fused.converged.all()
+    assert violation(A, b, fused).max() < 0.04
+    assert median_snr(fused.x, x) > median_snr(eager.x, x) - (0.1 if noise_std else 6)
 
 
 @pytest.mark.parametrize("name", NAMES[:5])

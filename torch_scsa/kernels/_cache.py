@@ -9,6 +9,7 @@ import functools
 import hashlib
 import pickle
 import sys
+import time
 import uuid
 import warnings
 from collections.abc import Callable
@@ -37,7 +38,8 @@ def _sources() -> bytes | None:
     try:
         for path in sorted(_PACKAGE.rglob("*.py")):
             digest.update(path.read_bytes())
-            if IMPORTED_AT < path.stat().st_ctime:
+            # A time in the future is only another machine's clock.
+            if IMPORTED_AT < path.stat().st_ctime <= time.time():
                 return None
     except OSError:
         return None
@@ -47,7 +49,7 @@ def _sources() -> bytes | None:
 @functools.cache
 def _warn_unsaved(cause: str) -> None:
     warnings.warn(
-        f"the kernels of fused=True cannot be saved ({cause}), so each process compiles them again; "
+        f"the kernels of fused=True cannot be saved ({cause}), so each process compiles them; "
         "set NUMBA_CACHE_DIR to a folder that can be written to",
         RuntimeWarning,
         stacklevel=2,
@@ -61,7 +63,7 @@ class DiskCache(NullCache):  # type: ignore[misc]
         self._function = function
 
     def _locate(self, signature: Any, codegen: Any) -> tuple[Any, Path]:
-        """Numba's serialiser, and the file. Raises `RuntimeError` if no folder can be written to."""
+        """Numba's serialiser and the file, or a `RuntimeError` if no folder can be written to."""
         serialiser, function = CompileResultCacheImpl(self._function), self._function
         kind = repr((signature, codegen.magic_tuple(), sys.version_info[:2]))
         module, number = function.__module__.rpartition(".")[2], hashlib.sha256(kind.encode())
@@ -81,7 +83,7 @@ class DiskCache(NullCache):  # type: ignore[misc]
             seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
             if sources is not None and seal == self._seal(sources, path, content):
                 return serialiser.rebuild(context, pickle.loads(content))
-        announce("its Numba kernels, which takes 5 to 30 s; later runs load them from disk")
+        announce("its Numba kernels, which can take half a minute; they are then kept on disk")
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -71,7 +71,7 @@ def _checked(dtype: torch.dtype) -> bool | None:
 
 
 def kernels_for(sensing: Sensing, objective: Objective) -> Kernels | None:
-    """The kernels, if they apply and Numba is installed. There are none if they fail their check."""
+    """The kernels, if they apply and Numba is installed. It is empty if they fail their check."""
     dense = isinstance(sensing.map, MatrixMap) and sensing.shared and sensing.fits
     usual = objective.groups.labels is None and objective.penalty is EXPONENTIAL
     usual = usual and objective.is_scale_free()
