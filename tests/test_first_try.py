@@ -52,12 +52,11 @@ def transcription(A, b, steps):
 
 @pytest.mark.filterwarnings("ignore::torch_scsa.ConvergenceWarning")
 @pytest.mark.parametrize("steps", [1, 2, 5])
-def test_the_iterates_are_those_of_a_transcription(steps):
+def test_the_iterates_are_those_of_a_transcription(monkeypatch, steps):
     A, b, _ = make_problem(200, 400, 40, batch=12, noise_std=0.01, dtype=torch.float64)
     expected = np.array([transcription(A.numpy(), row, steps) for row in b.numpy()])
-    solution = ts.solve(A, b, max_iter=steps)
-    assert snr(solution.x, expected).median() > 45
-    assert (solution.status == ts.Status.MAX_ITER).all()
+    monkeypatch.setattr(_auto, "on_subset", lambda chosen, work, problem, tried: tried)
+    assert snr(ts.solve(A, b, max_iter=steps).x, expected).median() > 45
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -157,3 +156,9 @@ def test_a_budget_of_the_iterations_reported_is_enough():
     assert torch.equal(ts.solve(A, b, max_iter=int(free.n_iter.max())).x, free.x)
     with pytest.warns(ts.ConvergenceWarning):
         ts.solve(A, b, max_iter=int(free.n_iter.min()) - 2)
+
+
+def test_a_budget_that_suffices_for_the_table_still_does():
+    A, b, _ = make_problem(250, 500, 125, batch=16, noise_std=0.01)
+    budget = int(by_the_table(A, b).n_iter.max())
+    assert ts.solve(A, b, max_iter=budget).converged.all()

@@ -39,6 +39,19 @@ def test_equals_eager_and_compiles_once_for_all_batch_sizes(method):
     assert graphs[0] < graphs[1] == graphs[-1]
 
 
+@pytest.mark.filterwarnings("error:fused=True")
+def test_the_first_try_compiles_once_for_all_batch_sizes():
+    torch.compiler.reset()
+    graphs = [counters["stats"]["unique_graphs"]]
+    for batch in (40, 60, 2, 1):
+        A, b, _ = ts.problems.make_problem(200, 300, 8, batch=batch, noise_std=0.01, seed=batch)
+        eager, fused = (ts.solve(A, b, fused=fused) for fused in (False, True))
+        assert ts.metrics.snr(fused.x, eager.x).min() > 55
+        assert violation(A, b, fused).max() < 0.04
+        graphs.append(counters["stats"]["unique_graphs"])
+    assert graphs[0] + 1 == graphs[1] == graphs[-1]
+
+
 @pytest.fixture
 def _traced_only(monkeypatch):
     """Tracing, with its guards and limits, and no slow generation of code."""

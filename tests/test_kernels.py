@@ -152,7 +152,7 @@ def problem(n, m, s, matrix="gaussian", batch=15):
 def test_message_passing_and_splitting(compared, n, m, s, name):
     A, b, x = problem(n, m, s)
     ts.solve(A, b, fused=True, **settings(name, x))
-    assert ("unfactored_pass" if name == "told" and n < m else "first_pass") in compared
+    assert "first_pass" in compared
     assert name not in ("lasso", "jumping") or {"splitting_step", "inspect"} <= compared
 
 

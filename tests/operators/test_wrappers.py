@@ -202,6 +202,29 @@ def test_scipy_layouts_and_dtypes(layout, dtype):
     assert (matrix @ ops.Mask([0, 1, 2], 4))(torch.arange(4.0)).tolist() == [2, 1]
 
 
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc", "bsr", "dok"])
+@pytest.mark.parametrize("dtype", [np.uint8, np.float64, np.complex64])
+@pytest.mark.parametrize("count", [0, 60])
+def test_scipy_and_torch_give_one_state_dict(layout, dtype, count):
+    rng = np.random.default_rng(0)
+    places, values = rng.integers([[7], [11]], size=(2, count)), np.full(count, 9, dtype)
+    matrix = scipy.sparse.coo_array((values, places), shape=(8, 12)).asformat(layout)
+    theirs = torch.sparse_coo_tensor(places, values, (8, 12), check_invariants=True)
+    before = matrix.toarray()
+    torch.testing.assert_close(ops.Sparse(matrix).state_dict(), ops.Sparse(theirs).state_dict())
+    assert (matrix.toarray() == before).all()
+
+
+@pytest.mark.parametrize("make", [scipy.sparse.csr_array, scipy.sparse.csc_array])
+def test_scipy_entries_out_of_order_and_repeated(make):
+    matrix = make((np.uint8([200, 3, 200]), [1, 0, 1], [0, 3, 3]), shape=(2, 2))
+    dense = torch.tensor([[3.0, 400], [0, 0]])
+    assert torch.equal(
+        ops.Sparse(matrix)(torch.eye(2)), dense.T if matrix.format == "csr" else dense
+    )
+    assert matrix.indices.tolist() == [1, 0, 1]
+
+
 @pytest.mark.parametrize(("dtype", "value"), [(torch.uint8, 200), (torch.uint16, 60_000)])
 def test_repeated_integer_entries_add_up_without_overflow(dtype, value):
     values = torch.tensor([value, value], dtype=dtype)

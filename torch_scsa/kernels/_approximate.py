@@ -99,7 +99,7 @@ class _Work(NamedTuple):
 
 
 @helper
-def _denoise(table: Array, s: int, m: int, nonneg: bool, work: _Work) -> int:
+def _denoise(table: Array, s: int, m: int, nonneg: bool, work: _Work) -> Any:
     """Threshold r into x, with its df and crowd. Returns the number of its `terms`."""
     r, x, terms, theta, real = work.r[s], work.x[s], work.terms, work.theta[s], table.dtype.type
     previous, lowest, used = work.previous[s], real(-np.inf if nonneg else -theta), ZERO
@@ -227,9 +227,11 @@ def _run(
 
 @per_thread
 def _work(slots: int, n: int, m: int, dtype: Any) -> tuple[Queue, _Work]:
-    rows = *room(4, slots, m, dtype), *room(2, slots, n, dtype)
-    spare, numbers = room(1, slots, n, np.dtype(np.int16))[0], np.zeros((5, slots), dtype)
-    return Queue.of(slots), _Work(*rows, spare, *numbers, np.empty(m, np.intp))
+    r, x, previous, correlation = room(4, slots, m, dtype)
+    (residual, z), spare = room(2, slots, n, dtype), room(1, slots, n, np.dtype(np.int16))[0]
+    theta, ceiling, least, df, crowd = np.zeros((5, slots), dtype)
+    rows, terms = (r, x, previous, correlation, residual, z, spare), np.empty(m, np.intp)
+    return Queue.of(slots), _Work(*rows, theta, ceiling, least, df, crowd, terms)
 
 
 def _pass(A: _Model, limit: int, told: bool, samples: _Samples, now: Any) -> None:

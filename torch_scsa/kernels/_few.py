@@ -34,7 +34,7 @@ def solve_few(sensing: Sensing, data: Input, settings: Settings) -> Solution | N
     if not (plain and 0 < layout.size <= _FEW):
         return None
     told = noise_std is not None
-    unfactored = suits_unfactored(sensing, data.objective, told)
+    unfactored = suits_unfactored(sensing, data.objective)
     if not (unfactored or is_usual(sensing)):
         return None
     b, limit = array(data.b.detach()), int(settings.max_iter or AUTO.max_iter)

@@ -65,12 +65,12 @@ class ApproximateModel(NamedTuple):
     nonneg: bool
 
     @staticmethod
-    def of(A: MatrixMap, r: Tensor, nonneg: bool, goal: float) -> "ApproximateModel":
-        """That for a batch like r. A sample stops at a violation of `goal`·λ."""
+    def of(A: MatrixMap, nonneg: bool, goal: float, sparse: bool) -> "ApproximateModel":
+        """A sample stops at a violation of `goal`·λ. `sparse` lets a step skip the zeros of x."""
         n, m = A.matrix.shape
-        rates = Rates(*r.new_tensor(Rates.of(n, m, nonneg, goal)).unbind())
-        columns = A.matrix.mT.contiguous() if Survivors.may_pay(r) else None
-        return ApproximateModel(A, columns, table_for(r), rates, nonneg)
+        rates = Rates(*A.matrix.new_tensor(Rates.of(n, m, nonneg, goal)).unbind())
+        columns = A.matrix.mT.contiguous() if sparse else None
+        return ApproximateModel(A, columns, table_for(A.matrix), rates, nonneg)
 
     def is_shared(self) -> bool:
         return True

@@ -18,7 +18,7 @@ LONGEST_MEMORY = 0.9
 DAMPING = 0.1
 # On average ‖z‖ has to fall by the first factor in an iteration, or by the second once it looks
 # like noise. It may lag behind that by the third.
-PACE, SETTLING, LAG = 0.96, 0.99, 1.3
+PACE, SETTLING, LAG = 0.96, 0.993, 1.2
 # At a stall, the share of τ² that `is_noisy` finds missed is about the first of these, if the crowd
 # is weighted by the second.
 STALLED, CROWDING = 0.85, 13.0

@@ -84,7 +84,7 @@ def _convex(problem: Problem, answer: _Answer) -> _Answer:
     return answer._replace(estimate=now, route=route, n_iter=now.n_iter)
 
 
-def _answer(problem: Problem, n_iter: Tensor) -> _Answer:
+def _answer(problem: Problem) -> _Answer:
     """Every rule is made for weights near 1, so they are divided by their median."""
     zero, median, convex = (
         problem.full(0, torch.long),
@@ -92,7 +92,7 @@ def _answer(problem: Problem, n_iter: Tensor) -> _Answer:
         _is_convex(problem),
     )
     answer = on_subset(
-        convex, _convex, problem, _Answer(nothing(problem, n_iter), zero, zero > 0, median, n_iter)
+        convex, _convex, problem, _Answer(nothing(problem, zero), zero, zero > 0, median, zero)
     )
     answer = on_subset(~convex, _choose, problem, answer, median)
     if (weights := problem.weights) is None or problem.lam is not None:
@@ -120,10 +120,10 @@ def _after_first_pass(problem: Problem, now: Estimate, more: Tensor) -> Outcome:
     return outcome_of(problem, now, end.route, converged)
 
 
-def _usual(problem: Problem, n_iter: Tensor) -> Outcome:
+def _usual(problem: Problem) -> Outcome:
     """The table's answer, in far fewer operations for the samples that its first row finishes."""
     problem, zero = problem.but(rows=independent_rows(problem)), problem.full(0, torch.long)
-    now, more, final = problem.runner.quickest(first_pass)(problem, nothing(problem, n_iter))
+    now, more, final = problem.runner.quickest(first_pass)(problem, nothing(problem, zero))
     outcome = outcome_of(problem, now, zero + Route.MESSAGE_PASSING, final)
     if len(index := (~final).nonzero()[:, 0]):
         rest = _after_first_pass(problem.take(index), take(now, index), more[index])
@@ -131,11 +131,11 @@ def _usual(problem: Problem, n_iter: Tensor) -> Outcome:
     return outcome
 
 
-def _general(problem: Problem, n_iter: Tensor) -> Outcome:
+def _general(problem: Problem) -> Outcome:
     # Counting the rows costs some products, which a Lasso that is split at once has no use for.
     if not (_is_convex(problem).all() and problem.sensing.supplies_inverse):
         problem = problem.but(rows=independent_rows(problem))
-    now, route, _, scale, _ = _answer(problem, n_iter)
+    now, route, _, scale, _ = _answer(problem)
     if problem.lam is None:
         now, converged = finish(scaled(problem, scale), now)
         return outcome_of(problem, now._replace(lam=now.lam / scale), route, converged)
@@ -146,9 +146,9 @@ def _general(problem: Problem, n_iter: Tensor) -> Outcome:
     return outcome_of(problem, now, route, converged)
 
 
-def _table(problem: Problem, n_iter: Tensor) -> Outcome:
+def _table(problem: Problem) -> Outcome:
     usual = is_usual(problem.sensing, problem.lam, problem.sigma_min, problem.tol, problem.weights)
-    return _usual(problem, n_iter) if usual else _general(problem, n_iter)
+    return _usual(problem) if usual else _general(problem)
 
 
 def _finished(problem: Problem, tried: Outcome, now: Estimate) -> Outcome:
@@ -159,18 +159,15 @@ def _finished(problem: Problem, tried: Outcome, now: Estimate) -> Outcome:
 
 def _least_squares(problem: Problem) -> Outcome:
     """The answer under the squared loss: that of the first try if it has one, else the table's."""
-    zero, told = problem.full(0, torch.long), problem.noise_std is not None
-    settings = problem.lam, problem.weights, problem.x0
-    if problem.linearised or not suits_unfactored(
-        problem.sensing, problem.objective, told, *settings
-    ):
-        return _table(problem, zero)
+    zero, settings = problem.full(0, torch.long), (problem.lam, problem.weights, problem.x0)
+    if problem.linearised or not suits_unfactored(problem.sensing, problem.objective, *settings):
+        return _table(problem)
     now, final = problem.runner.quickest(unfactored_pass)(problem)
     tried = outcome_of(problem, now, zero + Route.MESSAGE_PASSING, final)
     if problem.tol is not None or problem.sigma_min is not None:
         tried = on_subset(final, _finished, problem, tried, now)
-    again = ~final & (now.n_iter < problem.runner.max_iter)
-    return on_subset(again, lambda rest, first: _table(rest, first.n_iter), problem, tried)
+    # The table gets the whole budget, so that no `max_iter` which suffices for it falls short.
+    return on_subset(~final, lambda rest, _: _table(rest), problem, tried)
 
 
 def _run(problem: Problem) -> Outcome:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_scsa._base.survivors import Survivors
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import MatrixMap
 from torch_scsa.linear._sensing import Sensing
@@ -29,12 +30,11 @@ from torch_scsa.steps._approximate_rules import can_see_stalls, memory_of
 GOAL = 0.95 * ACCURACY
 
 
-def suits_unfactored(A: Sensing, objective: Objective, told: bool, *settings: object) -> bool:
+def suits_unfactored(A: Sensing, objective: Objective, *settings: object) -> bool:
     """Whether to try it. `settings` are the caller's `lam`, `weights` and `x0`."""
     plain = objective.groups.labels is None and objective.penalty is EXPONENTIAL
     plain = plain and all(value is None for value in settings) and not A.dtype.is_complex
-    # Unless the noise is stated, only the spread of A's spectrum tells it from missed signal.
-    return plain and (told or can_see_stalls(A.n, A.m)) and has_random_spectrum(A)
+    return plain and A.fits and can_see_stalls(A.n, A.m) and has_random_spectrum(A)
 
 
 def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
@@ -42,7 +42,8 @@ def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     A, b, noise_std = problem.sensing.map, problem.b, problem.noise_std
     assert isinstance(A, MatrixMap)
     r, noise_norm = A.adjoint(b), None if noise_std is None else noise_std * b.shape[-1] ** 0.5
-    model = ApproximateModel.of(A, r, problem.objective.is_nonneg(), GOAL)
+    sparse = Survivors.may_pay(r) and not problem.runner.fused
+    model = ApproximateModel.of(A, problem.objective.is_nonneg(), GOAL, sparse)
     data = ApproximateData(b, noise_norm, least := lam_floor(problem, r) / 2)
     start = approximate_start(model, data, r, problem.full(0, torch.long))
     end = problem.runner.run(approximate_step, model, data, start, EVERY, FIRST, holds_still=True)
