@@ -162,7 +162,8 @@ def solve(
         x0: A starting point, `(m,)` or `(..., m)`. Under a `loss`, the paper's methods may start
             from the answer that `"auto"` finds from it.
         tol: The relative change of x at which the last stage stops.
-        max_iter: The most applications of A and Aᴴ that a sample may take.
+        max_iter: The most applications of A and Aᴴ that a sample may take. On a random matrix
+            `"auto"` makes a quick first try; if that fails, it starts again with the whole budget.
         fused: Run compiled loops; the first call takes seconds. With the extra `fast`, `"auto"`
             on one real matrix on a CPU runs Numba kernels on torch's number of threads, unless x
             has groups or the rows have weights. All else goes through `torch.compile`.

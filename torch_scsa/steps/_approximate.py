@@ -92,6 +92,7 @@ class ApproximateState(NamedTuple):
 
     Attributes:
         ceiling: The ‖z‖ at which the sample has stalled.
+        last_theta: The θ that gave x.
         violation: A bound on it, as a share of λ.
         df: The sum of the threshold's slopes.
         noisy: Whether the residual looks like noise, and not like signal that was missed.
@@ -101,6 +102,7 @@ class ApproximateState(NamedTuple):
     z: Tensor
     theta: Tensor
     ceiling: Tensor
+    last_theta: Tensor
     x: Tensor
     correlation: Tensor
     residual_norm: Tensor
@@ -145,7 +147,7 @@ def approximate_start(
     zero, ceiling = torch.zeros_like(length), length * model.rates.lag
     theta = _threshold_for(model, data, length, zero + rules.FIRST_CROWD * r.shape[-1], data.least)
     point, no = (torch.zeros_like(r), r, length, zero + torch.inf, zero), zero > 0
-    return ApproximateState(r, data.b, theta, ceiling, *point, no, n_iter, no)
+    return ApproximateState(r, data.b, theta, ceiling, theta, *point, no, n_iter, no)
 
 
 def approximate_step(
@@ -172,6 +174,7 @@ def approximate_step(
         z=z,
         theta=torch.where(going, following, theta),
         ceiling=rules.next_ceiling(state.ceiling, length, noisy, rates),
+        last_theta=theta,
         x=x,
         correlation=correlation,
         residual_norm=residual_norm,

@@ -47,10 +47,11 @@ def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     data = ApproximateData(b, noise_norm, least := lam_floor(problem, r) / 2)
     start = approximate_start(model, data, r, problem.full(0, torch.long))
     end = problem.runner.run(approximate_step, model, data, start, EVERY, FIRST, holds_still=True)
-    rss, lam = end.residual_norm.square(), 2 * end.theta * (1 - memory_of(end.df, model.rates))
+    rss, theta = end.residual_norm.square(), end.last_theta
+    lam = 2 * theta * (1 - memory_of(end.df, model.rates))
     point = end.x, end.correlation, end.residual_norm, end.violation * lam
     value = risk(problem, rss, end.df)
-    now = Estimate(*point, lam, end.theta / RATIO, end.df, value, end.correlation, end.n_iter)
+    now = Estimate(*point, lam, theta / RATIO, end.df, value, end.correlation, end.n_iter)
     # What rounding leaves of an exact b does not look like noise.
     explained = end.noisy & leaves_noise(problem, now) | fits_noise(
         rss, end.df, problem.rows, least
