@@ -77,7 +77,7 @@ class Solution:
         x: The recovered signals, `(..., m)`.
         status: A `Status` value per sample, `(...)`, as are the fields below.
         n_iter: How many times the pair A, Aᴴ was applied, the start included. A move of
-            the search in `"auto"` counts as one.
+            the search in `"auto"` counts as one, and a first try that was discarded does not count.
         lam: The λ of the objective at which the solve ended.
         sigma: The σ at which it ended.
         residual_norm: ‖Ax − b‖, under the `row_weights` if there are any. Under a `loss` it is
