@@ -75,6 +75,7 @@ def random(rng):
     for k, snr in ((10, 25), (10, 5), (50, 15), (100, 35)):
         yield measured(rng, A, k, snr, batch=48)
     yield measured(rng, A, 60, 45, "three decades", 48)
+    yield measured(rng, np.linalg.qr(A.T)[0].T, 70, 40, "±1", 48)
     _, b, x, settings = measured(rng, A, 80, math.inf, "±1", 48)
     large = measured(rng, A, 5, math.inf, "±1", 48)
     yield Case(A, large.b + b / 50, large.x + x / 50, settings)
@@ -183,10 +184,10 @@ TUNED: dict[str, tuple[Family, Any, Any]] = {
     "steps._approximate_rules.SETTLING": (random, 0.9, 0.999),
     "steps._approximate_rules.LAG": (random, 1.05, 3.0),
     "steps._approximate_rules.STALLED": (random, 0.5, 2.0),
-    "steps._approximate_rules.CROWDING": (random, 0.0, 40.0),
+    "steps._approximate_rules.CROWDING": (random, 0.0, 80.0),
     "steps._approximate_rules.APART": (random, 0.0, 4.5),
     "steps._approximate_rules.MOST_MISSED": (random, 0.3, 0.95),
-    "methods.auto._matrix._SPREAD": (incoherent, 0.0, math.inf),
+    "methods.auto._matrix._SPREAD": (random, 0.0, math.inf),
     "methods.auto._check._BY_CHANCE": (crowded, 0.0, 0.1),
     "steps._message_passing.DAMPING": (incoherent, 0.0, 0.2),
     "steps._message_passing._EARLY_DAMPING": (scanned, 0.05, 0.6),

@@ -183,7 +183,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spectra", type=Path, help="a .npy file with a spectrum in each column")
     parser.add_argument("--coding", type=Path, help="an .npz with filters D and an image s")
-    parser.add_argument("--seed", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=400)
     parser.add_argument("--only", nargs="+", help="the titles of the tables to make")
     args = parser.parse_args(argv)
     warnings.filterwarnings("ignore", module="sklearn|skglm")

@@ -19,9 +19,9 @@ DAMPING = 0.1
 # On average ‖z‖ has to fall by the first factor in an iteration, or by the second once it looks
 # like noise. It may lag behind that by the third.
 PACE, SETTLING, LAG = 0.96, 0.993, 1.2
-# At a stall, the share of τ² that `is_noisy` finds missed is about the first of these, if the crowd
-# is weighted by the second.
-STALLED, CROWDING = 0.85, 13.0
+# At a stall, the share of τ² that `is_noisy` finds missed is about the first of these, if it allows
+# (CROWDING·crowd/n)² for what the crowd hides.
+STALLED, CROWDING = 0.85, 26.0
 # To count as noise, that share has to be so many standard deviations lower, and below the second.
 APART, MOST_MISSED = 2.6, 0.6
 
@@ -73,7 +73,7 @@ class Rates(NamedTuple):
             cost=COST * (1 + nonneg) / m,
             commonest=0.5,
             scale=-2 / n,
-            crowding=CROWDING / n,
+            crowding=(CROWDING / n) ** 2,
             most_missed=_missed_share_limits(n, m)[0] + m / n,
             stated=1 / (1 - MOST_MISSED),
             goal=goal,
@@ -101,7 +101,7 @@ def is_noisy(gain: Tensor, memory: Tensor, crowd: Tensor, rates: Rates) -> Any:
     By Stein's lemma the error of x makes up the share gain² + 2β − m/n of τ² (Bayati, Erdogdu and
     Montanari), of which noise explains β. Entries that crowd at the threshold hide some more.
     """
-    return gain * gain + memory + crowd * rates.crowding < rates.most_missed
+    return gain * gain + memory + crowd * crowd * rates.crowding < rates.most_missed
 
 
 def is_as_stated(residual_norm: Tensor, noise_norm: Tensor, fresh: Tensor, rates: Rates) -> Any:
