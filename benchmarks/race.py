@@ -81,7 +81,7 @@ def finished(work: Callable[[], Any], device: str) -> Any:
 def race(n: int, m: int, s: int, batch: int, threads: int, device: str = "cpu") -> list[Result]:
     A, b, x = ts.problems.make_problem(n, m, s, batch=batch + PILOT, noise_std=NOISE, seed=200)
     pilot, b, x = (b[batch:].numpy(), x[batch:]), b[:batch], x[:batch]
-    matrix, rows, signals = A.to(device), b.to(device), x.to(device)
+    matrix, rows = A.to(device), b.to(device)
     large, solve = m > 1000, partial(ts.solve, matrix, noise_std=NOISE)
     entrants = {"auto, fused": partial(solve, rows, fused=True), "auto": partial(solve, rows)}
     if not large:
@@ -91,18 +91,14 @@ def race(n: int, m: int, s: int, batch: int, threads: int, device: str = "cpu") 
         if name == "SPAMS OMP" or not large:
             notes[name], solver = choose(peer, A.numpy(), *pilot)
             entrants[name] = partial(solver, A.numpy(), b[: peer.signals].numpy())
-    timed = {**entrants, "products": lambda: (signals @ matrix.T) @ matrix}
-    times, found = take_turns({k: partial(finished, work, device) for k, work in timed.items()})
+    times, found = take_turns({k: partial(finished, work, device) for k, work in entrants.items()})
     results = []
     for name in entrants:
         answer = found[name] if name in notes else found[name].x.cpu()
         seconds = min(times[name]) / len(answer)
         if name not in notes:
             steps = float(found[name].n_iter.float().mean())
-            share = steps * min(times["products"]) / batch / seconds
-            notes[name] = (
-                f"{steps:.0f} iterations, products {share:.0%}, first call {times[name][0]:.1f} s"
-            )
+            notes[name] = f"{steps:.0f} iterations, first call {times[name][0]:.1f} s"
         problem = f"{n}×{m}, s={s}"
         results.append(
             Result(problem, threads, name, 1e3 * seconds, median_snr(answer, x), notes[name])

@@ -219,6 +219,13 @@ def test_values_that_are_not_finite_are_not_skipped():
     torch.testing.assert_close(scsa_threshold(v, 1, 2), v, equal_nan=True)
 
 
+def test_a_default_device_does_not_stop_the_skipping():
+    v = torch.zeros(5000)
+    with torch.device("meta"):
+        assert Survivors.may_pay(v)
+        assert not scsa_threshold(v, 1, 2).any()
+
+
 @pytest.mark.parametrize("tracer", ["compile", "make_fx", "vmap"])
 def test_a_trace_does_not_keep_the_survivors_of_its_example(tracer):
     def function(v):

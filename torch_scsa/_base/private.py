@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._device import DeviceContext
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -36,8 +37,11 @@ def in_fake_mode() -> bool:
 
 def is_recorded() -> bool:
     """Whether `torch.jit.trace`, or a mode such as that of `make_fx`, sees each operation."""
-    modes = torch._C._len_torch_dispatch_stack() + torch._C._len_torch_function_stack()
-    return modes > 0 or torch._C._is_tracing()
+    if torch._C._is_tracing() or torch._C._len_torch_dispatch_stack():
+        return True
+    # A default device is a mode too, but looks at no result.
+    modes = map(torch._C._get_function_stack_at, range(torch._C._len_torch_function_stack()))
+    return not all(isinstance(mode, DeviceContext) for mode in modes)
 
 
 def is_exporting() -> bool:

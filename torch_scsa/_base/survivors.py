@@ -30,13 +30,10 @@ class Survivors:
         return is_on_host(size) and size.numel() >= _FEWEST
 
     @staticmethod
-    def above(size: Tensor, bound: Tensor | float) -> "Survivors | None":
-        """The entries that exceed the bound or are NaN; None if all had better be computed."""
-        if not Survivors.may_pay(size):
-            return None
+    def above(size: Tensor, bound: Tensor) -> "Survivors | None":
+        """The entries that exceed the bound or are NaN, where that `may_pay`; None if many do."""
         # NumPy compares and finds three times as fast as torch.
-        limit = bound.detach().numpy() if isinstance(bound, Tensor) else bound
-        passed = size.detach().numpy() <= limit
+        passed = size.numpy(force=True) <= bound.numpy(force=True)
         np.logical_not(passed, out=passed)
         if np.count_nonzero(passed) > _MOST * passed.size:
             return None
@@ -49,7 +46,7 @@ class Survivors:
         if values.shape == self.shape and values.is_contiguous():
             return values.view(-1).index_select(0, self.places)
         if values.shape == (*self.shape[:-1], 1):
-            return torch.from_numpy(values.detach().numpy().repeat(np.diff(self._edges)))
+            return torch.from_numpy(values.numpy(force=True).repeat(np.diff(self._edges)))
         return values.expand(self.shape).take(self.places)
 
     def among_zeros(self, values: Tensor) -> Tensor:
@@ -66,15 +63,13 @@ class Survivors:
     @cached_property
     def _edges(self) -> NDArray[np.intp]:
         """Where each row starts among the places, and where the last one ends."""
-        return self.places.numpy().searchsorted(
-            np.arange(0, self.shape.numel() + 1, self.shape[-1])
-        )
+        firsts = np.arange(0, self.shape.numel() + 1, self.shape[-1])
+        return self.places.numpy().searchsorted(firsts)
 
     def _by_row(self, reduction: np.ufunc, values: Tensor) -> Tensor:
         result, filled = values.new_zeros((*self.shape[:-1], 1)), np.diff(self._edges) > 0
-        result.view(-1).numpy()[filled] = reduction.reduceat(
-            values.numpy(), self._edges[:-1][filled]
-        )
+        starts = self._edges[:-1][filled]
+        result.view(-1).numpy()[filled] = reduction.reduceat(values.numpy(), starts)
         return result
 
     def totals(self, values: Tensor) -> Tensor:

@@ -97,9 +97,10 @@ class Runner(NamedTuple):
             if staying < len(rows) or (self.fused and tick == 0):
                 order = leaving[:, 0].to(torch.uint8).argsort(stable=True)
                 keep, gone = order[:staying], order[staying:]
-                result = (
-                    put(state) if result is None else write(result, rows[gone], take(state, gone))
-                )
+                if result is None:
+                    result = put(state)
+                else:
+                    write(result, rows[gone], take(state, gone))
                 # It also specialises on a batch of one, so a lone sample runs twice.
                 if self.fused and staying == 1:
                     keep = keep.repeat(2)

@@ -105,11 +105,8 @@ class Objective:
 
     def violation(self, x: Tensor, correlation: Tensor, lam: Tensor, sigma: Tensor) -> Tensor:
         """The largest group of the smallest subgradient, which is 0 where x is stationary."""
-        if (
-            self.is_plain()
-            and not (x.is_complex() or is_differentiating())
-            and Survivors.may_pay(x)
-        ):
+        plain = self.is_plain() and not x.is_complex()
+        if plain and Survivors.may_pay(x) and not is_differentiating():
             # A zero within the kink has none, and nearly all entries are such zeros.
             size = correlation.abs().add_(x.abs().sign_(), alpha=torch.finfo(x.dtype).max)
             if (few := Survivors.above(size, lam / 2)) is not None:

@@ -153,9 +153,7 @@ def descend_on_columns(
     eager = problem.but(runner=problem.runner.eager())
     # Half of the goal is left for the columns outside the set.
     end = _descend(eager, A, A.bound(), own, few, goal / 2, deadline)
-    correlation = problem.sensing.map.adjoint(
-        terms.objective.loss.residual(A.apply(end.x), terms.b)
-    )
+    residual = terms.objective.loss.residual(A.apply(end.x), terms.b)
     x = torch.zeros_like(start.x).scatter_(1, index, end.x)
-    point = terms.point(x, correlation, end.residual_norm)
+    point = terms.point(x, problem.sensing.map.adjoint(residual), end.residual_norm)
     return start.at(point, dual=point.correlation, n_iter=end.n_iter + 1)

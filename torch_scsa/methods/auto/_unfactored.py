@@ -53,7 +53,6 @@ def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     value = risk(problem, rss, end.df)
     now = Estimate(*point, lam, theta / RATIO, end.df, value, end.correlation, end.n_iter)
     # What rounding leaves of an exact b does not look like noise.
-    explained = end.noisy & leaves_noise(problem, now) | fits_noise(
-        rss, end.df, problem.rows, least
-    )
+    exact = fits_noise(rss, end.df, problem.rows, least)
+    explained = end.noisy & leaves_noise(problem, now) | exact
     return now, (end.violation <= GOAL) & explained & (value < torch.inf)
