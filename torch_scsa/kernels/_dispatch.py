@@ -20,7 +20,7 @@ from torch_scsa.steps import _search as search
 from torch_scsa.steps import _splitting as splitting
 from torch_scsa.steps._point import inspect
 
-# The kernels rest on Numba's internals, so they run only on the releases that they were tested on.
+# The kernels rest on Numba's internals, so they run only from one tested release to another.
 # pyproject.toml has the same bounds.
 OLDEST_NUMBA, NEWEST_NUMBA = (0, 60), (0, 68)
 
