@@ -225,6 +225,15 @@ def test_scipy_entries_out_of_order_and_repeated(make):
     assert matrix.indices.tolist() == [1, 0, 1]
 
 
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc"])
+@pytest.mark.parametrize("index", [-1, 3])
+def test_a_scipy_index_out_of_range_is_refused(layout, index):
+    matrix = scipy.sparse.coo_array(np.eye(3)).asformat(layout)
+    (matrix.row if layout == "coo" else matrix.indices)[0] = index
+    with pytest.raises(ValueError, match="ind"):
+        ops.Sparse(matrix)
+
+
 @pytest.mark.parametrize(("dtype", "value"), [(torch.uint8, 200), (torch.uint16, 60_000)])
 def test_repeated_integer_entries_add_up_without_overflow(dtype, value):
     values = torch.tensor([value, value], dtype=dtype)

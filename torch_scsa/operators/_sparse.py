@@ -47,16 +47,16 @@ def _compressed(matrix: Tensor) -> tuple[Tensor, Pattern]:
 
 
 def _compressed_by_scipy(matrix: Any) -> tuple[Tensor, Pattern]:
-    """The same for SciPy's, which counts where torch would sort, in a tenth of the time."""
+    """The same for a SciPy matrix. SciPy counts where torch would sort, which is much quicker."""
     # Duplicates of a narrow integer would overflow in their sum.
-    dtype, by_column = (
-        matrix.dtype if matrix.dtype.kind in "fc" else np.float32,
-        matrix.format == "csc",
-    )
-    if matrix.format == "coo" and matrix.dtype != dtype:
+    dtype = matrix.dtype if matrix.dtype.kind in "fc" else np.float32
+    by_column = matrix.format == "csc"
+    if matrix.format == "coo":
         matrix = type(matrix)((matrix.data.astype(dtype), (matrix.row, matrix.col)), matrix.shape)
     # A matrix that comes by column is its transpose by row, and is converted only once.
     own = (matrix.T if by_column else matrix).tocsr(copy=True)
+    # SciPy's conversions would write wherever an index out of range points.
+    own.check_format(full_check=True)
     own.data = own.data.astype(dtype, copy=False)
     own.sum_duplicates()
     values, own.data = own.data, np.arange(own.nnz, dtype=own.indices.dtype)
