@@ -1,7 +1,7 @@
 """Products in 16-bit integers: in two thirds of the time of float32, and good to about four digits.
 
-That suffices for a correction, which is no larger than the error that it removes. Residuals that
-decide on convergence are never made this way.
+That suffices for a correction, which is no larger than the error that it removes, and for Aᵀ times
+a residual. The residual b − Ax itself is never made this way.
 """
 
 import math

@@ -107,7 +107,7 @@ class Objective:
         """The largest group of the smallest subgradient, which is 0 where x is stationary."""
         plain = self.is_plain() and not x.is_complex()
         if plain and Survivors.may_pay(x) and not is_differentiating():
-            # A zero within the kink has none, and nearly all entries are such zeros.
+            # Only the support, and the zeros whose correlation exceeds λ/2, can violate it.
             size = correlation.abs().add_(x.abs().sign_(), alpha=torch.finfo(x.dtype).max)
             if (few := Survivors.above(size, lam / 2)) is not None:
                 return 2 * few.peaks(self.descent(*map(few.of, (x, correlation, lam, sigma))).abs())

@@ -54,7 +54,7 @@ class ApproximateModel(NamedTuple):
     """What all samples share.
 
     Attributes:
-        columns: Aᵀ in contiguous memory if few entries may be multiplied alone, or None.
+        columns: Aᵀ in contiguous memory, for products that skip the zeros of x; or None.
         rates: As tensors.
     """
 
@@ -93,7 +93,7 @@ class ApproximateState(NamedTuple):
     Attributes:
         ceiling: The ‖z‖ at which the sample has stalled.
         last_theta: The θ that gave x.
-        violation: A bound on it, as a share of λ.
+        violation: A bound on that of x, as a share of λ.
         df: The sum of the threshold's slopes.
         noisy: Whether the residual looks like noise, and not like signal that was missed.
     """
@@ -140,14 +140,14 @@ def _threshold_for(
 
 
 def approximate_start(
-    model: ApproximateModel, data: ApproximateData, r: Tensor, n_iter: Tensor
+    model: ApproximateModel, data: ApproximateData, r: Tensor
 ) -> ApproximateState:
     """The state at x = 0, where r is Aᵀb."""
     length = norm(data.b)
     zero, ceiling = torch.zeros_like(length), length * model.rates.lag
     theta = _threshold_for(model, data, length, zero + rules.FIRST_CROWD * r.shape[-1], data.least)
     point, no = (torch.zeros_like(r), r, length, zero + torch.inf, zero), zero > 0
-    return ApproximateState(r, data.b, theta, ceiling, theta, *point, no, n_iter, no)
+    return ApproximateState(r, data.b, theta, ceiling, theta, *point, no, no.long(), no)
 
 
 def approximate_step(
@@ -162,7 +162,8 @@ def approximate_step(
     noisy = rules.is_noisy(norm(correlation) / residual_norm, memory, crowd, rates)
     if data.noise_norm is not None:
         noisy = noisy | rules.is_as_stated(residual_norm, data.noise_norm, fresh, rates)
-    # r − x is a subgradient of the penalty, so this bounds the violation.
+    # r − x is a subgradient of the penalty, so this bounds the violation. The two reductions are
+    # quicker on a large batch than `largest`, which makes a copy.
     descent = (x - r).mul_(fresh).add_(correlation)
     violation = descent.amax(-1, True).maximum(-descent.amin(-1, True)) / (theta * fresh)
     going = rules.goes_on(violation, length, state.ceiling, rates) & active

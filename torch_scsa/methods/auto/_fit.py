@@ -53,6 +53,7 @@ def may_need_fit(problem: Problem, contest: Contest) -> Tensor:
     noisy = (contest.route == Route.MESSAGE_PASSING) & is_noisy(problem, best)
     at_noise = (quiet | noisy) & is_incoherent(problem)
     stalled = contest.crowded | best.risk.isinf() | _is_unsettled(problem, contest) & ~at_noise
+    # ‖A‖² takes an operator many products, so it is found only when it is needed.
     if not stalled.any():
         return stalled
     # Plain gradient steps get nowhere if one direction holds half of A's energy.

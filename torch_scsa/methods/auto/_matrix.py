@@ -73,9 +73,9 @@ def is_like_random(A: Sensing) -> bool:
 
 
 def has_random_spectrum(A: Sensing) -> bool:
-    """Whether A is such a matrix, with eigenvalues that vary as under independent entries.
+    """Whether A is one wide matrix whose spectrum looks like that of independent entries.
 
-    Their relative variance is then n/m, and it differs from that as the interference does from 1.
+    The eigenvalues of A·Aᵀ have the relative variance n/m + interference − 1, which is then n/m.
     """
     return A.is_matrix and _mixes(A) and abs(A.mixing[2] - 1) < _SPREAD * A.n / A.m
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_scsa._base.rows import select
+from torch_scsa._base.rows import select, total
 from torch_scsa.engine._hessian import invert_hessian
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import Map
@@ -131,7 +131,7 @@ def descend(
 
 def working_set_size(x: Tensor) -> Tensor:
     """How many columns `descend_on_columns` takes."""
-    return (2 * x.count_nonzero(-1)[:, None] + _ROOM).clamp(max=x.shape[-1])
+    return (2 * total(x != 0) + _ROOM).clamp(max=x.shape[-1])
 
 
 def descend_on_columns(
@@ -139,10 +139,8 @@ def descend_on_columns(
 ) -> Estimate:
     """`descend` on the support and the columns nearest to entering it; then look at them all."""
     terms, size = start.terms(problem), working_set_size(start.x)
-    # Samples with smaller sets take the first of the columns, which then have to be in order.
-    ragged = len(size) > 1
     excess = problem.objective.entry_size(start.correlation) - terms.lam / 2
-    index = excess.masked_fill(start.x != 0, torch.inf).topk(int(size.max()), sorted=ragged).indices
+    index = excess.masked_fill(start.x != 0, torch.inf).topk(int(size.max())).indices
     live = torch.arange(index.shape[-1], device=index.device) < size
     A = some_columns(problem.sensing.map, index, live)
     few = start._replace(

@@ -45,7 +45,7 @@ def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     sparse = Survivors.may_pay(r) and not problem.runner.fused
     model = ApproximateModel.of(A, problem.objective.is_nonneg(), GOAL, sparse)
     data = ApproximateData(b, noise_norm, least := lam_floor(problem, r) / 2)
-    start = approximate_start(model, data, r, problem.full(0, torch.long))
+    start = approximate_start(model, data, r)
     end = problem.runner.run(approximate_step, model, data, start, EVERY, FIRST, holds_still=True)
     rss, theta = end.residual_norm.square(), end.last_theta
     lam = 2 * theta * (1 - memory_of(end.df, model.rates))
