@@ -1,4 +1,4 @@
-"""`solve` with `iters`, for a layer too."""
+"""A solve of fixed length, for `solve` and `SCSA` with `iters`."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""The loops of `auto` a second time, in Numba, for one real matrix on a CPU. Private.
+"""Numba versions of the loops of `auto`, for one real matrix on a CPU. Private.
 
 Each stands in for a torch step of the same name, and takes its constants and rules from there.
 """

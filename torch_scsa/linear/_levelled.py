@@ -1,4 +1,4 @@
-"""A with its response to a constant turned down.
+"""A, with the direction that measures the mean of x scaled down.
 
 Patterns of 0 and 1, as in a single-pixel camera, measure the mean far better than anything else.
 That one singular value would set every scale, though no threshold touches the mean.

@@ -1,4 +1,4 @@
-"""What a few products say about an A with columns of about unit norm."""
+"""The coherence and structure of an A with about unit columns, estimated from a few products."""
 
 from typing import NamedTuple
 

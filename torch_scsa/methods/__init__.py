@@ -1,1 +1,1 @@
-"""Schedules over the steps. A method maps a `Problem` to an `Outcome`. Private."""
+"""The methods, each of which runs steps to map a `Problem` to an `Outcome`. Private."""

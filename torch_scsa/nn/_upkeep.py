@@ -11,6 +11,7 @@ from torch_scsa._base.rows import median, norm, power_of_two
 
 # The size of an entry of `weight` at the start. Adam's steps lengthen the rows until they are small
 # beside them, so with short rows any rate from 0.001 to 0.01 works, and none needs a schedule.
+# At a higher rate the rows grow at once, which slows training.
 ENTRY = 0.01
 # Two batches whose spreads differ by more than this factor are not of the same data.
 _FOREIGN = 4

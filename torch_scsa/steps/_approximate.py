@@ -6,6 +6,7 @@ signal plus Gaussian noise of the level τ = ‖z‖/√n, and an iteration is
     x = threshold(r, θ, θ/RATIO),   z ← b − Ax + β·z,   r ← x + Aᵀz,
 
 where β·n is the sum of the threshold's slopes. A fixed point is stationary at λ = 2·θ·(1 − β).
+β·z is the Onsager term. The crowd, which sets θ/τ, is a smooth count of the entries just above θ.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""A prior of one number: a share of the groups is Gaussian, or its positive half, and the rest 0.
+"""A Bernoulli–Gaussian prior: a share of the groups is Gaussian or half-Gaussian, the rest 0.
 
 It describes a signal less well than a `Mixture`, but takes no histogram and no table. All its sums
 run along a row, so a compiler can make one kernel of the whole denoiser.

@@ -1,7 +1,8 @@
 """Peaceman–Rachford splitting at a fixed λ and σ.
 
-Its fixed points are stationary for any ρ and any share a. With the a of message passing it is very
-quick, but only on an incoherent A. With a = ½ it converges on every convex problem.
+The next z is (x − a·r)/(1 − a), damped, where a is called the share. Its fixed points are
+stationary for any ρ and a. With the a of message passing it is very quick, but only on an
+incoherent A. With a = ½ it is relaxed Douglas–Rachford, and converges on every convex problem.
 """
 
 # Older compilers cannot trace the annotations of a nested function.

@@ -1,6 +1,6 @@
 """The last check, which every route must pass to end the proposals.
 
-The residual has to look like noise, and no other x may be able to leave the same residual.
+The residual has to look like noise, and there must be no sign that another x would fit b as well.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""`auto` within bounds or a total: the table under x's sign alone, and from there to the set."""
+"""`auto` within bounds or a total: solve with only the sign of x, then refit within the set."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""What a proposal gives, and what the rounds improve."""
+"""`Estimate`: an x with its λ, σ and score, which the proposals make and improve."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""`iters=`: the first row of `auto`'s table under the fixed loop, with no read on the host.
+"""`iters=`: `auto`'s message passing for a fixed number of iterations, with no read on the host.
 
 Message passing learns the noise and the signal, which set λ and σ. Splitting then goes to a
 stationary point there. Every sample takes every step, and what would be a branch is a `where`.

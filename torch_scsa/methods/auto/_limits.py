@@ -1,6 +1,7 @@
 """`max_nonzeros` and `max_residual`: least squares on the best support within them.
 
-Small supports of a matrix are searched. All others are pursued with products alone.
+Small supports of a matrix go to the stepwise search. All others go to hard thresholding pursuit,
+which needs only products with A.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""`auto` under a loss: the table on least squares that stand in for it, then descent on the loss.
+"""`auto` under a loss: the proposals on a least-squares approximation, then descent on the loss.
 
 Message passing gives such a problem with A as it is. Newton's method gives one with weights on the
 rows, so that each sample has an A of its own.

@@ -1,4 +1,4 @@
-"""Rounds that each go to a stationary point."""
+"""Repeated solves to a stationary point: to learn λ and σ, to lower λ, and to finish."""
 
 from typing import NamedTuple
 

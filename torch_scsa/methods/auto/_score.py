@@ -24,6 +24,7 @@ def degrees_of_freedom(problem: Problem, now: Estimate, step: Tensor) -> Tensor:
     x, sigma, penalty, groups = now.x, now.sigma, problem.penalty, problem.groups
     size, half, moving = groups.size(x), problem.weighted(now.lam) / 2, x.detach().abs().sign()
     if not problem.objective.is_conic():
+        # An entry on a bound does not follow b.
         moving = moving * problem.objective.constraint.free(x)
     along = moving * penalty.threshold_slope(size, half * step, sigma, STEEPEST)
     if not x.is_complex() and groups.labels is None:

@@ -1,4 +1,4 @@
-"""The λ and σ that suit an estimate, and how it stands at them."""
+"""The λ and σ that suit an estimate, and its stationarity and score at them."""
 
 import math
 

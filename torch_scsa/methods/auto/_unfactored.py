@@ -1,4 +1,4 @@
-"""The first try on a random matrix: message passing that needs no factorisation."""
+"""The first try on a random matrix: approximate message passing, which needs no factorisation."""
 
 import torch
 from torch import Tensor

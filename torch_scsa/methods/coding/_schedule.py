@@ -3,7 +3,7 @@
 There is one threshold for each iteration, and a last one for the elimination. Each is meant to
 leave a certain mean number of atoms. The constants were chosen on distilgpt2's activations and on
 simulated features. More candidates at the end lower the error, and cost more to eliminate. Around
-the other constants the error is flat.
+the other constants the error is flat. The elimination matters most when there are few iterations.
 """
 
 # Older compilers cannot trace the annotations of a nested function.

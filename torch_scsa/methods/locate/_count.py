@@ -1,4 +1,7 @@
-"""Whether more sources explain b better than chance would."""
+"""Whether more sources explain b better than chance would: a likelihood-ratio test.
+
+The price of a source is the gain that it needs to pass the test.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Search, start again where sources are tangled, and settle the best fit."""
+"""Search for sources, restart where they overlap, and refine the best fit."""
 
 import torch
 from torch import Tensor

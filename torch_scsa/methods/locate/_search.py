@@ -1,4 +1,4 @@
-"""Add the grid's best atom, move all sources, and keep the count that is worth its price."""
+"""Add the grid's best atom, move all sources, and keep the count that passes `_count`'s test."""
 
 from typing import NamedTuple
 
