@@ -1,6 +1,12 @@
-"""Sparse recovery in PyTorch by successive concave sparsity approximation.
+"""Sparse recovery in PyTorch: find a sparse x from measurements b = Ax + noise.
 
-The public names are those in `__all__`, here and in the subpackages listed there and in `training`.
+The library is built around the penalty of successive concave sparsity approximation (SCSA). The
+methods `"fit"`, `"it"` and `"lp"` of `solve` are those of the SCSA paper. The default method,
+`"auto"`, adds message passing, a stepwise search and a choice of λ and σ from the data. `posterior`
+and `locate` do not use the SCSA penalty.
+
+The public names are those in `__all__`: here, in the modules listed there, and in `sklearn`,
+`training`, `deepinv` and `saelens`, which need optional packages and are imported separately.
 """
 
 from torch_scsa import baselines, losses, metrics, nn, operators, problems

@@ -169,7 +169,7 @@ def restore(layer: nn.Module, checkpoint: dict[str, Any], strict: bool = True) -
 
 
 def load_checkpoint(path: str | os.PathLike[str], *, A: Any = None) -> AnyLayer | SparseAutoencoder:
-    """The trained layer in a checkpoint of `fit`, on the CPU and with its matrix or operator A.
+    """Load the layer from a checkpoint of `torch-scsa fit`, on the CPU and with its A.
 
     The layer maps b `(..., n)` to x `(..., m)`. A `SCSAConvNet` has no A, and is called as
     `net(b, A)`. A `SparseAutoencoder` comes in `eval()` mode. Lightning is not needed.

@@ -28,20 +28,21 @@ def locate(
 ) -> Sources:
     """Find how many sources b holds, their continuous positions pₖ, and their values xₖ.
 
-    For each count it minimises, over the positions and the values,
+    It does not use the SCSA penalty. For each number of sources it minimises, over the positions
+    and the values,
 
         ‖Σₖ xₖ·atom(pₖ) − b‖² + ρ·Σₖ ‖xₖ·atom(pₖ)‖²
 
     where ρ is about the noise's variance over ‖b‖². That is too small to bias a source, but keeps
-    two close ones from taking huge opposite values. A source is kept if it gains more than the
-    best atom would from pure noise in 98% of draws.
+    two close ones from taking huge opposite values. A source is kept if it lowers the first term
+    by more than the best-placed atom would on pure noise, in 98% of draws of that noise.
 
     The positions and the values have first derivatives in b and in any tensor that `atom` holds.
 
     Args:
         atom: A differentiable torch function or module from positions, `(...)` or `(..., d)`, to
-            their responses `(..., n)`, real or complex. Each depends on its own position only.
-            They need not have equal norms.
+            their responses `(..., n)`, real or complex. Each must depend on its own position
+            only. They need not have equal norms.
         b: Measurements `(..., n)`: samples are rows. Flatten an image.
         grid: The positions at which to look for a new source, `(G,)` or `(G, d)`, evenly spaced or
             not. Two points for each width of the atom are enough, and too few give a warning.
@@ -53,12 +54,14 @@ def locate(
             array do. They are one sample.
         loss: A `losses.Loss` in place of the squared one, for counts, outliers or clipping.
         max_nonzeros: The most sources that a sample may have: one number or one per sample.
-            Without it, the search stops at 128 with a warning. The search may try twice as many.
+            The search may try twice as many on its way. Without a limit it stops at 128 sources,
+            with a warning.
         periodic: Whether positions wrap around: True, False or the period, or one of these for
-            each dimension. True takes the grid's span, or that and one step more, whichever the
-            atom repeats itself after. Positions then lie within a period above the grid's least.
-        row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level, or 0
-            where it is missing, and b may then be NaN. `noise_std` is that of w∘b.
+            each dimension. With True the period is the grid's span, or the span plus one step,
+            whichever the atom repeats after. Positions then lie within one period above the grid's
+            least value.
+        row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level. 0 marks
+            a missing measurement, where b may be NaN. `noise_std` is that of w∘b.
 
     Returns:
         The `Sources`, with their `count`, `positions`, values `x` and standard errors.

@@ -1,4 +1,4 @@
-"""How sure a sparse answer is."""
+"""`posterior`: inclusion probabilities, means and intervals for a sparse x."""
 
 from functools import partial
 from numbers import Integral
@@ -114,10 +114,11 @@ def posterior(
     seed: int = 0,
     draws: int = DRAWS,
 ) -> Posterior:
-    """Say how sure each entry of a sparse x is, for a batch of measurements b.
+    """Estimate the posterior distribution of a sparse x, for a batch of measurements b.
 
-    The model is b = Ax + Gaussian noise. Each ‖aᵢ‖·xᵢ is zero, or drawn from a Student's t. The
-    noise level, the number of non-zeros, and the t's width and tails are learned from each sample.
+    The model is b = Ax + Gaussian noise, with a spike-and-slab prior in place of the SCSA penalty.
+    For each column aᵢ of A, ‖aᵢ‖·xᵢ is either zero or drawn from a Student's t. The noise level,
+    the number of non-zeros, and the t's width and tails are learned from each sample.
 
     Where A is like a random or an orthogonal matrix, and message passing agrees with `solve`, the
     posterior is that of message passing. Elsewhere 4 to 16 Markov chains sample it, starting from
@@ -128,13 +129,13 @@ def posterior(
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
         b: Measurements `(..., n)`: samples are rows.
         noise_std: The standard deviation of the noise, one number or one per sample, if known.
-        nonneg: x ≥ 0: the slab is the positive half of the t.
+        nonneg: Whether x ≥ 0. Non-zeros are then drawn from the positive half of the t.
         groups: An integer label for each entry of x. A group is zero or not as a whole.
         joint: b is `(..., L, n)`, and its L signals share one support. They are one sample.
         row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level, or 0
             where it is missing. `noise_std` is that of w∘b.
-        loss: A `losses.Loss`. The Gaussian of a Newton step from `solve`'s answer stands in for it.
-        seed: The chains' random numbers follow from it alone.
+        loss: A `losses.Loss`. Its likelihood is approximated by a Gaussian around `solve`'s answer.
+        seed: Seeds the chains, which use no global generator.
         draws: The fewest draws that each chain makes; less than 64 counts as 64. Chains that
             disagree make up to eight times as many. Memory does not depend on it.
 

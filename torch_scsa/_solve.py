@@ -1,4 +1,4 @@
-"""The functional interface."""
+"""`solve`, and the choice of a method by its name."""
 
 from typing import Any
 
@@ -139,66 +139,86 @@ def solve(
 ) -> Solution:
     """Find a sparse x with Ax ≈ b, for a batch of measurements b.
 
-    The answer is a stationary point of ‖w∘(Ax − b)‖² + λσ Σ weights_g·(1 − exp(−‖x_g‖/σ)). w is
-    `row_weights`, and each entry is a group g of its own unless `groups` or `joint` says otherwise.
-    A `loss` replaces the first term, and `nonneg`, `bounds` and `total` confine x.
-    The paper's methods reach it while σ shrinks. `"auto"` chooses λ, σ and an algorithm for each
-    sample, which `Solution.route` names. x is twice differentiable, in both modes, in b, A, `lam`,
-    `sigma_min`, `weights`, `row_weights`, `bounds` and `total`, and under `"fit"` and `"it"` in
-    `noise_std`; a λ, σ or scale of a loss that the solver chose counts as a constant.
+    It seeks a stationary point of the SCSA objective
+
+        ‖w∘(Ax − b)‖² + λσ Σ_g weights_g·(1 − exp(−‖x_g‖/σ)),
+
+    where λ weights the penalty and σ is its width. σ = ∞ is the Lasso, and a small σ counts
+    non-zeros. w is `row_weights`, and ∘ multiplies entry by entry. Each entry of x is a group g of
+    its own, unless `groups` or `joint` says otherwise. A `loss` replaces the first term, and
+    `nonneg`, `bounds` and `total` constrain x.
+
+    The default method, `"auto"`, is not in the SCSA paper. For each sample it chooses λ, σ and an
+    algorithm: message passing, the Lasso path, the paper's `"fit"`, or least squares on a support.
+    `Solution.route` says which. The paper's methods start from the ℓ1 solution and shrink σ in
+    stages. `"lp"` minimises the penalty subject to Ax = b, and so has no λ.
+
+    x is twice differentiable, in reverse and forward mode, with respect to b, A, `lam`,
+    `sigma_min`, `weights`, `row_weights`, `bounds` and `total`. Under `"fit"` and `"it"` that holds
+    for `noise_std` too. Any λ, σ or scale of a loss that the solver chose counts as a constant.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
-        b: Measurements `(..., n)`: samples are rows.
-        method: `"auto"`, or the paper's `"fit"`, `"it"` and `"lp"`. `"auto"` puts the penalty on
-            the entries ‖w∘aᵢ‖·xᵢ, and the others use A as given.
+        b: Measurements `(..., n)`. Each row is one sample.
+        method: `"auto"`, or the paper's `"fit"`, `"it"` and `"lp"`. `"auto"` scales the columns aᵢ
+            of A to unit norm, so its penalty is on ‖w∘aᵢ‖·xᵢ. The others use A as given.
         noise_std: The standard deviation of the noise, one number or one per sample. It is
             estimated if neither it nor `lam` is given. A residual far above it gives a warning.
-        lam: λ, one number or one per sample, in place of the one derived from the noise.
-        sigma_min: The σ at which to end, one number or one per sample. `inf` gives the Lasso.
-            Given only `lam`, `"auto"` ends at λ/4 to λ/2, or higher if λ is far below the noise.
-        weights: Values ≥ 0, `(m,)` or `(..., m)`. An entry of weight 0 is not penalised. A group
-            takes the mean of its entries'; or give one for each group, in the order of the labels.
-        x0: A starting point, `(m,)` or `(..., m)`. Under a `loss`, the paper's methods may start
-            from the answer that `"auto"` finds from it.
-        tol: The relative change of x at which the last stage stops.
-        max_iter: The most applications of A and Aᴴ that a sample may take. On a random matrix
-            `"auto"` makes a quick first try; if that fails, it starts again with the whole budget.
-        fused: Run compiled loops; the first call takes seconds. With the extra `fast`, `"auto"`
-            on one real matrix on a CPU runs Numba kernels on torch's number of threads, unless x
-            has groups or the rows have weights. All else goes through `torch.compile`.
+        lam: λ, one number or one per sample. By default it follows from the noise and the data.
+        sigma_min: The σ of the answer, one number or one per sample. `inf` gives the Lasso. With
+            `lam` alone, `"auto"` takes σ from λ/4 to λ/2, or higher if λ is far below the noise.
+        weights: Factors ≥ 0 on the penalty, `(m,)` or `(..., m)`. An entry of weight 0 is not
+            penalised. A group takes the mean weight of its entries. You may instead give one weight
+            for each group, in the order of the labels.
+        x0: A starting point, `(m,)` or `(..., m)`. Under a `loss`, the paper's methods may first
+            run `"auto"` from it, and start from that answer.
+        tol: A bound on the relative change of x at the end. `"auto"` meets it in addition to its
+            test of stationarity. In the paper's methods it is the tolerance at the last σ.
+        max_iter: The most iterations for each sample, each of which applies A and Aᴴ once. On a
+            random matrix `"auto"` first tries approximate message passing. If that fails, its
+            iterations are not counted.
+        fused: Run compiled loops. The first call compiles them, which takes seconds or tens of
+            seconds unless they are cached on disk. With the extra `fast`, `"auto"` runs Numba
+            kernels for one real matrix on a CPU, on torch's number of threads. The kernels do not
+            take `groups`, `joint`, `row_weights`, a `loss`, `bounds`, `total` or the rational
+            penalty. Other problems go through `torch.compile`.
         progress: Show progress on standard error.
-        options: The paper's other constants, and the memory limit.
+        options: An `Options`, with the paper's other constants and the memory limit.
         transform: A tight frame W, such as `operators.LocalDCT`, `STFT` or `Wavelet`. x is then
-            an image or a recording, `(..., *W.out_shape)`, and the penalty is on its coefficients
-            Wᴴx, but for the coarse band. `"auto"` and `"fit"` run the same algorithm, which
-            lowers the threshold to the noise and stops when x has settled. `max_iter` counts its
-            steps, and gradients go back through them. `weights`, `groups` and `joint` are refused.
+            an image or a recording, `(..., *W.out_shape)`. The penalty is on its coefficients Wᴴx,
+            except those of the coarse band. `"auto"` and `"fit"` run the same algorithm here, which
+            lowers a threshold to the noise level and stops when x has settled. `max_iter` counts
+            its steps, and gradients go back through them. `weights`, `groups` and `joint` are
+            refused.
         nonneg: Keep x ≥ 0. A and b must be real.
         groups: An integer label for each entry of x. A group is zero or not as a whole. Where the
             groups differ much in size, pass the square roots of their sizes as `weights`.
         joint: b is `(..., L, n)`, and its L signals share one support. They are one sample: x is
             `(..., L, m)`, while `lam`, `noise_std` and the status are `(...)`.
-        row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level, or 0
-            where it is missing, and b may then be NaN. `noise_std` is that of w∘b. A matrix is
+        row_weights: w ≥ 0, `(n,)` or `(..., n)`: one over each measurement's noise level. 0 marks
+            a missing measurement, where b may be NaN. `noise_std` is that of w∘b. A matrix is
             factored once for each sample that has weights of its own. For an operator that is large
             or has orthogonal rows, `"auto"` takes ‖w∘aᵢ‖ as ‖aᵢ‖ times the root mean square of w.
         max_nonzeros: The most entries, or groups, that x may have: one number or one per sample.
-            An answer with more gives way to least squares on the best support found of that size.
+            An answer with more is replaced by an unpenalised fit on the best support found of that
+            size. Only `"auto"` takes it, and not with `lam`, `sigma_min` or `transform`.
         max_residual: Return the sparsest x found with ‖w∘(Ax − b)‖ at most this, one number or one
-            per sample; 0 means exact up to rounding. Failing that, the status is `INFEASIBLE`. Only
-            `"auto"` takes these two, and not with `lam`, `sigma_min` or `transform`.
-        iters: Take this many iterations of `"auto"`, but at least 2, as one graph that compiles,
-            exports and maps. Gradients go back through it. It suits an incoherent A, and never
-            warns: read `status`. A is factored in every call; `SCSA(A, iters=...)` does that once.
-            `tol`, `max_iter`, `fused`, `progress`, `transform` and the two limits are refused.
+            per sample; 0 means exact up to rounding. If none is found, the status is `INFEASIBLE`.
+            It has the restrictions of `max_nonzeros`.
+        iters: Take this many iterations, but at least 2, with no stopping test. They are
+            the message passing and splitting of `"auto"`, and suit an incoherent A. The solve is
+            then one graph for `torch.compile`, `torch.export` and `torch.vmap`, and gradients go
+            back through its iterations. It never warns, so read `status`. A is factored in every
+            call, whereas `SCSA(A, iters=...)` does that once. `tol`, `max_iter`, `fused`,
+            `progress`, `transform`, `max_nonzeros` and `max_residual` are refused.
         loss: A `losses.Loss`, for outliers, clipping, counts or labels. `Robust` and `Clipped` find
-            their own noise level; `Poisson` and `Logistic` refuse `noise_std`. Not with `"lp"` or
-            `max_residual`. Without one, a residual with plain outliers gives a warning.
+            their own noise level; `Poisson` and `Logistic` refuse `noise_std`. A loss does not go
+            with `"lp"` or `max_residual`. Without one, clear outliers give a warning.
         bounds: `(low, high)`, each a number, None, or values `(m,)` or `(..., m)`. x meets them
-            exactly, whatever its status. With `transform` they hold for the signal.
-        total: The sum of x's entries, one number or one per sample. x meets it to rounding. It does
-            not go with `groups` or `joint`. Both need real data, and not `"lp"` or `max_residual`.
+            exactly, whatever its status. With `transform` they hold for the signal. They need real
+            data, and do not go with `"lp"` or `max_residual`.
+        total: The sum of x's entries, one number or one per sample. x meets it to rounding. It has
+            the restrictions of `bounds`, and does not go with `groups` or `joint`.
 
     Returns:
         A `Solution`, whose `x` is `(..., m)`.

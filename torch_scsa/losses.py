@@ -1,4 +1,4 @@
-"""Losses for noise that is not white and Gaussian. Pass one to `solve` or a layer as `loss=`."""
+"""Losses for outliers, clipping, counts and labels. Pass one to `solve` or a layer as `loss=`."""
 
 from torch_scsa.objective._clipped import Clipped
 from torch_scsa.objective._logistic import Logistic

@@ -78,8 +78,9 @@ def fista(
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
         b: Measurements `(..., n)`.
-        noise_std: Sets λ = 2·1.05·noise_std·Φ⁻¹(1 − 1/(4m)), which suits unit columns.
-        lam: λ itself. Either is one number, or one per sample.
+        noise_std: Sets λ = 2·1.05·noise_std·Φ⁻¹(1 − 1/(4m)), which suits unit columns. Φ is the
+            normal distribution function.
+        lam: λ itself. This and `noise_std` are one number, or one per sample.
         weights: w ≥ 0, `(m,)` or `(..., m)`.
         x0: A starting point in place of 0, `(m,)` or `(..., m)`.
         tol: The relative change of x in one step at which to stop: min(1e-4, 1e-3·λ) by default.

@@ -10,13 +10,15 @@ from torch_scsa.objective._penalty import PENALTIES
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The paper's constants, for the methods `"fit"`, `"it"` and `"lp"`, and the memory limit.
+    """The constants of the paper's methods, the form of the penalty, and the memory limit.
+
+    The first four set how `"fit"`, `"it"` and `"lp"` shrink σ. `"auto"` does not use them.
 
     Attributes:
         c: The factor by which σ shrinks from one stage to the next.
-        eps1: The relative change of x over a stage at which the continuation stops.
-            `None` takes the paper's value for the method.
-        eps2: The relative change of x at which one stage stops. `None` as above.
+        eps1: σ stops shrinking once a whole stage changes x by less than this, relative to its
+            norm. `None` takes the paper's value for the method.
+        eps2: The relative change of x at which one stage stops. `None` takes the paper's value.
         sigma0_factor: The first σ, as a multiple of the largest entry of the ℓ1 solution.
         penalty: f in the penalty σ·f(|x|/σ): `"exponential"` is 1 − exp(−a), and `"rational"`
             is a/(a + 1). `"auto"` follows this too.

@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
     NONFINITE_INPUT = 2
     """The sample's b holds NaN or inf; x is NaN."""
     INFEASIBLE = 3
-    """No x was found with Ax = b, or within `max_residual`; x is the best that was found."""
+    """No x was found with Ax = b, or within `max_residual` or `max_nonzeros`; x is the best one."""
     BREAKDOWN = 4
     """The arithmetic overflowed or lost all precision."""
 
@@ -34,8 +34,9 @@ class Status(enum.IntEnum):
 class Route(enum.IntEnum):
     """Which algorithm gave a sample's x: the values of `Solution.route`.
 
-    `"auto"` chooses among those from `MESSAGE_PASSING` to `FIT`, for each sample apart. If `lam`
-    or `sigma_min` is given, that answer is only the start from which x goes to those values.
+    `"auto"` chooses among those from `MESSAGE_PASSING` to `FIT`, separately for each sample. If
+    `lam` or `sigma_min` is given, the route names the algorithm that gave the starting point, from
+    which x then went to a stationary point at those values.
 
     Example:
         >>> A, b, _ = ts.problems.make_problem(100, 200, 10, noise_std=0.01)
@@ -46,15 +47,15 @@ class Route(enum.IntEnum):
     NONE = 0
     """Nothing was solved, since b is zero or not finite."""
     MESSAGE_PASSING = 1
-    """SCSA, at the λ and σ that message passing learned and from where it ended."""
+    """A stationary point of the SCSA objective, at a λ and σ that message passing learned."""
     PATH = 2
-    """SCSA or the Lasso, reached by proximal steps or splitting while λ fell."""
+    """A stationary point of the Lasso or the SCSA objective, reached along the Lasso path."""
     SEARCH = 3
-    """Least squares on a support that a search found. The penalty has no part in the values."""
+    """An unpenalised fit on a support from the stepwise search, or one cut to a given limit."""
     LEAST_SQUARES = 4
     """Least squares on all columns."""
     FIT = 5
-    """The paper's SCSA-FIT."""
+    """The paper's SCSA-FIT. Under `"auto"`, λ and σ are then learned again from its answer."""
     IT = 6
     """The paper's SCSA-IT."""
     LP = 7
@@ -76,18 +77,20 @@ class Solution:
     Attributes:
         x: The recovered signals, `(..., m)`.
         status: A `Status` value per sample, `(...)`, as are the fields below.
-        n_iter: How many times the pair A, Aᴴ was applied, the start included. A move of
-            the search in `"auto"` counts as one, and a first try that was discarded does not count.
-        lam: The λ of the objective at which the solve ended.
-        sigma: The σ at which it ended.
+        n_iter: How many times the pair A, Aᴴ was applied, including the work on a starting point.
+            A move of the stepwise search in `"auto"` counts as one. A failed first attempt by
+            approximate message passing does not count.
+        lam: The λ of the objective at which the solve ended. For a least-squares answer it is a λ
+            at which that answer is stationary.
+        sigma: The σ at which it ended, likewise.
         residual_norm: ‖Ax − b‖, under the `row_weights` if there are any. Under a `loss` it is
-            the square root of that loss, with its sign.
+            the square root of the magnitude of that loss, with the sign of the loss.
         route: A `Route` value: which algorithm gave x.
         noise_std: The noise level that the solver inferred from the residual, whether or not one
             was stated. Signal that was too small to find counts as noise, and a fit that uses
-            up every row gives about 0. Under a loss with a scale it is that scale. Under any
-            other it is about 1 if b varies as much as the loss says. This and `route` are None in
-            a `Solution` that was built or stored without them.
+            up every row gives about 0. Under a loss with a scale, such as `Robust`, it is that
+            scale. Under any other loss it is about 1 if b varies as much as the loss predicts. This
+            and `route` are None in a `Solution` that was built or stored without them.
 
     Example:
         >>> import torch, torch_scsa as ts

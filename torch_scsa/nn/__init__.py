@@ -1,4 +1,8 @@
-"""The layers. Those that are built around a given A are exported by `torch_scsa` itself too."""
+"""Sparse recovery and sparse coding as `torch.nn` modules.
+
+`SCSA`, `SCSAFIT`, `SCSANet` and `SCSAConvNet` recover x from b for a given A, and `torch_scsa`
+exports them too. `SparseLinear`, `SparseConv2d` and `SparseAutoencoder` learn a dictionary.
+"""
 
 from torch_scsa.nn._autoencoder import SparseAutoencoder
 from torch_scsa.nn._convnet import SCSAConvNet

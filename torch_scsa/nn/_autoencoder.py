@@ -37,19 +37,20 @@ class SparseAutoencoder(Dictionary):
     1.5·k atoms on average. Backward elimination drops those that gain less than λ, and least
     squares gives the values of the rest. A sample has at most 3k + 4 atoms.
 
-    Train it with Adam on the mean squared error. In training mode the layer takes its atoms, bias
-    and units from the first batch, raises the count from 0.4·k to k over 50 batches, steers its
-    thresholds to keep it there, and replaces atoms that are unused or duplicates. Under
-    `DistributedDataParallel` all processes do so alike. A batch with NaN or inf then raises a
-    `ValueError` and changes nothing.
+    Train it with Adam on the mean squared error. In training mode the layer also changes itself
+    without gradients. It takes its atoms, bias and units from the first batch. It raises the mean
+    number of active atoms from 0.4·k to k over 50 batches, and then adjusts its thresholds to keep
+    it there. It replaces atoms that are unused or duplicates. Under `DistributedDataParallel` all
+    processes make the same changes. A training batch with NaN or inf raises a `ValueError` and
+    changes nothing.
 
     In `eval()` nothing changes and no sample depends on another, so the layer compiles as one graph
     and exports. A sample that is not finite gives NaN. Before any training or `calibrate`, each
     sample gets up to k atoms of its own.
 
     Gradients are those of least squares on the support, and keep nothing of the iterations. In
-    training mode, if x has a spread s below 1/8, those of the parameters are multiplied by
-    1/(8s)², so that Adam's `eps` does not stall them.
+    training mode, if the entries of x have a spread s below 1/8, the parameters' gradients are
+    multiplied by 1/(8s)², so that Adam's `eps` does not stall training.
 
     Args:
         d_in: The size of x.
@@ -100,7 +101,7 @@ class SparseAutoencoder(Dictionary):
     ) -> "SparseAutoencoder":
         """A layer that starts from a copy of another autoencoder's decoder, or any dictionary.
 
-        Train it on, or `calibrate` it to use the atoms as they are.
+        Train it further, or `calibrate` it to use the atoms as they are.
 
         Args:
             decoder: The atoms as rows, `(n_atoms, d_in)`, of any norm: SAELens's `W_dec`, or the
@@ -160,7 +161,8 @@ class SparseAutoencoder(Dictionary):
         """Set the thresholds so that x `(..., d_in)` has a mean count of k. Returns the layer.
 
         Call it after training to spend more iterations on a lower error, or if training ended
-        before k had risen. The atoms and the bias stay as they are.
+        before the count had risen to k. The atoms and the bias of a layer that was trained, or
+        built by `from_decoder`, stay as they are. Any other layer takes them from x.
 
         Args:
             x: Typical samples. A few thousand fix the count to about 1%.

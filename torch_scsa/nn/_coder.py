@@ -78,7 +78,7 @@ class _Iterates(NamedTuple):
 
 
 class Coder(nn.Module):
-    """A fixed number of steps of SCSA-FIT on a learned dictionary. Subclasses say how D acts."""
+    """FISTA with the SCSA threshold on a learned dictionary D. Subclasses say how D acts."""
 
     # The axes of a sample that follow its features or channels.
     _spatial: int
@@ -199,7 +199,7 @@ class Coder(nn.Module):
                 many axes as the codes that broadcasts to them. σ keeps its learned ratio to it.
             weights: Factors ≥ 0 on the penalty, which broadcast to the codes. σ is raised where
                 a large one would make the threshold jump.
-            noise_std: The noise level, shaped as `lam`, in whose place it sets the paper's λ.
+            noise_std: The noise level, shaped as `lam`. It sets the paper's λ in place of `lam`.
             row_weights: Factors ≥ 0 on the residual, which broadcast to x. 0 marks a missing
                 value, which may be NaN.
         """

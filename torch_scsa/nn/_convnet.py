@@ -76,7 +76,8 @@ class _State(NamedTuple):
 class SCSAConvNet(Configured):
     """Recovers images `(..., *channels, height, width)` from b = Ax + noise, for any linear A.
 
-    It is the iteration of `solve` with a transform, unrolled. From a smooth fit, each stage takes
+    It unrolls the iteration of `solve` with a transform, and learns the transform. Starting from a
+    smooth image y that fits b, each stage takes
 
         c = W·y                                          48 filters of 8×8, at a stride of 2
         z = y − Vᵀ(c − scsa_threshold(c, θ, θ/0.6))      θ follows |c| and the error nearby
@@ -93,13 +94,14 @@ class SCSAConvNet(Configured):
         noise_std: The standard deviation of the noise, one number or one per sample. Without it
             the stages estimate the noise themselves.
         stages: The number of stages that have weights of their own.
-        repeats: How many more times the last four run. That gains where A sees little of x, even
-            with weights that were trained without it.
-        pretrained: Start from the weights in the package, and not from a DCT.
+        repeats: How many more times the last four stages run. That helps where there are few
+            measurements, even with weights that were trained without repeats.
+        pretrained: Load the trained weights in the package. Otherwise the filters start as a DCT.
         nonneg: Project the last stage's image onto x ≥ 0. It needs real A and b.
         row_weights: w ≥ 0, shaped like b or one b: the data are w∘b = w∘Ax + noise. 0 marks a
             missing measurement, where b may be NaN. A call may replace it, as it may `noise_std`.
-        fused: Compile the threshold for calls without gradients. The first takes seconds.
+        fused: Compile the threshold with `torch.compile`, for calls without gradients. The first
+            such call waits for the compiler.
 
     Example:
         >>> image = torch.outer(*[torch.linspace(0, 6, 32).sin()] * 2)

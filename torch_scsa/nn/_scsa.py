@@ -16,17 +16,21 @@ from torch_scsa.operators import Operator
 
 
 class SCSA(Fixed):
-    """Maps b `(..., n)` to a stationary x `(..., m)` of ‖Ax − b‖² + λσ Σᵢ wᵢ (1 − exp(−|xᵢ|/σ)).
+    """`solve` as a layer, which maps b `(..., n)` to a sparse x `(..., m)`.
 
-    The arguments are those of `solve`. A is factored at the first call, and again whenever its
-    values have changed. A, `lam`, `sigma_min`, `weights`, `bounds`, `total` and a `Poisson`
-    background train if given as `nn.Parameter`s; other tensors are copied into buffers. A loss of
-    your own moves, saves and trains with the layer if it is also an `nn.Module`. With `transform`,
-    x is the signal itself.
+    x is a stationary point of ‖Ax − b‖² + λσ Σᵢ wᵢ (1 − exp(−|xᵢ|/σ)), where w is `weights`. The
+    arguments are those of `solve`, so the default method is `"auto"`, which puts the penalty on
+    ‖aᵢ‖·xᵢ for the columns aᵢ of A. With `transform`, x is the signal itself.
 
-    This is the layer for a converged answer with a status. It reads its stopping tests on the host,
-    unless `iters` fixes its length. Then it is one graph, for `torch.compile`, `torch.export`,
-    `torch.vmap` and CUDA graphs, and only an A that trains is factored in every call.
+    The layer keeps what it derives from A, such as a factorisation, until A's values change. A,
+    `lam`, `sigma_min`, `weights`, `bounds`, `total` and a `Poisson` background are trained if given
+    as `nn.Parameter`s; other tensors are copied into buffers. A loss of your own is moved, saved
+    and trained with the layer if it is also an `nn.Module`.
+
+    Use this layer for a converged answer with a status. Its stopping tests make the CPU wait for a
+    GPU, unless `iters` fixes the number of iterations. It is then one graph, for `torch.compile`,
+    `torch.export`, `torch.vmap` and CUDA graphs. A is then prepared ahead of the calls, unless it
+    is trained, is an operator of your own, or is a matrix with `row_weights`.
 
     A call may replace `noise_std`, `lam`, `sigma_min`, `weights`, `x0`, `row_weights`,
     `max_nonzeros`, `max_residual`, `loss`, `bounds` and `total`, as in `layer(b, lam=predicted)`,
@@ -87,11 +91,11 @@ class SCSA(Fixed):
         super().__setattr__(name, value)
 
     def forward(self, b: Any, **settings: Any) -> Tensor:
-        """x, `(..., m)`."""
+        """Return x, `(..., m)`. The settings replace the layer's for this call."""
         return self.solve(b, **settings).x
 
     def solve(self, b: Any, **settings: Any) -> Solution:
-        """x with its status, λ, σ and the rest."""
+        """Return the whole `Solution`, of which `forward` gives only x."""
         if not self._depth:
             return self._solve(b, settings)
         given = self._settings_for(settings)

@@ -28,18 +28,20 @@ class SCSAFIT(Unrolled):
     """The paper's SCSA-FIT, from b `(..., n)` to x `(..., m)`.
 
     Without `stages` and `iters` this is `solve(A, b, method="fit")`, and takes `solve`'s other
-    arguments. With them it is a fixed graph that starts from zero: stage k takes `iters` steps
+    arguments; this is its exact mode. With them it is unrolled: a fixed graph that starts from
+    zero and, unlike the paper's method, lowers λ as well as σ. Stage k takes `iters` steps of
 
         x ← scsa_threshold(y + 2μₖ·Aᴴ(b − Ay), μₖλₖ·w, σₖ),  y ← x + βₖ·(x − previous x).
 
-    λₖ falls geometrically from each sample's max|2Aᴴb|. It ends at `lam`; or else as low as the
-    depth can follow, but not below the paper's λ for `noise_std`. σₖ falls with λₖ, μₖ starts as
-    the safe step, and βₖ as FISTA's momentum.
+    λₖ falls geometrically from each sample's max|2Aᴴb| to `lam`. Without `lam` it falls as far as
+    that many steps can follow, but not below the paper's λ for `noise_std`. σₖ falls with λₖ.
+    Before training, μₖ is 0.99/(2‖A‖²) and βₖ is FISTA's momentum.
 
     With a `loss`, its gradient replaces that of ‖Ay − b‖², and μₖ follows its largest curvature at
-    y. A loss's scale follows the residual down the stages, but not below `noise_std`. For a loss
-    without one, such as `Poisson`, λₖ stops at the noise that the loss implies. Early stages even
-    out the weights of the rows. Every stage's x meets `bounds` and `total`.
+    y. A loss's scale follows the residual from stage to stage, but not below `noise_std`. For a
+    loss without a scale, such as `Poisson`, λₖ stops at the noise that the loss implies. Early
+    stages weight the rows more evenly than the loss would. Every stage's x meets `bounds` and
+    `total`.
 
     Unrolled, it suits coherent dictionaries, and with `transform` images and recordings. For a
     truly sparse x under an incoherent A, `SCSANet` gets much further at the same depth.
@@ -51,13 +53,14 @@ class SCSAFIT(Unrolled):
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
         noise_std: The standard deviation of the noise, one number or one per sample.
-        lam: λ, in its place.
+        lam: The last λ, in place of the one that `noise_std` implies.
         stages: The number of values of σ.
-        iters: The number of steps at each.
-        learn: Which per-stage factors are parameters: any of `"lam"` (1/100 to 100), `"step"`
-            (1/4 to 4), `"sigma"` (1/100 to 100) and `"momentum"` (1/2 to 2, with βₖ ≤ 1).
+        iters: The number of steps in each stage.
+        learn: Which quantities get a trained factor in each stage. The choices, and the factor's
+            range, are `"lam"` (1/100 to 100), `"step"` (1/4 to 4), `"sigma"` (1/100 to 100) and
+            `"momentum"` (1/2 to 2, with βₖ ≤ 1).
         checkpoint: Keep only each stage's output, and recompute the stage in the backward pass.
-        weights: w ≥ 0, `(m,)` or `(..., m)`.
+        weights: The factors w ≥ 0 on the penalty, `(m,)` or `(..., m)`.
         transform: A tight frame, as for `solve`. x is then the signal itself, and each step is
             that of `solve` with a transform. Unrolled, it does not estimate the noise.
         nonneg: As for `solve`.
@@ -65,7 +68,7 @@ class SCSAFIT(Unrolled):
         joint: As for `solve`.
         row_weights: As for `solve`. Unrolled, a matrix is then prepared in every call, once for
             each sample that has weights of its own.
-        loss: As for `solve`. Its tensors, and those of the next two, are kept as by `SCSA`.
+        loss: As for `solve`. Its tensors, `bounds` and `total` are stored as in `SCSA`.
         bounds: As for `solve`.
         total: As for `solve`.
 
@@ -144,11 +147,11 @@ class SCSAFIT(Unrolled):
         self._unroll(len(ones), checkpoint)
 
     def forward(self, b: Any, **settings: Any) -> Tensor:
-        """x, `(..., m)`."""
+        """Return x, `(..., m)`. The settings replace the layer's for this call."""
         return self._run(b, settings, False) if self._depth else self._solve(b, settings).x
 
     def solve(self, b: Any, **settings: Any) -> Solution:
-        """In exact mode, x with its status, λ, σ and the rest."""
+        """Return the whole `Solution`. An unrolled layer has none, and raises `ValueError`."""
         if self._depth:
             raise ValueError("an unrolled SCSAFIT has no stopping test, so no Solution; call it")
         return self._solve(b, settings)

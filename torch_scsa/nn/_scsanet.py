@@ -124,8 +124,9 @@ class _State(NamedTuple):
 
 
 class SCSANet(Unrolled):
-    """Message passing with the SCSA threshold as a network, from b `(..., n)` to x `(..., m)`.
+    """Unrolled message passing with the SCSA threshold, from b `(..., n)` to x `(..., m)`.
 
+    The iteration is vector approximate message passing (VAMP), and is not in the SCSA paper.
     From z = 0, each layer estimates ρ, the noise variance over the error variance of z, and takes
 
         r = z + c·Aᴴ(AAᴴ + ρ)⁻¹(b − Az)        the signal plus noise of a known level τ
@@ -135,9 +136,10 @@ class SCSANet(Unrolled):
     where c makes r unbiased. Each layer learns α, θ/σ, the damping, and factors on a and ρ. They
     are all ratios, so the state of one net serves another A and any scale of b.
 
-    It is for an x that is truly sparse under an incoherent A, where it matches `SCSA` untrained. It
-    is no denoiser: on patches in a redundant dictionary it ends below its input. Use an unrolled
-    `SCSAFIT` there, and `SCSAConvNet` or `transform=` for images.
+    It is for an x that is truly sparse under an incoherent A. There it is about as accurate as
+    `SCSA` even before training. It is no denoiser: on patches in a redundant dictionary its output
+    is worse than its input. Use an unrolled `SCSAFIT` there, and `SCSAConvNet` or `transform=` for
+    images.
 
     Args:
         A: A matrix `(n, m)`, one per sample `(..., n, m)`, or an operator.
@@ -187,7 +189,7 @@ class SCSANet(Unrolled):
         self._unroll(layers, checkpoint)
 
     def forward(self, b: Any, **settings: Any) -> Tensor:
-        """x, `(..., m)`."""
+        """Return x, `(..., m)`. The settings replace the layer's for this call."""
         return self._run(b, settings, every_stage=False)
 
     def _usable(self) -> tuple[str, tuple[str, ...]]:

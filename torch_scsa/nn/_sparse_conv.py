@@ -32,7 +32,7 @@ class SparseConv2d(Coder):
 
     This is `SparseLinear` with Dᵀx = `conv2d(x, atoms, stride=stride, padding=padding)`, so H' and
     W' are those of `nn.Conv2d`, for an image of any size. Each filter has its own λ and σ. Padded
-    pixels count as unknown, not as zeros to be explained. The step does not depend on the image.
+    pixels count as unknown, not as zeros to be explained. Every image gets the same step size.
 
     Args:
         in_channels: The channels of the image.

@@ -19,8 +19,8 @@ class SparseLinear(Coder):
 
     where the atoms of D are the rows of `weight`, scaled to unit norm. D, λ and σ are learned, and
     no optimiser can take them out of range. An atom stays off while its correlation with the
-    residual is below λ/2, and a code well above σ is not shrunk. The layer reads nothing on the
-    host and keeps no cache, so it compiles as one graph and exports. Its products follow autocast.
+    residual is below λ/2, and a code well above σ is not shrunk. The layer has no stopping test
+    and keeps no cache, so it compiles as one graph and exports. Its products follow autocast.
 
     Args:
         in_features: The size of x.
@@ -28,9 +28,10 @@ class SparseLinear(Coder):
         bias: Whether to learn an offset of x, `(in_features,)`, which `decode` adds back.
         iters: The number of steps. The first takes one product with D, and each other two.
         nonneg: Whether z ≥ 0.
-        lam: Where λ starts, in the units of x. The default suits entries of order 1.
-        sigma: Where the learned part of σ starts; by default at `lam`/4. σ is 0.9·λ/‖D‖² more, so
-            that no step's threshold can jump. `inf` fixes σ, for the soft threshold.
+        lam: The starting value of λ, in the units of x. The default suits entries of order 1.
+        sigma: The starting value of the learned part of σ; by default `lam`/4. The layer adds
+            0.9·λ/‖D‖² to it, which keeps the threshold continuous. `inf` gives the soft threshold,
+            and σ is then not learned.
         device: That of the parameters.
         dtype: That of the parameters.
 

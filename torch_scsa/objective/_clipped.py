@@ -34,8 +34,9 @@ def _censored(u: Tensor) -> Tensor:
 class Clipped(Loss):
     """Gaussian noise, after which b was clipped to [low, high].
 
-    A row between the levels costs (z − b)². A row at `high` says only that z + noise reached it,
-    and costs −2s²·log Φ((z − high)/s); likewise at `low`. The solver finds the noise level s.
+    With z = Ax, a row between the levels costs (z − b)². A row at `high` says only that z + noise
+    reached it, and costs −2s²·log Φ((z − high)/s), where Φ is the normal distribution function;
+    likewise at `low`. The solver estimates the noise level s.
 
     Args:
         low: The lower level: a number, or a tensor that broadcasts to b. None is no level.

@@ -13,8 +13,8 @@ from torch_scsa.objective._loss import LEAST_WEIGHT, Loss
 class Logistic(Loss):
     """Labels b of 0 or 1, `(..., n)`, where a 1 has the probability 1/(1 + exp(−z)).
 
-    The loss is the deviance 2·(log(1 + exp z) − b·z). For an intercept, give A a column of ones
-    with a weight of 0.
+    With z = Ax, the loss is the deviance 2·(log(1 + exp z) − b·z). For an intercept, give A a
+    column of ones, and give that column 0 in `weights`.
 
     Example:
         >>> A, _, x = ts.problems.make_problem(400, 100, 3, seed=0)

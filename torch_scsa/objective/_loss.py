@@ -59,7 +59,7 @@ class Loss(ABC):
             then Σᵢ s²·ℓ(wᵢzᵢ/s, wᵢbᵢ/s), and the solver finds the level s, which it reports as
             `Solution.noise_std`. Without it, z and b reach ℓ in the caller's units, and
             `noise_std` is refused.
-        needs: What `allows` asks of b, in words, for the error.
+        needs: The values of b that `allows` accepts, in words, for the error message.
 
     Example:
         >>> class Exponential(ts.losses.Loss):
@@ -114,7 +114,7 @@ class Loss(ABC):
         return self.curvature(z, b).maximum(self.residual(z, b).abs() / ((b - z).abs() + 1))
 
     def guess(self, b: Tensor) -> Tensor:
-        """The z at which the first such step is taken. By default 0."""
+        """The z from which reweighted least squares starts. By default 0."""
         return torch.zeros_like(b)
 
     def mean(self, z: Tensor) -> Tensor:

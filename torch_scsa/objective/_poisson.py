@@ -28,12 +28,12 @@ def _deviance(mean: Tensor, log_mean: Tensor, b: Tensor) -> Tensor:
 class Poisson(Loss):
     """Counts b ≥ 0, `(..., n)`, with the mean μ. The loss is 2·(μ − b − b·log(μ/b)).
 
-    Counts that vary more than Poisson's law says are allowed for, and need not be whole.
+    μ follows from z = Ax by the `link`. The counts may be overdispersed, and need not be whole.
 
     Args:
         link: `"log"` for μ = exp(z) + background, as in regression. `"identity"` for μ = z +
-            background, as for photons, where `nonneg=True` usually belongs too. Below a μ of 0.01
-            that loss goes on as a parabola.
+            background, as for photons, which usually needs `nonneg=True` too. Below a μ of 0.01
+            that loss continues as a parabola, so that it is finite everywhere.
         background: Counts that x does not cause: a number ≥ 0, or a tensor that broadcasts to b.
 
     Example:

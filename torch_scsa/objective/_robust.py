@@ -26,9 +26,10 @@ def _square(r: Tensor) -> Tensor:
 class Robust(Loss):
     """Cauchy's loss, for gross outliers and heavy tails: c²s²·log(1 + |z − b|²/(c²s²)).
 
-    A residual within the noise counts as it does in least squares, and the pull of a larger one
-    fades to 0. c is 2.385. The solver takes the level s from the median residual, so there is
-    nothing to tune, but most rows must be sound. b may be real or complex, `(..., n)`.
+    Here z = Ax, c = 2.385, and s is the noise level. A residual within the noise counts as it does
+    in least squares, and the influence of a larger one fades to 0. The solver estimates s from the
+    residuals that are not far above their median. So there is nothing to tune, but most rows must
+    be free of outliers. b may be real or complex, `(..., n)`.
 
     Example:
         >>> A, b, x = ts.problems.make_problem(100, 200, 10, noise_std=0.01, seed=0)

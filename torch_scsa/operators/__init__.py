@@ -1,4 +1,4 @@
-"""Linear operators: matrices that are applied, and never formed."""
+"""Linear operators: maps that are given by their products with A and Aᴴ, and not as a matrix."""
 
 from torch_scsa.operators._algebra import adjoint_of as _adjoint_of
 from torch_scsa.operators._base import Operator

@@ -107,7 +107,7 @@ class Operator(ComplexSafeModule):
     def row_spectrum(self) -> "tuple[Operator, Tensor] | None":
         """A unitary U and the S², shaped `U.in_shape`, with A·Aᴴ = U·diag(S²)·Uᴴ; or None.
 
-        They give `solve` (A·Aᴴ + ρ)⁻¹ for every ρ, unless `column_norms` are given and differ.
+        From them `solve` gets (A·Aᴴ + ρ)⁻¹ for every ρ, unless `column_norms` are given and differ.
         U may be `Fourier(shape=out_shape).H` even if A is real.
 
         Example:

@@ -125,8 +125,8 @@ class Mask(_Sampling):
     Args:
         keep: A boolean mask, whose entries come out in the order of `x[keep]`. With `shape`,
             distinct indices in the order wanted: flat, `(k,)`, or coordinates, `(k, len(shape))`.
-        shape: The shape of the signal, when `keep` holds indices. Given alone, it makes the
-            identity, for denoising or for a mask per sample in `row_weights`.
+        shape: The shape of the signal, when `keep` holds indices. Without `keep` the operator is
+            the identity, for denoising or for a mask per sample in `row_weights`.
 
     Example:
         >>> Mask([True, False, True])(torch.tensor([4.0, 5.0, 6.0]))

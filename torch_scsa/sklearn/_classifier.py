@@ -46,13 +46,13 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
     the folds, one-sided at 10%. Of K ≥ 3 classes, each is tuned and fitted against the rest.
 
     Args:
-        alphas: How many values of α to try, from the least that gives w = 0 down to `eps` times
-            that; the path ends sooner if it is past its best and fits the noise. Or the values.
-        eps: See `alphas`.
+        alphas: The values of α to try, or how many. A number of them runs from the least α that
+            gives w = 0 down to `eps` times that, but ends early once the fits clearly overfit.
+        eps: The ratio of the smallest α to the largest, if `alphas` is a number.
         concavities: The values of c to try, from 0 to 1. α/σ is c times the variance of the
             labels, or c/4 without an intercept.
         cv: A number of stratified folds, a splitter, or (train, test) pairs of indices. `None` is
-            5 folds. A number is cut to the size of the largest class.
+            5 folds. The number of folds is at most the size of the largest class.
         fit_intercept: Whether to fit one, which is not penalised. Without it, sⱼ is the root mean
             square.
         positive: Keep w ≥ 0.
@@ -65,8 +65,8 @@ class SCSAClassifier(ClassifierMixin, TunedModel):  # type: ignore[misc]
 
     Attributes:
         classes_: The K labels, sorted.
-        coef_: w, `(t, p)`, where t is K, or 1 for two classes. Paths that end sooner than others
-            are filled with NaN below.
+        coef_: w, `(t, p)`, where t is K, or 1 for two classes. In the attributes below, a class's
+            path is padded with NaN if it ended sooner than another's.
         intercept_: `(t,)`.
         inclusion_: The probability that each coefficient is not zero, `(t, p)`, as in
             `SCSARegressor`.

@@ -33,9 +33,9 @@ class SCSACoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         transform_n_nonzero_coefs: The number of non-zeros in a code, unless fewer fit exactly.
             `solve`'s code is brought to that size as `max_nonzeros` would bring it, and its values
             are then those of least squares.
-        transform_alpha: The slope of the penalty at 0, beside ½‖x − code·dictionary‖², as in
-            `SparseCoder`'s Lasso. It is half of `solve`'s `lam`, so under `"auto"` each atom's
-            slope is this times the atom's norm.
+        transform_alpha: The slope of the penalty at 0, when the data term is
+            ½‖x − code·dictionary‖², as in `SparseCoder`'s Lasso. It is half of `solve`'s `lam`.
+            Under `"auto"` each atom's slope is this times the atom's norm.
         split_sign: Return the positive and the negative parts of the codes side by side.
         positive_code: Keep the codes ≥ 0.
         transform_max_iter: `solve`'s `max_iter`.

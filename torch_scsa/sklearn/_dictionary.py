@@ -34,8 +34,9 @@ class SCSADictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     half of `fit`. Unlike `MiniBatchDictionaryLearning` it learns an intercept and has no penalty to
     tune, and a sample that needs more atoms gets more. X may be in any units.
 
-    The count is set on up to 8,192 rows of X, which the estimator keeps. With fewer than about ten
-    rows for each atom, the atoms fit those rows too well, and new samples take more of them.
+    The thresholds that give the mean count are calibrated on up to 8,192 rows of X, which the
+    estimator keeps. With fewer than about ten rows for each atom, the atoms overfit those rows, and
+    new samples get more non-zeros than asked for.
 
     Args:
         n_components: The number of atoms. The default is the number of features.

@@ -40,9 +40,9 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
     any loss.
 
     Args:
-        alphas: How many values of α to try, from the least that gives w = 0 down to `eps` times
-            that; the path ends sooner if it is past its best and fits the noise. Or the values.
-        eps: See `alphas`.
+        alphas: The values of α to try, or how many. A number of them runs from the least α that
+            gives w = 0 down to `eps` times that, but ends early once the fits clearly overfit.
+        eps: The ratio of the smallest α to the largest, if `alphas` is a number.
         concavities: The values of α/σ to try, from 0 (the Lasso) to 1. With a `loss`, they are
             shares of its mean curvature at w = 0.
         cv: A number of folds, a splitter, or (train, test) pairs of indices. `None` is 5 folds of
@@ -62,14 +62,14 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
             end sooner than others are filled with NaN.
         intercept_: The intercept.
         inclusion_: The probability that each coefficient is not zero, `(p,)`, by
-            `torch_scsa.posterior`. It is worked out when first asked for, from XᵀX, or from a copy
-            of X if that has fewer rows than columns. The model keeps those, up to 2²² numbers.
+            `torch_scsa.posterior`. It is computed on first use. For that the model keeps XᵀX, or a
+            copy of X if X has fewer rows than columns, as long as that is at most 2²² numbers.
         alpha_: The chosen α.
         sigma_: The chosen σ, which is `inf` for the Lasso.
         alphas_: The A values of α that were tried, falling.
         sigmas_: σ along the path, `(C, A)`, for the C concavities in rising order.
         mse_path_: The mean squared error on each of the F test folds, `(C, A, F)`.
-        loss_path_: With a `loss`, its mean there, in place of `mse_path_`.
+        loss_path_: The mean loss on each test fold. With a `loss` it replaces `mse_path_`.
         scale_: The s of the chosen fit, if the loss has a scale. It may well exceed the noise.
         coef_path_: w fitted to all rows, `(C, A, p)`.
         intercept_path_: Its intercepts, `(C, A)`.
@@ -157,9 +157,9 @@ class SCSARegressor(MultiOutputMixin, RegressorMixin, TunedModel):  # type: igno
 
         Args:
             X: `(n, p)`.
-            return_std: Also return, in the same shape, the root mean square by which a new y
-                should differ from that. It holds the noise of a row of average weight, without
-                outliers, and the error of the coefficients under the posterior of `inclusion_`.
+            return_std: Also return the expected root mean square error of each prediction, in the
+                same shape. It combines the noise of a row of average weight, without outliers,
+                with the error of the coefficients under the posterior behind `inclusion_`.
         """
         X, loss = self._rows(X), self._fitted_loss
         z = self._linear(X)

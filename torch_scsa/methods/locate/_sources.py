@@ -11,7 +11,7 @@ from torch_scsa.engine._solution import Status
 class Sources:
     """The answer of `locate`, for b of shape `(..., n)`.
 
-    Each sample has K places. Its sources come first, in ascending order of their first coordinate.
+    Each sample has K slots. Its sources come first, in ascending order of their first coordinate.
     The rest is padding, with a point of the grid as its position and 0 as its value and errors. So
     `(x[..., None] * atom(positions)).sum(-2)` is the fit to b. K is `max_nonzeros` if that is given
     and at most n; otherwise it is the largest count in the batch. It is at least 1.
@@ -20,8 +20,8 @@ class Sources:
         count: The number of sources, `(...)`.
         positions: `(..., K)` for a grid `(G,)`, and `(..., K, d)` for a grid `(G, d)`.
         x: The values, `(..., K)`, or `(..., L, K)` with `joint`. NaN where b is not finite.
-        std: The standard errors of the positions, shaped like them. They take the count as right.
-        x_std: Those of the values, shaped like them. For a complex value it is √E|error|².
+        std: The standard errors of the positions, shaped like them. They assume the right count.
+        x_std: The standard errors of the values, shaped like `x`; √E|error|² if they are complex.
         noise_std: The noise level that the residual shows, `(...)`, as in `Solution`.
         status: A `Status` value per sample, `(...)`.
 

@@ -43,7 +43,7 @@ def _lower_end(slab: Moments, share: float) -> Tensor:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """What `posterior` believes of each entry of x, for b of shape `(..., n)`.
+    """The marginal posterior of each entry of x, for b of shape `(..., n)`.
 
     Attributes:
         inclusion: The probability that the entry is not zero, `(..., m)`, as are the next two.
@@ -76,7 +76,7 @@ class Posterior:
         """The quantiles of each entry at (1 − `level`)/2 and (1 + `level`)/2.
 
         Zero has a probability of its own, so an unlikely entry has the interval [0, 0]. For a
-        complex x, the real and imaginary parts of the ends are those of two separate intervals.
+        complex x, the real and the imaginary part each have an interval of their own.
 
         Args:
             level: The least probability that an interval holds, between 0 and 1.
