@@ -5,15 +5,24 @@ use_directory_urls: false
 
 nav:
   - index.md
-  - vectors.md
-  - noise.md
-  - posterior.md
-  - locate.md
-  - images.md
-  - layers.md
-  - gpu.md
-  - command-line.md
+  - Guides:
+      - vectors.md
+      - noise.md
+      - regression.md
+      - posterior.md
+      - locate.md
+      - operators.md
+      - images.md
+      - layers.md
+      - autoencoders.md
+      - training.md
+      - gpu.md
+      - command-line.md
+      - examples.md
   - Reference:
+      - reference.md
+      - layer-reference.md
+      - command-reference.md
       - api.md
       - mathematics.md
       - limits.md

@@ -37,13 +37,13 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     A = ts.operators.Convolution(ricker(), SAMPLES)
     b = A(truth) + NOISE_STD * torch.randn(truth.shape, generator=generator)
 
-    estimates = {"SCSA": ts.solve(A, b).x, "Lasso": tuned_lasso(A, b, lambda x: snr(x, truth))}
+    estimates = {"solve": ts.solve(A, b).x, "Lasso": tuned_lasso(A, b, lambda x: snr(x, truth))}
     scores = {name: snr(x, truth) for name, x in estimates.items()}
     report("SNR of the reflectivity", scores)
     spikes = {name: float(x.count_nonzero()) / len(x) for name, x in estimates.items()}
     report("Spikes", {"Truth": float(truth.count_nonzero()) / len(truth), **spikes}, "per trace")
 
-    panels = {"Recorded section": b, "Reflectivity by SCSA": estimates["SCSA"]}
+    panels = {"Recorded section": b, "Reflectivity by solve": estimates["solve"]}
     for name, x in estimates.items():
         panels[f"{name} error × 20 ({scores[name]:.1f} dB)"] = 20 * (x - truth)
     figure = Figure(figsize=(11, 3.8), layout="constrained")

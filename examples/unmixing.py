@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     b = ts.problems.measure(A, shares, noise_std=noise_std, seed=generator)
 
     estimates = {
-        "SCSA": ts.solve(A, b, nonneg=True).x,
+        "solve": ts.solve(A, b, nonneg=True).x,
         "NNLS": torch.tensor(np.stack([nnls(A, row, maxiter=10_000)[0] for row in b])).float(),
     }
     scores = {name: float(ts.metrics.snr(x, shares).median()) for name, x in estimates.items()}

@@ -67,7 +67,7 @@ def test_fourier_images(tmp_path):
 
 def test_seismic_deconvolution_beats_the_lasso(tmp_path):
     scores = quick(seismic, tmp_path)
-    assert scores["SCSA"] > scores["Lasso"] + 3 > 20
+    assert scores["solve"] > scores["Lasso"] + 3 > 20
 
 
 def test_directions_are_level_with_root_music_and_the_bound(tmp_path):
@@ -82,7 +82,7 @@ def test_the_posterior_mean_of_blurred_peaks_beats_solve(tmp_path):
 
 def test_unmixing_beats_nnls(tmp_path):
     scores = quick(unmixing, tmp_path)
-    assert scores["SCSA"] > scores["NNLS"] + 6 > 12
+    assert scores["solve"] > scores["NNLS"] + 6 > 12
 
 
 def test_mri_predicts_held_out_samples(tmp_path):

@@ -12,7 +12,7 @@ from torch.nn import functional
 from torch_scsa._base.tensors import as_tensor
 from torch_scsa.training._files import read_array
 
-# docs/images.md credits these. The last one is held out.
+# docs/layer-reference.md credits these. The last one is held out.
 _SCIKIT_IMAGE = (
     *("astronaut", "brick", "chelsea", "coffee", "coins", "grass", "gravel"),
     *("immunohistochemistry", "rocket", "text", "camera"),
