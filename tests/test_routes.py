@@ -323,6 +323,17 @@ def test_a_stated_noise_on_a_few_smooth_columns_does_not_blow_x_up():
     assert ts.metrics.snr(found, x).min() > -10
 
 
+@pytest.mark.filterwarnings("ignore:.*far above the stated")
+@pytest.mark.filterwarnings("ignore:.*a few entries")
+def test_exact_data_on_a_few_smooth_columns_are_fitted():
+    A = (-((torch.linspace(0, 30, 30)[:, None] - torch.linspace(0, 30, 100)) ** 2) / 2).exp()
+    x = make_signals(32, 100, 7, seed=42).abs()
+    solution = ts.solve(A, b := x @ A.T, noise_std=0)
+    assert ((solution.x @ A.T - b).norm(dim=1) < 0.01 * b.norm(dim=1)).all()
+    # Seven spikes are too many to place every time.
+    assert (snr(solution, x) > 60).sum() >= 4
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 def test_groups_of_close_columns_whose_values_cancel(dtype):
     generator = torch.Generator().manual_seed(41)

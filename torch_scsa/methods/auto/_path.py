@@ -13,7 +13,14 @@ from torch_scsa.methods.auto._estimate import Estimate
 from torch_scsa.methods.auto._rounds import ROUNDS, advance, lower, settle
 from torch_scsa.methods.auto._rules import DEVIATIONS, FULL, ROUGH
 from torch_scsa.methods.auto._score import better
-from torch_scsa.methods.auto._tuning import assessed, is_stationary, least_lam, target, unshrunk
+from torch_scsa.methods.auto._tuning import (
+    assessed,
+    is_stationary,
+    lam_floor,
+    least_lam,
+    target,
+    unshrunk,
+)
 from torch_scsa.steps._admm import TEST, AdmmData, AdmmState, admm_step
 from torch_scsa.steps._message_passing import PROGRESS
 from torch_scsa.steps._point import Terms, inspect
@@ -78,6 +85,8 @@ def fitted(problem: Problem, lasso: Estimate, allowed: Tensor) -> Estimate:
     # b is stated to be exact, nothing else meets it.
     near = total(pursuit.x.abs()) <= 2 * total(now.x.abs())
     exact = allowed <= problem.eps * norm(problem.b)
+    # On nearly dependent columns, rounding leaves even that fit short of b.
+    exact = exact & (pursuit.residual_norm <= lam_floor(problem, now.x))
     return select((near | exact) & ~met, pursuit, now)
 
 

@@ -37,7 +37,7 @@ from torch_scsa.methods.auto._path import fitted, lasso_path
 from torch_scsa.methods.auto._rounds import refine, settle
 from torch_scsa.methods.auto._rules import FULL
 from torch_scsa.methods.auto._score import noise_variance, selected, selection, with_spread
-from torch_scsa.methods.auto._tuning import unshrunk
+from torch_scsa.methods.auto._tuning import lam_floor, unshrunk
 from torch_scsa.steps._projection import LARGEST
 
 # From nothing, the search builds a support of up to this many columns.
@@ -139,7 +139,9 @@ def _misses_stated_noise(problem: Problem, contest: Contest) -> Tensor:
     """With few rows the risk is less to be believed than a stated noise level."""
     if problem.noise_std is None or problem.lam is not None:
         return problem.full(False, torch.bool)
-    missed = contest.best.residual_norm > _allowed(problem)
+    # A fit that is exact but for rounding meets any noise level, even 0.
+    rounding = lam_floor(problem, contest.best.x)
+    missed = contest.best.residual_norm > _allowed(problem).maximum(rounding)
     return missed & (problem.rows < ENOUGH) & is_wide(problem)
 
 
