@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
@@ -57,6 +58,17 @@ def samples(contents, width, layout=None):
         "   5.0e-01  -1.25e+00   3.0e-07\n   1.2345e+03   0.0e+00  -6.25e-02\n",
         '"V1" "V2" "V3"\n"1" 0.5 -1.25 3e-07\n"2" 1234.5 0 -0.0625\n',
         pd.DataFrame(M).to_csv(),
+        pd.DataFrame(M, [7, 3]).to_csv(),
+        pd.DataFrame(M, pd.Index([400.5, 410.0], name="wavelength (nm)")).to_csv(),
+        pd.DataFrame(M, ["#1", "#2"], ["#1", "#2", "#3"]).to_csv(sep="\t"),
+        pd.DataFrame(M, ["a", "b"], [400, 410, 420]).to_csv(),
+        pd.DataFrame(M, pd.date_range("2026-01-01", periods=2, freq="h")).to_csv(header=False),
+        pd.DataFrame(M, ["31.01.2026", "01.02.2026"]).to_csv(sep=";", decimal=",", header=False),
+        pd.DataFrame(M, ["1/31/2026 9:30", "2/1/2026 9:30"]).to_csv(sep="\t", header=False),
+        CSV.replace("\n", "\n#2,5,7\n", 1),
+        "Run 3\n" + CSV.replace(",", " "),
+        "\t# a\tnote\n#\tanother\tnote\n" + CSV.replace(",", "\t"),
+        pd.DataFrame(M).to_csv(sep=" ", index_label=False),
         pd.DataFrame(M).to_csv(index=False),
         pd.DataFrame(M, columns=list("abc")).to_csv(sep=";", decimal=","),
         pd.DataFrame(M, ["first", "second"], list("abc")).to_csv(index_label="name"),
@@ -80,6 +92,7 @@ def test_complex_text(contents):
         ("1.5,2\n3,#N/A\n", "empty cell at line 2, column 2"),
         ("1.5,2\n3,inf\n", "NaN or inf at line 2, column 2"),
         ("1.5,O.5,3\n1,2,3\n", "line 1, column 2 of a.csv holds 'O.5'"),
+        ("O.5,1,2\n3,4,5\n", "line 1, column 1 of a.csv holds 'O.5'"),
         ("1.5,2\n#DIV/0!,3\n", "line 2, column 1"),
         ("1.5,2,3\n1.5,2\n", "line 2 of a.csv has 2 cells, but line 1 has 3"),
         ("1.5;2\n1,5;2\n", "not a number"),
@@ -173,6 +186,51 @@ def test_a_field_of_a_struct():
     save_v73("new.mat", {"run/A": M, "run/gain": np.ones((1, 1))})
     for name in ("old.mat", "new.mat"):
         np.testing.assert_array_equal(files.read_array(f"{name}:run.A"), M)
+
+
+@pytest.mark.parametrize(
+    "values", [np.uint8([[1, 200]]), np.int16([[-300, 2]]), np.int32([[7, 2**24 + 1]])]
+)
+def test_a_matlab_double_of_whole_numbers_stays_a_double(values):
+    scipy.io.savemat("a.mat", {"A": values})
+    assert files.read_array("a.mat").dtype == values.dtype
+    # MATLAB keeps the class of a double, 6, in the array's flags, and stores the integers.
+    data = bytearray(Path("a.mat").read_bytes())
+    data[144] = 6
+    found = files.read_array(text(bytes(data), "a.mat"))
+    np.testing.assert_array_equal(found, values.astype(float), strict=True)
+
+
+def test_a_matlab_single_stays_complex():
+    scipy.io.savemat("a.mat", {"A": np.complex64(M * 1j)})
+    np.testing.assert_array_equal(files.read_array("a.mat"), np.complex64(M * 1j), strict=True)
+
+
+def test_a_workbook_and_its_sheets():
+    frame = pd.DataFrame(M, pd.date_range("2026-01-01", periods=2), list("abc"))
+    frame.to_excel("one.xlsx", startrow=2, startcol=1)
+    table = files.read_matrix("one.xlsx")
+    np.testing.assert_array_equal(table.values, M)
+    assert table.labels == (["2026-01-01", "2026-01-02"], list("abc"))
+    with pd.ExcelWriter("two.xlsx") as book:
+        frame.to_excel(book, sheet_name="first")
+        pd.DataFrame([[3.003, 1.125]]).to_excel(book, sheet_name="Run 2", header=False, index=False)
+    assert files.read_array("two.xlsx:Run 2", ",").tolist() == [[3.003, 1.125]]
+    for source in ("two.xlsx", "two.xlsx:third"):
+        with pytest.raises(ValueError, match=r"two.xlsx:SHEET with one of first, Run 2"):
+            files.read_array(source)
+    with pytest.raises(ValueError, match=r"not a whole \.xlsx"):
+        files.read_array(text(Path("one.xlsx").read_bytes()[:-40], "one.xlsx"))
+
+
+@pytest.mark.parametrize(("cell", "cause"), [("=A1*2", "without its result"), ("#DIV/0!", "not a")])
+def test_a_workbooks_cell_without_a_value_is_not_taken_for_empty(cell, cause):
+    book = openpyxl.Workbook()
+    for row in ([1.5, 2], [3, cell]):
+        book.active.append(row)
+    book.save("a.xlsx")
+    with pytest.raises(ValueError, match=f"line 2, column 2 of a.xlsx .*{cause}"):
+        files.open_table("a.xlsx")
 
 
 def test_numpy_archives():

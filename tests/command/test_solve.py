@@ -16,7 +16,6 @@ from PIL import Image
 from sklearn.linear_model import Lasso
 
 import torch_scsa as ts
-from torch_scsa.__main__ import main
 from torch_scsa._command import _job
 
 A, B, X = (t.double().numpy() for t in ts.problems.make_problem(20, 40, 3, batch=4, noise_std=1e-3))
@@ -24,24 +23,11 @@ SOLVE = "A.npy b.npy --output x.npy"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs the command beside `A.npy` and `b.npy`, checks its status, and returns what it said."""
-    monkeypatch.chdir(tmp_path)
+def run(run):
+    """Runs the command beside `A.npy` and `b.npy`."""
     np.save("A.npy", A)
     np.save("b.npy", B)
-
-    def command(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["torch-scsa", "solve", *line.split()])
-        code = 0
-        try:
-            main()
-        except SystemExit as stop:
-            code = stop.code
-        said = capsys.readouterr()
-        assert code == status, said.err
-        return said
-
-    return command
+    return run
 
 
 def test_from_matlab_and_a_spreadsheet_to_x_a_table_and_a_plot(run):
@@ -73,22 +59,20 @@ def test_x_is_laid_out_as_b_is(run, arrange):
     np.testing.assert_allclose(np.load("x.npy"), arrange(X), atol=0.02, strict=True)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "npy"])
 @pytest.mark.parametrize(
     ("in_A", "in_b", "warns"),
     [
         (np.linspace(400, 700, 20), np.linspace(400, 700, 20), True),
         (np.linspace(700, 400, 20), np.linspace(700, 400, 20), True),
+        (np.linspace(400, 700, 20), np.linspace(400, 700, 20).round(), True),
         (np.linspace(400, 700, 20), B[0], False),
         (B[0], B[0], False),
     ],
 )
-def test_wavelengths_in_both_files_get_a_warning(run, suffix, in_A, in_b, warns):
-    save = np.save if suffix == "npy" else np.savetxt
-    save(f"A.{suffix}", np.column_stack([in_A, A]))
-    save(f"b.{suffix}", np.column_stack([in_b, B.T]))
-    said = run(f"A.{suffix} b.{suffix} --output x.npy --quiet")
-    assert ("wavelengths" in said.err) == warns
+def test_wavelengths_in_both_arrays_get_a_warning(run, in_A, in_b, warns):
+    np.save("A.npy", np.column_stack([in_A, A]))
+    np.save("b.npy", np.column_stack([in_b, B.T]))
+    assert ("wavelengths" in run(f"{SOLVE} --quiet").err) == warns
     assert np.load("x.npy").shape == (41, 5)
 
 
@@ -120,11 +104,16 @@ LAMS, WEIGHTS = np.array([0.01, 0.1, 0.2, 0.4]), np.linspace(0.5, 2, 40)
         ("--nonneg --row-weights r.txt", {"nonneg": True, "row_weights": WEIGHTS[:20]}),
         ("--groups g.txt --weights r.txt", {"groups": np.arange(40) // 2, "weights": WEIGHTS[:20]}),
         ("--joint", {"joint": True}),
+        ("--max-nonzeros 2", {"max_nonzeros": 2}),
+        ("--max-nonzeros k.txt", {"max_nonzeros": np.array([1, 2, 0, 3])}),
+        ("--max-residual 0.5", {"max_residual": 0.5}),
+        ("--max-residual lam.txt", {"max_residual": LAMS}),
         ("--transform dct --shape 5 8", {"transform": ts.operators.DCT((5, 8))}),
     ],
 )
 def test_flags_are_the_settings_of_solve(run, flags, settings):
     np.savetxt("lam.txt", LAMS)
+    np.savetxt("k.txt", [1, 2, 0, 3])
     np.savetxt("w.txt", WEIGHTS[None])
     np.savetxt("r.txt", WEIGHTS[:20])
     np.savetxt("g.txt", np.arange(40) // 2)
@@ -171,6 +160,14 @@ def test_samples_that_fail_are_named_and_x_is_still_written(run):
         (f"{SOLVE} --lam -1 --table t.csv", "lam holds -1"),
         (f"{SOLVE} --weights b.npy", "give 40 values"),
         (f"{SOLVE} --max-iter 2.5", "--max-iter"),
+        (f"{SOLVE} --max-nonzeros 2.5", "must be a whole number"),
+        (f"{SOLVE} --labels", "no place for --labels"),
+        (f"{SOLVE} --labels-in c.csv row", "none of the files"),
+        (f"{SOLVE} --labels-in b.npy top", "choose from none, row"),
+        (f"{SOLVE} --labels-in b.npy row", "has no labels"),
+        (f"{SOLVE} --level 0.9", "--level is for --posterior"),
+        (f"{SOLVE} --posterior p.csv --level 95", "between 0 and 1"),
+        (f"{SOLVE} --posterior p.csv --total 1", "--total does not go with --posterior"),
         (f"{SOLVE} --method omp", "unknown method 'omp'"),
         (f"{SOLVE} --device abacus", "--device abacus"),
         (f"{SOLVE} --transform dct --shape 5 5", "A has 40 columns"),
@@ -222,7 +219,7 @@ def test_a_missing_extra_is_named(run, monkeypatch):
 
 
 def test_the_module_runs_without_any_extra(run):
-    for name in ("lightning", "jsonargparse", "scipy", "h5py", "matplotlib", "pandas"):
+    for name in ("lightning", "jsonargparse", "scipy", "h5py", "matplotlib", "openpyxl", "pandas"):
         Path(f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
     env = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     command = [sys.executable, "-m", "torch_scsa", "solve", "A.npy", "b.npy", "-o", "x.txt"]

@@ -5,9 +5,10 @@ import re
 from typing import Any, NoReturn
 
 from torch_scsa._command._exits import fail
+from torch_scsa._files import MARKS
 
 _DESCRIPTION = """Find a sparse x with Ax = b + noise, for each sample in B_FILE.
-Files are .npy, .npz, .mat, .csv, .tsv or .txt, and FILE:KEY picks a variable.
+Files are .npy, .npz, .mat, .xlsx, .csv, .tsv or .txt, and FILE:KEY picks a variable or a sheet.
 An empty cell in B_FILE is a missing measurement."""
 _EXITS = """Exit status: 0 if every sample converged, 1 if some did not (x is still written),
 2 for bad input."""
@@ -52,9 +53,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("output", "where x goes, laid out as b is", "-o", metavar="X_FILE", required=True)
     add("table", "each sample's status, lambda, non-zeros and residual, as text", metavar="FILE")
     add("plot", "a picture of x and the fit: .png, .pdf or .svg", metavar="FILE")
+    add("labels", "write the names of A's columns and b's samples beside x", **switch)
     add("force", "replace files that exist", **switch)
     add("samples", "needed only where both fit A", choices=("rows", "columns"))
-    add("decimal", "needed only where a text file is ambiguous", choices=("point", "comma"))
+    add("decimal", "needed only where a text file is ambiguous", choices=tuple(MARKS))
+    add(
+        "labels_in",
+        "needed only where numbers may be labels: PLACE is row, column, both or none",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("FILE", "PLACE"),
+    )
+    add("pair_by", "how b's measurements find their rows of A", choices=("label", "position"))
     add("nan_is_missing", "take NaN in b for a missing measurement", **switch)
     add("quiet", "print only errors and failures", "-q", **switch)
     add("progress", "show the iterations even if this is not a terminal", **switch)
@@ -63,6 +74,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("noise_std", "the noise level; by default it is estimated", metavar="VALUE")
     add("lam", "lambda, in place of the one derived from the noise", metavar="VALUE")
     add("sigma_min", "the sigma at which to end; inf gives the Lasso", metavar="VALUE")
+    add("max_nonzeros", "the most entries, or groups, that x may have", metavar="VALUE")
+    add("max_residual", "find the sparsest x with at most this norm of Ax - b", metavar="VALUE")
     add("nonneg", "no entry of x is negative", **switch)
     add("groups", "a label for each entry of x; a group is zero as a whole", metavar="FILE")
     add("joint", "the samples share one support", **switch)
@@ -76,6 +89,15 @@ def make_parser() -> argparse.ArgumentParser:
     add("background", "for --loss poisson, the counts that x does not cause", metavar="VALUE")
     add("transform", "x is sparse in this: localdct, dct, or a wavelet such as db4", metavar="NAME")
     add("shape", "for --transform, the image that x is, row by row", type=count, nargs="+")
+
+    group = parser.add_argument_group("how sure x is")
+    add(
+        "posterior",
+        "each entry's inclusion, mean, std and interval: text, .npz or .mat",
+        metavar="FILE",
+    )
+    add("level", "the probability of an interval; 0.95 is the default", type=float, metavar="P")
+    add("draws", "the fewest draws of each Markov chain", type=count, metavar="N")
 
     group = parser.add_argument_group("the solver")
     add("method", "auto (the default), or the paper's fit, it or lp", default="auto")

@@ -12,16 +12,19 @@ from torch import Tensor
 
 from torch_scsa import operators
 from torch_scsa._base.tensors import as_tensor, working_dtype
-from torch_scsa._files import Array, as_samples, open_table, read_array, read_matrix, split_key
+from torch_scsa._command._inputs import Inputs
+from torch_scsa._files import Array, split_key
 from torch_scsa._named_losses import build_loss
+from torch_scsa._posterior import posterior
 from torch_scsa._solve import solve
 from torch_scsa.engine._options import Options
 from torch_scsa.engine._solution import Solution
+from torch_scsa.methods.posterior._result import Posterior
 
 # The entries of b or x in one part: 16 MiB in float64.
 _PART = 2**21
 _AS_GIVEN = ("method", "tol", "max_iter", "fused", "nonneg", "joint")
-_PER_SAMPLE = ("noise_std", "lam", "sigma_min", "total")
+_PER_SAMPLE = ("noise_std", "lam", "sigma_min", "total", "max_nonzeros", "max_residual")
 # The axis of A that each of the other arrays runs along.
 _PER_ENTRY = {
     "weights": -1,
@@ -34,6 +37,7 @@ _PER_ENTRY = {
 _PAIRS = ("bounds", "clip")
 # The loss to which each of these flags belongs.
 _OF_LOSS = {"clip": "clipped", "link": "poisson", "background": "poisson"}
+_OF_POSTERIOR = ("noise_std", "nonneg", "groups", "joint", "row_weights", "loss")
 
 
 def _values(flags: Namespace) -> dict[tuple[str, int], str]:
@@ -50,6 +54,28 @@ def _values(flags: Namespace) -> dict[tuple[str, int], str]:
 def sources(flags: Namespace) -> list[str]:
     """All that may name a file to read."""
     return [text for text in (flags.A, flags.b, flags.groups, *_values(flags).values()) if text]
+
+
+def _is_file(name: str, text: str) -> bool:
+    """Whether a setting is given as a file, and not as a number."""
+    try:
+        float(text)
+    except ValueError:
+        if split_key(text)[0].exists():
+            return True
+        flag = f"--{name.replace('_', '-')} {text}"
+        raise ValueError(f"{flag} is neither a number, such as 0.05, nor a file") from None
+    return False
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(side for side in shape if side != 1)
+
+
+def _whole(counts: Any, text: str) -> Any:
+    if torch.as_tensor(counts).is_complex() or torch.as_tensor(counts % 1 != 0).any():
+        raise ValueError(f"--max-nonzeros {text} must be a whole number, or a file of them")
+    return counts.long() if isinstance(counts, Tensor) else int(counts)
 
 
 def _check_loss(flags: Namespace) -> None:
@@ -88,11 +114,11 @@ class Job:
     def __init__(self, flags: Namespace) -> None:
         self._flags, self._device = flags, _device(flags.device)
         _check_loss(flags)
-        self._decimal = {"point": ".", "comma": ",", None: None}[flags.decimal]
-        self.matrix = read_matrix(flags.A, self._decimal)
+        files = [text for (name, _), text in _values(flags).items() if _is_file(name, text)]
+        self.inputs = Inputs(flags, files + [flags.groups] * (flags.groups is not None))
+        self.matrix, self.b = self.inputs.matrix, self.inputs.b
         A = self.matrix.values
         self.n, self.m = A.shape[-2:]
-        self.b = as_samples(open_table(flags.b, self._decimal), A.shape, -2, flags.samples)
         self.batch: tuple[int, ...] = self.b.rows.shape[:-1]
         if A.shape[:-2] not in ((), self.batch):
             raise ValueError(
@@ -107,7 +133,6 @@ class Job:
         self.missing = 0
         # The settings that have a row for each sample.
         self._sliced: set[tuple[str, int]] = set()
-        self._arrays = {key: self._setting(key, text) for key, text in _values(flags).items()}
         constants = {field.name: getattr(flags, field.name) for field in fields(Options)}
         self._settings = {
             "options": Options(**{name: v for name, v in constants.items() if v is not None}),
@@ -115,10 +140,11 @@ class Job:
             **{name: getattr(flags, name) for name in _AS_GIVEN},
         }
         if flags.groups is not None:
-            self._settings["groups"] = self._labels(flags.groups)
+            self._settings["groups"] = self._groups(flags.groups)
+        self._arrays = {key: self._setting(key, text) for key, text in _values(flags).items()}
 
-    def _labels(self, source: str) -> Tensor:
-        labels = read_array(source, self._decimal).ravel()
+    def _groups(self, source: str) -> Tensor:
+        labels = self.inputs.array(source, lambda shape: math.prod(shape) == self.m).ravel()
         if len(labels) != self.m or np.iscomplexobj(labels) or np.any(labels % 1 != 0):
             raise ValueError(f"--groups {source} must hold {self.m} whole numbers, one per column")
         return torch.tensor(labels.astype(np.int64), device=self._device)
@@ -127,34 +153,26 @@ class Job:
         """A number, or the file's values: shared, or with a row for each sample."""
         name = key[0]
         flag = f"--{name.replace('_', '-')} {text}"
-        try:
+        if not _is_file(name, text):
             return float(text)
-        except ValueError:
-            if not split_key(text)[0].exists():
-                raise ValueError(f"{flag} is neither a number, such as 0.05, nor a file") from None
-        values = read_array(text, self._decimal)
         entry = (self.matrix.values.shape[_PER_ENTRY[name]],) if name in _PER_ENTRY else ()
+        shapes = [(), entry, self.batch + entry]
+        if name == "weights" and "groups" in self._settings:
+            shapes.append((len(self._settings["groups"].unique()),))
+        turn = -1 if self.b.as_columns else 1
+        allowed = [_squeezed(shape) for shape in shapes]
+        values = self.inputs.array(text, lambda shape: _squeezed(shape[::turn]) in allowed)
         values = values.T if self.b.as_columns else values
-        if name == "weights" and self._flags.groups is not None and values.squeeze().ndim == 1:
+        if name == "weights" and "groups" in self._settings and values.squeeze().ndim == 1:
             # There may be one for each group, which `solve` checks.
             return values.ravel()
-        for shape in ((), entry, self.batch + entry):
-            if values.squeeze().shape == tuple(side for side in shape if side != 1):
+        for shape in shapes:
+            if values.squeeze().shape == _squeezed(shape):
                 if shape == self.batch + entry:
                     self._sliced.add(key)
                 return values.reshape(shape)
         each = f"{entry[0]} values, or as many for each sample" if entry else "a value per sample"
         raise ValueError(f"{flag} holds {values.size} values; give {each}, laid out as b is")
-
-    def starts_with_labels(self) -> bool:
-        """Whether A's first column only rises or falls, as times do, and is b's first sample."""
-        A = self.matrix.values
-        # Any two numbers rise or fall, and a lone sample cannot be a label.
-        if not isinstance(A, np.ndarray) or A.ndim > 2 or self.n < 3 or self.batch[0] < 2:
-            return False
-        before, after = A[:-1, 0].real, A[1:, 0].real
-        ordered = bool((before < after).all() or (before > after).all())
-        return ordered and np.array_equal(A[:, 0], self.b.rows[0:1][0])
 
     def parts(self) -> Iterator[slice]:
         """Ranges of b's first axis that fit in memory."""
@@ -179,6 +197,8 @@ class Job:
                 part = self._tensor(value[rows] if (name, place) in self._sliced else value)
                 if (W := self._settings["transform"]) and name in ("x0", "bounds") and part.ndim:
                     part = part.unflatten(-1, W.out_shape)
+            if name == "max_nonzeros":
+                part = _whole(part, flags.max_nonzeros)
             if name in _PAIRS:
                 given[name][place] = part
             else:
@@ -190,8 +210,8 @@ class Job:
             given["loss"] = build_loss({"name": flags.loss, **own})
         return given
 
-    def solve(self, rows: slice, progress: bool) -> Solution:
-        """The solution for one of `parts`."""
+    def _problem(self, rows: slice) -> tuple[Any, Tensor, dict[str, Any], int]:
+        """A, b and the settings for one of `parts`, and how many measurements it lacks."""
         b = self._tensor(self.b.rows[rows])
         b = b.to(self.dtype if b.is_complex() else self.dtype.to_real())
         given = self._given(rows)
@@ -199,12 +219,25 @@ class Job:
         if self.b.empty is not None:
             missing |= self._tensor(self.b.empty[rows])
         if missing.any():
-            self.missing += int(missing.sum())
             given["row_weights"] = (~missing).to(b.real.dtype) * given.get("row_weights", 1)
         A = self.A[rows] if self.matrix.values.ndim > 2 else self.A
+        return A, b, self._settings | given, int(missing.sum())
+
+    def posterior(self, rows: slice) -> Posterior:
+        """The posterior for one of `parts`."""
+        A, b, settings, _ = self._problem(rows)
+        known = {name: settings[name] for name in _OF_POSTERIOR if name in settings}
+        if self._flags.draws is not None:
+            known["draws"] = self._flags.draws
+        return posterior(A, b, **known)
+
+    def solve(self, rows: slice, progress: bool) -> Solution:
+        """The solution for one of `parts`."""
+        A, b, settings, missing = self._problem(rows)
+        self.missing += missing
         try:
             with torch.no_grad():
-                return solve(A, b, progress=progress, **self._settings, **given)
+                return solve(A, b, progress=progress, **settings)
         except ValueError as error:
             if "row_weights" in str(error) and self._flags.row_weights is None:
                 raise ValueError(f"{self._flags.b} has missing measurements, but {error}") from None

@@ -1,11 +1,12 @@
 """What a command tells of each sample: a table, and a few lines."""
 
+from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
 from torch import Tensor
 
-from torch_scsa._files import Array
+from torch_scsa._files import Array, name_cell, write_lines
 from torch_scsa.engine._solution import Solution, Status
 
 _COLUMNS = [
@@ -19,7 +20,7 @@ _COLUMNS = [
 _CAUSES = {
     Status.MAX_ITER: "reached max_iter",
     Status.NONFINITE_INPUT: "had NaN or inf in b",
-    Status.INFEASIBLE: "had no x with Ax = b",
+    Status.INFEASIBLE: "had no x with Ax = b, or within max_residual",
     Status.BREAKDOWN: "overflowed or lost all precision",
 }
 # The most samples that a line names.
@@ -37,13 +38,38 @@ def records(solution: Solution, x: Tensor) -> Array:
     return table.ravel()
 
 
-def write_table(file: IO[bytes], table: Array, delimiter: str) -> None:
-    """The records as text, under a heading. Samples count from 0."""
-    file.write((delimiter.join(["sample", *(name for name, _ in _COLUMNS)]) + "\n").encode())
-    for sample, record in enumerate(table):
-        status, *numbers = record.tolist()
-        cells = [str(sample), Status(status).name, *(f"{value:.9g}" for value in numbers)]
-        file.write((delimiter.join(cells) + "\n").encode())
+def unrolled_records(x: Tensor, b: Tensor | None) -> Array:
+    """The records of a layer of fixed depth, which can fail only by giving NaN or inf."""
+    table = np.zeros(len(x), _COLUMNS)
+    for name in ("lam", "sigma", "residual_norm"):
+        table[name] = np.nan
+    table["nonzeros"] = (x.abs() > 0).sum(-1).cpu().numpy()
+    failed = ~x.isfinite().all(1)
+    table["status"][failed.cpu().numpy()] = Status.BREAKDOWN
+    if b is not None:
+        spoilt = failed & ~b.isfinite().flatten(1).all(1)
+        table["status"][spoilt.cpu().numpy()] = Status.NONFINITE_INPUT
+    return table
+
+
+def write_table(
+    file: IO[bytes], table: Array, delimiter: str, names: list[str] | None = None
+) -> None:
+    """The records as text, under a heading. Samples count from 0, and any `names` come last."""
+
+    def lines() -> Iterator[list[str]]:
+        yield ["sample", *(name for name, _ in _COLUMNS), *["name"] * bool(names)]
+        for sample, record in enumerate(table):
+            status, *numbers = record.tolist()
+            cells = [str(sample), Status(status).name, *(f"{value:.9g}" for value in numbers)]
+            yield [*cells, name_cell(names[sample], delimiter)] if names else cells
+
+    write_lines(file, lines(), delimiter, names or ())
+
+
+def listed(samples: Array) -> str:
+    """The numbers of the first few samples."""
+    return ", ".join(map(str, samples[:_NAMED])) + ", ..." * (len(samples) > _NAMED)
 
 
 def describe_failures(table: Array) -> str | None:
@@ -51,8 +77,7 @@ def describe_failures(table: Array) -> str | None:
     causes = []
     for status, cause in _CAUSES.items():
         if len(samples := np.flatnonzero(table["status"] == status)):
-            named = ", ".join(map(str, samples[:_NAMED])) + ", ..." * (len(samples) > _NAMED)
-            causes.append(f"{len(samples)} {cause} ({named})")
+            causes.append(f"{len(samples)} {cause} ({listed(samples)})")
     if not causes:
         return None
     failed = np.count_nonzero(table["status"])

@@ -1,6 +1,7 @@
 """`torch-scsa solve A_FILE B_FILE --output X_FILE`."""
 
 import math
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_scsa._command._beliefs import BELIEF_FORMATS, Beliefs, check_flags
 from torch_scsa._command._exits import one_line_errors
 from torch_scsa._command._flags import make_parser
 from torch_scsa._command._job import Job, sources
@@ -18,7 +20,7 @@ from torch_scsa._command._report import describe_failures, records, summary, wri
 from torch_scsa._files import (
     DELIMITERS,
     FORMATS,
-    AmbiguousDecimal,
+    Ambiguous,
     Array,
     atomic_write,
     check_fits,
@@ -30,12 +32,18 @@ from torch_scsa._files import (
 )
 from torch_scsa.engine._solution import ConvergenceWarning, Status
 
-_OUTPUTS = {"output": FORMATS, "table": tuple(DELIMITERS), "plot": PICTURES}
+_OUTPUTS = {
+    "output": FORMATS,
+    "table": tuple(DELIMITERS),
+    "plot": PICTURES,
+    "posterior": BELIEF_FORMATS,
+}
+_WITH_NAMES = (*DELIMITERS, *PICTURES)
 
 
 def _outputs(flags: Namespace) -> dict[str, Path]:
     """The files to write, by their flags."""
-    taken = {split_key(source)[0].resolve() for source in sources(flags)}
+    taken = {os.path.realpath(split_key(source)[0]) for source in sources(flags)}
     paths = {}
     for name, suffixes in _OUTPUTS.items():
         if getattr(flags, name) is None:
@@ -43,13 +51,15 @@ def _outputs(flags: Namespace) -> dict[str, Path]:
         path = paths[name] = local_path(getattr(flags, name))
         if path.suffix.lower() not in suffixes or path.is_dir():
             raise ValueError(f"--{name} {path} must be a file that ends in {', '.join(suffixes)}")
-        if path.resolve() in taken:
+        if os.path.realpath(path) in taken:
             raise ValueError(f"--{name} {path} is also another file of this command; rename it")
-        taken.add(path.resolve())
+        taken.add(os.path.realpath(path))
         if not flags.force:
             check_new(path, f"give another --{name}, or --force to replace it")
     if "plot" in paths:
         need("matplotlib", "--plot")
+    if flags.labels and all(path.suffix.lower() not in _WITH_NAMES for path in paths.values()):
+        raise ValueError(f"{paths['output']} has no place for --labels; write .csv, .tsv or .txt")
     return paths
 
 
@@ -64,15 +74,23 @@ def _describe(job: Job, flags: Namespace) -> str:
 
 
 def _run(flags: Namespace) -> int:
+    check_flags(flags)
     paths, job = _outputs(flags), Job(flags)
     shape = (job.m,) if job.b.single else (*job.batch, job.m)
     check_fits(paths["output"], shape, job.dtype.itemsize)
+    if "posterior" in paths and paths["posterior"].suffix.lower() == ".mat":
+        check_fits(paths["posterior"], shape, job.dtype.itemsize)
+    count, beliefs = math.prod(job.batch), Beliefs(flags.level)
+    names = job.inputs.names(count) if flags.labels else None
     live = flags.progress or (sys.stderr.isatty() and not flags.quiet)
     tables: list[Array] = []
     first: list[Array] = []
 
     def parts() -> Iterator[Array]:
         for rows in job.parts():
+            # The posterior comes first, since it may refuse the size of A.
+            if "posterior" in paths:
+                beliefs.add(job.posterior(rows))
             solution = job.solve(rows, live)
             x = solution.x.reshape(-1, *job.batch[1:], job.m).cpu()
             tables.append(records(solution, x))
@@ -80,7 +98,7 @@ def _run(flags: Namespace) -> int:
             first.extend(shown.numpy().copy())
             if not flags.quiet and not (live and len(x) == job.batch[0]):
                 done = sum(map(len, tables))
-                print(f"Solved {done}/{math.prod(job.batch)} samples", file=sys.stderr, flush=True)
+                print(f"Solved {done}/{count} samples", file=sys.stderr, flush=True)
             yield x.numpy()
 
     with ExitStack() as stack:
@@ -91,29 +109,34 @@ def _run(flags: Namespace) -> int:
             if name != "output"
         }
         with atomic_write(paths["output"], replace=flags.force) as file:
-            write_samples(file, paths["output"].suffix, parts(), shape, job.b.as_columns)
+            write_samples(file, paths["output"].suffix, parts(), shape, job.b.as_columns, names)
         table = np.concatenate(tables)
         if "table" in files:
-            write_table(files["table"], table, DELIMITERS[paths["table"].suffix.lower()])
+            delimiter = DELIMITERS[paths["table"].suffix.lower()]
+            write_table(files["table"], table, delimiter, names[0] if names else None)
+        if "posterior" in files:
+            suffix = paths["posterior"].suffix.lower()
+            if suffix in DELIMITERS:
+                numbers = [str(k) for k in range(count)], [str(k) for k in range(job.m)]
+                beliefs.write_text(files["posterior"], DELIMITERS[suffix], names or numbers)
+            else:
+                beliefs.write_arrays(files["posterior"], suffix, shape, job.b.as_columns)
         if "plot" in files:
-            draw(files["plot"], paths["plot"].suffix, np.stack(first), table, not flags.transform)
+            suffix = paths["plot"].suffix
+            draw(files["plot"], suffix, np.stack(first), table, not flags.transform, names)
 
     if not flags.quiet:
         size = " x ".join(map(str, shape[::-1] if job.b.as_columns else shape))
         others = "".join(f", {path}" for name, path in paths.items() if name != "output")
         print(_describe(job, flags), summary(table), sep="\n")
         print(f"Wrote {paths['output']} ({size}){others}")
-    if job.starts_with_labels():
-        print(
-            f"torch-scsa: warning: {flags.A} and {flags.b} start with the same ordered numbers, "
-            "which were read as data; if they are times or wavelengths, remove them from both",
-            file=sys.stderr,
-        )
     if failures := describe_failures(table):
         if Status.NONFINITE_INPUT in table["status"] and not flags.nan_is_missing:
             failures += ". If NaN marks a missing measurement, pass --nan-is-missing"
         print(failures, file=sys.stderr)
-    return int(failures is not None)
+    if doubts := "posterior" in paths and beliefs.describe_failures():
+        print(doubts, file=sys.stderr)
+    return int(bool(failures or doubts))
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -129,7 +152,7 @@ def solve_command(arguments: list[str]) -> None:
         warnings.showwarning = _show_warning
         try:
             status = _run(flags)
-        except AmbiguousDecimal as error:
-            raise ValueError(f"{error}, or pass --decimal point or --decimal comma") from None
+        except Ambiguous as error:
+            raise ValueError(f"{error}, or pass {error.flags}") from None
     if status:
         raise SystemExit(status)

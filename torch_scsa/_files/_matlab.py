@@ -1,5 +1,6 @@
 """`.mat` files: up to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,15 +43,26 @@ def _variables(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 def _read_v5(path: Path, key: str | None) -> Any:
     io = need("scipy.io", f"reading {path}")
 
-    def load(names: list[str] | None) -> dict[str, Any]:
+    def load(names: list[str] | None, mat_dtype: bool = False) -> dict[str, Any]:
         with _parsing(path), path.open("rb") as file:
-            contents = io.loadmat(file, variable_names=names)
+            contents = io.loadmat(file, variable_names=names, mat_dtype=mat_dtype)
         named = (item for item in contents.items() if not item[0].startswith("__"))
         return dict(found for item in named for found in _variables(*item))
 
     found = {} if key is None else load([key.partition(".")[0]])
     found = found if key in found else load(None)
-    return found[choose(str(path), key, {name: value.shape for name, value in found.items()})]
+    key = choose(str(path), key, {name: value.shape for name, value in found.items()})
+    values = found[key]
+    if values.dtype.kind not in "iu" and values.dtype != np.complex64:
+        return values
+    # MATLAB stores a double that holds whole numbers in the smallest integer type that has room.
+    if hasattr(values, "toarray"):
+        return values.astype(np.result_type(values.dtype, np.float64))
+    with warnings.catch_warnings():
+        # SciPy drops the imaginary part when it gives MATLAB's own type, so only the type is used.
+        warnings.simplefilter("ignore")
+        own = load([key.partition(".")[0]], mat_dtype=True)[key].dtype
+    return values.astype(np.result_type(values.dtype, own))
 
 
 def _numbers(dataset: Any) -> Any:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_scsa._files._labels import Doubts, settle, warn_of_scales
 from torch_scsa._files._numpy import NpyFile
-from torch_scsa._files._read import keep_cells
-from torch_scsa._files._table import Array, Table
+from torch_scsa._files._table import Ambiguous, Array, Names, Table
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Samples:
         as_columns: Whether the file holds the transpose.
         single: Whether the file holds one vector, `(width,)`.
         notes: What was left out of the file.
+        names: The samples' names, where the file has them.
+        labels: Those of the entries of a sample.
     """
 
     rows: Any
@@ -27,6 +29,8 @@ class Samples:
     as_columns: bool
     single: bool
     notes: list[str]
+    names: Names = None
+    labels: Names = None
 
 
 def _measurements(blank: Array, width: int) -> Array | None:
@@ -47,13 +51,23 @@ def _as_laid_out(table: Table, width: int, as_columns: bool) -> Samples | None:
             return None
         if gaps := int((~np.trim_zeros(filled)).sum()):
             notes.append(f"skipped {gaps} empty {'columns' if as_columns else 'rows'}")
-        table = keep_cells(table, *((kept, filled) if as_columns else (filled, kept)))
+        table = table.keep(*((kept, filled) if as_columns else (filled, kept)))
     rows, empty = table.values, table.empty
     if as_columns:
         rows, empty = rows.T, None if empty is None else empty.T
     if rows.shape[-1] != width or 0 in rows.shape:
         return None
-    return Samples(rows, empty if np.any(empty) else None, as_columns, False, notes)
+    names, labels = table.labels[::-1] if as_columns else table.labels
+    return Samples(rows, empty if np.any(empty) else None, as_columns, False, notes, names, labels)
+
+
+def has_samples(table: Table, width: int, layout: str | None) -> bool:
+    """Whether the table could hold samples of `width` entries."""
+    if table.cells is None:
+        shape = table.values.shape
+        return width in (shape[-1:] if len(shape) != 2 else shape)
+    ways = [layout] if layout else ["rows", "columns"]
+    return any(_as_laid_out(table, width, way == "columns") for way in ways)
 
 
 def as_samples(
@@ -93,4 +107,19 @@ def as_samples(
         remedy += ", or A must be transposed"
     if table.notes:
         remedy += f" ({'; '.join(table.notes)})"
-    raise ValueError(f"{table.name} has shape {shape} but A has shape {A_shape}; {remedy}")
+    problem = f"{table.name} has shape {shape} but A has shape {A_shape}; {remedy}"
+    if table.cells is not None and not fitting and width + 1 in shape:
+        side = "row" if shape[0] == width + 1 else "column"
+        raise Ambiguous(problem, f"--labels-in {table.name} {side} if its first {side} is labels")
+    raise ValueError(problem)
+
+
+def find_samples(
+    doubts: Doubts, A_shape: tuple[int, ...], axis: int, layout: str | None, if_both: str | None
+) -> Samples:
+    """`as_samples` of a table that may have labels, where A has none to compare them with."""
+    doubts.doubt_ramps()
+    (table,) = settle([doubts], lambda table: has_samples(table, A_shape[axis], layout))
+    samples = as_samples(table, A_shape, axis, layout, if_both)
+    warn_of_scales(doubts, table, int(not samples.as_columns))
+    return samples

@@ -1,12 +1,30 @@
 """What the readers of all formats return, and what they share."""
 
 import importlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Names = list[str] | None
+
+
+class Ambiguous(ValueError):
+    """A file has two meanings. `flags` are what a command that has them can add to the message."""
+
+    def __init__(self, message: str, flags: str) -> None:
+        super().__init__(message)
+        self.flags = flags
+
+
+class AmbiguousMark(Ambiguous):
+    """`mark`, a point or a comma, may be the file's decimal mark or something else."""
+
+    def __init__(self, message: str, mark: str) -> None:
+        super().__init__(message, "--decimal point or --decimal comma")
+        self.mark = mark
 
 
 @dataclass
@@ -16,9 +34,13 @@ class Table:
     Attributes:
         name: The file as the user named it.
         values: An array, a SciPy sparse matrix, or an `NpyFile` that is still on the disk.
-        empty: For text, which cells are empty. They are NaN in `values`.
-        origin: For text, the line of each row and the column in the file of each column.
+        empty: For text and workbooks, which cells are empty. They are NaN in `values`.
+        origin: For those, the line of each row and the column in the file of each column.
         notes: What the reader left out, for the user to see.
+        cells: For those, the text of each of `values`, as an array of objects.
+        labels: The names of the rows and of the columns, where the file has them.
+        decimal: The decimal mark, if the file shows which it is.
+        assumed: A cell such as 3.003 whose point was taken as decimal for want of any evidence.
     """
 
     name: str
@@ -26,6 +48,35 @@ class Table:
     empty: Array | None = None
     origin: tuple[Array, Array] | None = None
     notes: list[str] = field(default_factory=list)
+    cells: Array | None = None
+    labels: tuple[Names, Names] = (None, None)
+    decimal: str | None = None
+    assumed: str | None = None
+
+    def keep(self, rows: Array, columns: Array) -> "Table":
+        """A table of cells with only these rows and columns."""
+        assert self.empty is not None
+        assert self.origin is not None
+        assert self.cells is not None
+        kept = np.ix_(rows, columns)
+        down, across = (
+            None if names is None else np.array(names, object)[which].tolist()
+            for names, which in zip(self.labels, (rows, columns), strict=True)
+        )
+        return replace(
+            self,
+            values=self.values[kept],
+            empty=self.empty[kept],
+            origin=(self.origin[0][rows], self.origin[1][columns]),
+            cells=self.cells[kept],
+            labels=(down, across),
+        )
+
+    def trimmed(self) -> "Table":
+        """The table without its empty rows and columns."""
+        if self.empty is None or not self.empty.any():
+            return self
+        return self.keep(~np.all(self.empty, axis=1), ~np.all(self.empty, axis=0))
 
     def place(self, index: tuple[int, ...]) -> str:
         """Where an entry of `values` stands in the file."""

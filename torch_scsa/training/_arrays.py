@@ -1,24 +1,27 @@
 """Samples for an autoencoder, read from a file a batch at a time."""
 
 import math
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torch_scsa._base.checks import check_count
-from torch_scsa._files import Array, NpyFile, open_table, read_array
+from torch_scsa._files import MARKS, Array, NpyFile, dense, open_table, unlabelled
 from torch_scsa.training._autoencoding import Autoencoding
 from torch_scsa.training._data import _TEST, _TRAIN, _announce, _Signals
-from torch_scsa.training._files import working
+from torch_scsa.training._files import suggesting_flags, working
 
 
 class _Vectors:
     """The vectors along the last axis of a file's array. Those of a `.npy` stay on the disk."""
 
-    def __init__(self, path: str) -> None:
-        table = open_table(path)
+    def __init__(self, path: str, decimal: str | None = None, labels: str | None = None) -> None:
+        table = open_table(path, decimal)
+        if not isinstance(table.values, NpyFile):
+            table = unlabelled(table, labels)
         self.path, self.notes = path, table.notes
-        self._values = table.values if isinstance(table.values, NpyFile) else read_array(path)
+        self._values = table.values if isinstance(table.values, NpyFile) else dense(table)
         shape, dtype = self._values.shape, self._values.dtype
         if len(shape) < 2 or 0 in shape or dtype.kind == "c":
             raise ValueError(f"{path} is {dtype} of shape {shape}; save real samples as rows")
@@ -105,9 +108,11 @@ class ArrayData(_Signals):
 class _Rows(ArrayData):
     """All rows of a file, for `predict`."""
 
-    def __init__(self, path: str, batch_size: int) -> None:
-        super().__init__(path)
-        self._batch_size = check_count(batch_size, "batch_size")
+    def __init__(self, flags: Any) -> None:
+        super().__init__(flags.measurements)
+        self._batch_size = check_count(flags.batch_size, "batch_size")
+        with suggesting_flags():
+            self._vectors = _Vectors(self._path, MARKS.get(flags.decimal), flags.labels_in)
 
     def _rows_to_test(self, count: int) -> int:
         return count

@@ -86,8 +86,8 @@ class Command(LightningCLI):
             parser.add_argument(
                 "--measurements",
                 type=str | None,
-                help="A .npy, .npz, .mat, .csv, .tsv or .txt file of samples of n measurements. "
-                "The default is to measure the test signals.",
+                help="A .npy, .npz, .mat, .xlsx, .csv, .tsv or .txt file of samples of n "
+                "measurements. The default is to measure the test signals.",
             )
             parser.add_argument(
                 "--output",
@@ -99,6 +99,22 @@ class Command(LightningCLI):
                 "--samples",
                 type=Literal["rows", "columns"] | None,
                 help="What the samples of --measurements are, where both fit A.",
+            )
+            parser.add_argument(
+                "--decimal",
+                type=Literal["point", "comma"] | None,
+                help="The decimal mark of --measurements, where both would do.",
+            )
+            parser.add_argument(
+                "--labels_in",
+                type=Literal["row", "column", "both", "none"] | None,
+                help="Which of the first row and column of --measurements are labels, where they "
+                "hold numbers.",
+            )
+            parser.add_argument(
+                "--strict",
+                action="store_true",
+                help="Exit with status 1 if some sample did not converge, as solve does.",
             )
             parser.add_argument(
                 "--batch_size", type=int, default=256, help="Samples of --measurements at a time."
@@ -115,6 +131,7 @@ class Command(LightningCLI):
         # Left in the saved config, this run's start would become the default of later commands.
         choice, given.ckpt_path = given.ckpt_path, None
         self._checkpoint = self._find(choice or ("untrained" if self._fitting else "last"))
+        self._matrix = given.model.A
         if self._checkpoint is not None:
             saved = recipe(read_checkpoint(self._checkpoint))
             if not self._fitting:
@@ -145,10 +162,8 @@ class Command(LightningCLI):
         except TypeError as error:
             # `settings` is free-form, so a value of the wrong type gets as far as the layer.
             raise ValueError(f"a value in the config has the wrong type: {error}") from error
-        if (measurements := self._given.get("measurements")) is not None:
-            self.datamodule = _Measurements(
-                measurements, self._given.batch_size, self._given.samples
-            )
+        if self._given.get("measurements") is not None:
+            self.datamodule = _Measurements(self._given, self._matrix)
         if self.datamodule is None:
             raise ValueError("there are no data; give a --config with a data section, or --data")
 
@@ -158,10 +173,10 @@ class Command(LightningCLI):
         instantiate = getattr(self.parser, "instantiate", self.parser.instantiate_classes)
         self.config_init = instantiate(self.config, instantiate_groups=False)
         model, data = self._given.model, self._get(self.config_init, "data")
-        if (path := self._given.get("measurements")) is not None:
+        if self._given.get("measurements") is not None:
             if self._given.samples == "columns":
                 raise ValueError(f"the samples of a {AUTOENCODER} are rows; transpose the file")
-            data = _Rows(path, self._given.batch_size)
+            data = _Rows(self._given)
         if model.A is not None or model.learn_A or not isinstance(data, ArrayData):
             raise ValueError(f"a {AUTOENCODER} takes ArrayData, and neither A nor learn_A")
         settings = typed_settings(AUTOENCODER, model.settings or {})
@@ -191,7 +206,8 @@ class Command(LightningCLI):
             callbacks.append(RecentCheckpoints(self._folder))
         if self.subcommand == "predict":
             path = local_path(output) if output else self._folder / "predictions.npy"
-            callbacks.append(PredictionFile(path))
+            self._predictions = PredictionFile(path)
+            callbacks.append(self._predictions)
             loggers = []
         plugins = [AtomicCheckpointIO(), *_listed(given.plugins)]
         return super().instantiate_trainer(
@@ -215,3 +231,5 @@ class Command(LightningCLI):
             # `PredictionFile` names the samples, once for all batches.
             warnings.simplefilter("ignore", ConvergenceWarning)
             self.trainer.predict(**kwargs, **self._start(), return_predictions=False)
+        if self._given.strict and self._predictions.failed:
+            raise SystemExit(1)

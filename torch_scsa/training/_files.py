@@ -2,6 +2,9 @@
 
 import math
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -30,7 +33,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Tensor:
 
 
 def read_samples(
-    path: str | os.PathLike[str],
+    source: str | os.PathLike[str] | files.Doubts,
     shapes: tuple[Shape, Shape],
     dtype: torch.dtype,
     axis: int,
@@ -41,7 +44,10 @@ def read_samples(
 
     The `rows` are `(count, *shapes[axis])`. In the file a sample may also be flattened by rows.
     """
-    table, shape, size = files.open_table(path), shapes[axis], tuple(map(math.prod, shapes))
+    doubts = source if isinstance(source, files.Doubts) else files.Doubts(files.open_table(source))
+    shape, size = shapes[axis], tuple(map(math.prod, shapes))
+    # A table may be one image.
+    (table,) = files.settle([doubts], lambda table: table.values.shape == shape)
     found = tuple(table.values.shape)
     if len(shape) > 1 and shape in (found, found[1:]) and 0 not in found:
         values = table.values.toarray() if hasattr(table.values, "toarray") else table.values[:]
@@ -49,14 +55,25 @@ def read_samples(
         samples = files.Samples(values, empty, False, False, table.notes)
     elif len(found) > 2 or 0 in found:
         raise ValueError(
-            f"{path} has shape {found} but A has shape {size}; save one or more samples as "
+            f"{table.name} has shape {found} but A has shape {size}; save one or more samples as "
             f"(count, {', '.join(map(str, shape))})"
         )
     else:
-        samples = files.as_samples(table, size, axis, layout, if_both)
+        samples = files.find_samples(doubts, size, axis, layout, if_both)
     rows = working(samples.rows[:]).reshape(-1, *shape)
     rows = rows.to(dtype.to_complex() if rows.is_complex() else dtype.to_real())
     return replace(samples, rows=rows)
+
+
+@contextmanager
+def suggesting_flags() -> Iterator[None]:
+    """Add the flag of `predict` that settles an ambiguous file of measurements."""
+    try:
+        yield
+    except files.Ambiguous as error:
+        # Here the flag concerns one file, and so does not name it.
+        flags = re.sub(r"--labels-in .*? (\w+ if it)", r"--labels_in \1", error.flags)
+        raise ValueError(f"{error}, or pass {flags}") from None
 
 
 def describe_bad_rows(rows: Tensor, path: str | os.PathLike[str]) -> str | None:

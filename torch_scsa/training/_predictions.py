@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from torch_scsa._base.tensors import working_dtype
-from torch_scsa._command import describe_failures, records, write_table
+from torch_scsa._command import describe_failures, records, summary, unrolled_records, write_table
 from torch_scsa._files import (
     DELIMITERS,
     FORMATS,
@@ -36,10 +36,17 @@ class PredictionFile(Callback):
     def __init__(self, path: Path) -> None:
         check_new(path, "remove it, or give another --output")
         self._path = path
-        self._batches: list[tuple[Tensor, Array | None]] = []
+        self._batches: list[tuple[Tensor, Array]] = []
+        self.failed = False
 
     def on_predict_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        *_: Any,
+        **__: Any,
     ) -> None:
         if self._path.suffix.lower() in DELIMITERS or _as_columns(trainer):
             # A table holds an image flattened by rows, as `solve` writes it.
@@ -47,7 +54,11 @@ class PredictionFile(Callback):
         if not self._batches:
             check_fits(self._path, tuple(outputs.shape), outputs.element_size())
         solution = cast(LayerModule, pl_module)._solution
-        table = None if solution is None else records(solution, outputs.flatten(1))
+        if solution is None:
+            b = batch.get("b") if isinstance(batch, dict) else batch
+            table = unrolled_records(outputs.flatten(1), b if isinstance(b, Tensor) else None)
+        else:
+            table = records(solution, outputs.flatten(1))
         self._batches.append((outputs.to("cpu", working_dtype(outputs.dtype)), table))
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -61,11 +72,14 @@ class PredictionFile(Callback):
         how = ", with samples as columns like the measurements" * as_columns
         how += ", in the .npy format" * (path.suffix.lower() not in FORMATS)
         print(f"Wrote {path}, of shape {x.T.shape if as_columns else x.shape}{how}")
-        if tables[0] is not None:
-            self._report(np.concatenate(tables))
+        table = np.concatenate(tables)
+        if cast(LayerModule, pl_module)._solution is not None:
+            print(summary(table))
+        self._report(table)
 
     def _report(self, table: Array) -> None:
         if failures := describe_failures(table):
+            self.failed = True
             path = self._path.with_name(f"{self._path.name}.status.csv")
             print(f"{failures}. {path} has the status of each", file=sys.stderr)
             with atomic_write(path) as file:
