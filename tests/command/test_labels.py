@@ -113,7 +113,7 @@ def test_a_sample_whose_name_starts_as_a_comment_does(run, names):
     np.testing.assert_allclose(x, X.T, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["wavelength", "Wavenumber [1/cm]", "time_s"])
+@pytest.mark.parametrize("name", ["wavelength", "Wavenumber [1/cm]", "freq_hz"])
 @pytest.mark.parametrize("writer", ["pandas", "numpy"])
 def test_a_named_axis_in_a_alone(run, name, writer):
     table, names = np.column_stack([WAVES, A]), [name.replace(" ", ""), *"abcdefghijklmnop"]
@@ -171,6 +171,22 @@ def test_an_index_that_was_shuffled_in_one_file_needs_the_flag(run):
     check(run, X, by_label)
     pd.DataFrame(B, SHUFFLE).to_csv("b.csv")
     check(run, X, by_position)
+
+
+def test_time_in_a_alone_may_be_a_regressor(run):
+    pd.DataFrame(A, pd.Index(WAVES, name="time_s"), MINERALS).to_csv("A.csv")
+    np.savetxt("b.csv", B)
+    as_labels, as_data = offered(run)
+    check(run, X, as_labels)
+    check(run, np.vstack([np.zeros(3), X]), as_data)
+    pd.DataFrame(B, pd.Index(WAVES, name="time_s"), list("uvw")).to_csv("b.csv")
+    check(run, X)
+
+
+def test_a_hash_in_a_numbering_without_a_heading(run):
+    np.savetxt("A.csv", A)
+    pd.DataFrame(B.T, [1, "#2", 3]).to_csv("b.csv", header=False)
+    check(run, X.T)
 
 
 def test_other_wavelengths_get_a_warning(run):

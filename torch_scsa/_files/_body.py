@@ -111,6 +111,12 @@ def _heads_an_index(rows: list[list[str]], labelled: int) -> bool:
     return not labelled and is_word(first[0]) and (numbered or names_an_axis(first))
 
 
+def _is_numbered(rows: Rows) -> bool:
+    """Whether the rows are numbered in order, as in 1, #2, 3."""
+    firsts = [cells[0].strip() for _, cells in sorted(rows.items()) if not is_blank(cells)]
+    return len(firsts) > 2 and counts([cell.removeprefix("#") for cell in firsts])
+
+
 def _split(rows: Rows) -> Body:
     notes: list[str] = []
     rows = _without_remarks(rows, notes)
@@ -124,7 +130,8 @@ def _split(rows: Rows) -> Body:
         notes.append(f"skipped the heading, up to line {headings[-1]}")
     rows = {line: cells for line, cells in rows.items() if line > max(headings, default=0)}
     heading = _names([filled[k] for k in headings], [filled[k] for k in filled if k in rows])
-    if heading and not labelled and (not heading[0].strip() or names_an_axis(heading)):
+    named = heading and (not heading[0].strip() or names_an_axis(heading))
+    if not labelled and (named or _is_numbered(rows)):
         labelled = int(any(is_word(cells[0]) for cells in rows.values() if cells))
     return Body(rows, labelled, heading, notes)
 
@@ -144,7 +151,8 @@ def find_body(rows: Rows, comments: Rows) -> Body:
         if len(cells) in widths and any(map(is_number, cells[1:])) and not _is_heading(cells[1:])
     }
     # Where rows have labels, #2 is one of them. Elsewhere it starts a row that was commented out.
-    if body.labelled or bare or not head[0].strip() or names_an_axis(head):
+    numbered = _is_numbered(filled | like_rows)
+    if body.labelled or bare or numbered or not head[0].strip() or names_an_axis(head):
         own = {k: c for k, c in like_rows.items() if re.fullmatch(r"\s*\W( ?\d+|\S.*)", c[0])}
         if own:
             body = _split(dict(sorted({**rows, **own}.items())))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -89,6 +90,12 @@ class Doubts:
         for axis, edge in list(self.edges.items()):
             if edge.is_scale and edge.stands_out:
                 self.raise_to(axis, Verdict.OPEN)
+
+    def doubt_trend(self) -> None:
+        """Time may label the rows of A, but it is also a common regressor."""
+        names = self.table.labels[1]
+        if 0 in self.edges and names and re.match(r"time(?!stamp)", names[0], re.IGNORECASE):
+            self.edges[0] = replace(self.edges[0], verdict=min(Verdict.OPEN, self._verdict(0)))
 
     def readings(self) -> list[_Reading]:
         """The ways to read the table. The first leaves out only what is certain."""

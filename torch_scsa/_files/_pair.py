@@ -85,6 +85,7 @@ def read_problem(
         shape = matrix.trimmed().values.shape
         return len(shape) > 1 and is_full(matrix) and has_samples(table, shape[-2], layout)
 
+    A.doubt_trend()
     b.doubt_ramps()
     compare(A, b)
     matrix, table = settle([A, b], fit)

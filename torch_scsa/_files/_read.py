@@ -124,6 +124,7 @@ def read_array(source: str | os.PathLike[str], decimal: str | None = None) -> Ar
 def read_matrix(source: str | os.PathLike[str]) -> Table:
     """A, where there is no b to compare it with."""
     doubts = Doubts(open_table(source))
+    doubts.doubt_trend()
     (table,) = settle([doubts], is_full)
     warn_of_scales(doubts, table, 0)
     return as_matrix(table)
