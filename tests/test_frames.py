@@ -71,7 +71,7 @@ def test_gradients_through_a_spectrogram_with_channels(dtype):
 @pytest.mark.parametrize("frequency", [0.7, 1.5, 3.0])
 def test_a_frame_that_misses_a_tone_names_one_that_does_not(frequency):
     A = ops.Mask(random_mask(2000))
-    with pytest.warns(UserWarning, match="LocalDCT explains little of b.*STFT"):
+    with pytest.warns(UserWarning, match="LocalDCT explains little of b in 1 of 1 .*STFT"):
         ts.solve(A, A(3 + tone(frequency)), transform=ops.LocalDCT(2000))
     ts.solve(A, A(tone(frequency)), transform=ops.LocalDCT(2000), lam=1.0)
 

@@ -136,5 +136,6 @@ def test_chains_that_disagree_are_warned_of(monkeypatch):
     monkeypatch.setattr(_round, "_AGREED", 0)
     monkeypatch.setattr(_chains, "_LONGEST", 1)
     X, _, y = data(30, 4)
-    with pytest.warns(ConvergenceWarning, match="posterior of the coefficients"):
+    with pytest.warns(ConvergenceWarning, match="posterior of the coefficients") as said:
         SCSARegressor(**QUICK).fit(X, y).predict(X, return_std=True)
+    assert said[0].filename == __file__

@@ -1,5 +1,6 @@
 """What a solve tells the user besides its answer: progress, and warnings."""
 
+import functools
 import sys
 import time
 import warnings
@@ -14,7 +15,8 @@ from torch_scsa.engine._solution import ConvergenceWarning, Solution, Status
 
 # A residual this many times the stated noise is beyond both chance and a threshold's bias.
 FAR = 3
-_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+# A cached property puts a frame of functools between two of the package's.
+_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent), functools.__file__)
 
 
 class ProgressLine:

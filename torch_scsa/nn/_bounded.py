@@ -31,4 +31,5 @@ class Bounded(nn.Module):
         return self.low * (self.raw.to(like).sigmoid() * math.log(self.high / self.low)).exp()
 
     def extra_repr(self) -> str:
-        return f"{len(self.raw)} in ({self.low:g}, {self.high:g})"
+        fixed = "" if isinstance(self.raw, nn.Parameter) else ", not learned"
+        return f"{len(self.raw)} in ({self.low:g}, {self.high:g}){fixed}"

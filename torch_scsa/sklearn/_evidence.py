@@ -1,6 +1,5 @@
 """What a fitted estimator keeps of its data, and the posterior that follows from it."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torch_scsa._posterior import run_posterior
 from torch_scsa.engine._input import Settings
+from torch_scsa.engine._report import warn_user
 from torch_scsa.sklearn._design import Array
 from torch_scsa.sklearn._hessian import Gram, Hessian, Product
 from torch_scsa.sklearn._inputs import FitWarning
@@ -124,11 +124,12 @@ class Evidence:
         settings = Settings(self.noise_std, nonneg=self.nonneg, groups=self.groups)
         found = run_posterior(A, b, settings, warns=False)
         if not found.converged:
-            warnings.warn(
+            warn_user(
                 "the posterior of the coefficients did not converge: its chains disagree, or need "
-                "more non-zeros than they hold. torch_scsa.posterior says which, and takes draws",
+                "more non-zeros than they hold. Take inclusion_ and the error bars as rough; coef_ "
+                "is not affected. For longer chains, pass the centred and scaled X and the centred "
+                "y to torch_scsa.posterior with more draws",
                 FitWarning,
-                stacklevel=5,
             )
         inclusion, mean, std = (
             part.numpy() * varies for part in (found.inclusion, found.mean, found.std)

@@ -54,14 +54,16 @@ def warn_of_mismatch(A: DataStep, frame: Frame, b: Tensor, error: Tensor) -> Non
     variation, error = norm(_without(A, b, flat)).square(), _without(A, error, flat)
     rounding, energy = torch.finfo(b.dtype).eps ** 0.5 * inner(b, b), inner(error, error)
     is_large = energy > _LITTLE * variation.maximum(rounding)
-    if not (is_large & (_in_waves(A, frame, error) > _WAVES * energy)).any():
+    count = int((is_large & (_in_waves(A, frame, error) > _WAVES * energy)).sum())
+    if not count:
         return
     remedy = "operators.DCT(shape), or a larger size of window, for a periodic pattern"
     if isinstance(frame.W, STFT):
         remedy = "a size of window over which the tones stay steady"
     elif frame.ndim() == 1:
-        remedy = "operators.STFT(length) for tones and sound"
+        remedy = "operators.STFT(length), which suits steady tones but not pulses"
     warn_user(
-        f"transform: {type(frame.W).__name__} explains little of b in at least one sample. What it "
-        f"leaves is waves, not noise, so x may be far off. Try {remedy}. See Solution.noise_std."
+        f"transform: {type(frame.W).__name__} explains little of b in {count} of {len(b)} samples "
+        "that were solved together. What it leaves of them is waves, not noise, so their x may be "
+        f"far off. If those waves are your signal, try {remedy}. See Solution.noise_std."
     )
