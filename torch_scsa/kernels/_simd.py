@@ -62,7 +62,8 @@ def by_dtype(function: Callable[Arguments, None]) -> Callable[Concatenate[Any, A
 
 def helper(function: Function) -> Function:
     """A function for kernels to call. Python can still call it as it is."""
-    result: Function = numba.extending.register_jitable(**_OPTIONS)(function)
+    # A call would copy the shape and strides of every array in a named tuple onto the stack.
+    result: Function = numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
     return result
 
 
