@@ -19,6 +19,7 @@ from torch_scsa._base.modes import untransformed
 from torch_scsa._base.rows import norm
 from torch_scsa._base.survivors import Survivors
 from torch_scsa.linear._maps import MatrixMap
+from torch_scsa.linear._onednn import OneDNNMap
 from torch_scsa.objective._penalty import EXPONENTIAL
 from torch_scsa.steps import _approximate_rules as rules
 from torch_scsa.steps._approximate_rules import Rates
@@ -59,14 +60,14 @@ class ApproximateModel(NamedTuple):
         rates: As tensors.
     """
 
-    A: MatrixMap
+    A: MatrixMap | OneDNNMap
     columns: Tensor | None
     table: Tensor
     rates: Rates
     nonneg: bool
 
     @staticmethod
-    def of(A: MatrixMap, nonneg: bool, goal: float, sparse: bool) -> "ApproximateModel":
+    def of(A: MatrixMap | OneDNNMap, nonneg: bool, goal: float, sparse: bool) -> "ApproximateModel":
         """A sample stops at a violation of `goal`·λ. `sparse` lets a step skip the zeros of x."""
         n, m = A.matrix.shape
         rates = Rates(*A.matrix.new_tensor(Rates.of(n, m, nonneg, goal)).unbind())

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_scsa._base.survivors import Survivors
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import MatrixMap
+from torch_scsa.linear._onednn import quickest
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._check import leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate
@@ -39,8 +40,9 @@ def suits_unfactored(A: Sensing, objective: Objective, *settings: object) -> boo
 
 def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     """Iterate from zero. Also says who is stationary, and leaves only noise."""
-    A, b, noise_std = problem.sensing.map, problem.b, problem.noise_std
-    assert isinstance(A, MatrixMap)
+    plain, b, noise_std = problem.sensing.map, problem.b, problem.noise_std
+    assert isinstance(plain, MatrixMap)
+    A = plain if problem.runner.fused else quickest(plain, b)
     r, noise_norm = A.adjoint(b), None if noise_std is None else noise_std * b.shape[-1] ** 0.5
     sparse = Survivors.may_pay(r) and not problem.runner.fused
     model = ApproximateModel.of(A, problem.objective.is_nonneg(), GOAL, sparse)
