@@ -114,19 +114,22 @@ def plot(results: list[Result], path: Path) -> None:
     figure, axes = plt.subplots(
         1, len(problems), figsize=(2.8 * len(problems), 3.6), sharey=True, layout="constrained"
     )
+    times = [r.ms_per_signal for r in shown]
+    # The room on the right is for the labels.
+    left, right = min(times) / 2, 50 * max(times)
     for axis, problem in zip(axes, problems, strict=True):
         entrants = {r.solver: r for r in shown if r.problem == problem}
         best = max(r.snr for r in entrants.values())
         for row, solver in enumerate(solvers):
             if (r := entrants.get(solver)) is None:
-                axis.text(0.036, row, "not run", color="0.5", va="center", fontsize=9)
+                axis.text(1.2 * left, row, "not run", color="0.5", va="center", fontsize=9)
                 continue
             color = "C0" if solver.startswith(("auto", "fit")) else "C1"
             bars = axis.barh(
                 row, r.ms_per_signal, color=color, alpha=1 if r.snr > best - 3 else 0.3
             )
             axis.bar_label(bars, [f"{r.snr:.1f} dB"], padding=3, fontsize=9)
-        axis.set(xscale="log", title=problem, xlabel="ms per signal", xlim=(0.03, 1500))
+        axis.set(xscale="log", title=problem, xlabel="ms per signal", xlim=(left, right))
     axes[0].set(yticks=range(len(solvers)), yticklabels=solvers, ylim=(len(solvers) - 0.4, -0.6))
     figure.suptitle("Time and median SNR. A pale bar is more than 3 dB behind the best")
     figure.savefig(path, dpi=100)
