@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason
 
 @pytest.fixture(autouse=True)
 def products(monkeypatch):
-    monkeypatch.setattr(_onednn, "_IS_QUICKER", True)
+    monkeypatch.setattr(_onednn, "_blas_is_narrow", lambda: True)
     monkeypatch.setattr(_onednn, "linear", spy := mock.Mock(wraps=_onednn.linear))
     return spy
 
@@ -37,7 +37,7 @@ def rounded_products():
 def test_products_are_those_of_numpy(products, batch):
     generator = torch.Generator().manual_seed(0)
     matrix, x, y = (torch.randn(s, generator=generator) for s in ((30, 70), (70, 600), (600, 30)))
-    A, exact = _onednn.quickest(MatrixMap(matrix), y), matrix.double().numpy()
+    A, exact = _onednn.through_onednn(MatrixMap(matrix), y), matrix.double().numpy()
     x, y = x.T[:batch], y[:batch]
     np.testing.assert_allclose(A.apply(x), x.numpy() @ exact.T, atol=1e-4)
     np.testing.assert_allclose(A.adjoint(y), y.numpy() @ exact, atol=1e-4)

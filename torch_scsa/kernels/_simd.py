@@ -62,7 +62,7 @@ def by_dtype(function: Callable[Arguments, None]) -> Callable[Concatenate[Any, A
 
 def helper(function: Function) -> Function:
     """A function for kernels to call. Python can still call it as it is."""
-    # A call would copy the shape and strides of every array in a named tuple onto the stack.
+    # It is inlined, since a call copies the shape and strides of every array in a named tuple.
     result: Function = numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
     return result
 

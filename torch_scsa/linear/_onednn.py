@@ -1,5 +1,6 @@
 """Products of a large batch through oneDNN, on CPUs where torch's BLAS leaves AVX-512 unused."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -10,9 +11,11 @@ from torch_scsa._base.tensors import is_on_host
 from torch_scsa.linear._maps import MatrixMap
 
 # oneDNN compiles for a few milliseconds for every new shape, so it gets blocks of one height.
+# That height was chosen by timing: lower blocks spend more on each call.
 ROWS = 256
 
 
+@functools.cache
 def _blas_is_narrow() -> bool:
     """Whether this is MKL on an AMD CPU with AVX-512, where it runs at half oneDNN's rate."""
     # An older torch does not name the CPU.
@@ -20,9 +23,6 @@ def _blas_is_narrow() -> bool:
     wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
     libraries = torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()
     return wide and libraries and "AMD" in facts.get("cpu_name", "")
-
-
-_IS_QUICKER = _blas_is_narrow()
 
 
 def _in_blocks(rows: Tensor, weight: Tensor, plain: Tensor) -> Tensor:
@@ -50,9 +50,9 @@ class OneDNNMap:
         return _in_blocks(y, self.backward, self.matrix)
 
 
-def quickest(A: MatrixMap, b: Tensor) -> MatrixMap | OneDNNMap:
-    """A, or the same map through oneDNN if that is quicker for the batch b."""
-    suits = _IS_QUICKER and is_on_host(b) and len(b) >= ROWS and b.dtype == torch.float32
-    if not (suits and torch.backends.mkldnn.enabled):
+def through_onednn(A: MatrixMap, b: Tensor) -> MatrixMap | OneDNNMap:
+    """The same map through oneDNN if that is quicker for the batch b, and otherwise A itself."""
+    suits = is_on_host(b) and len(b) >= ROWS and b.dtype == torch.float32
+    if not (suits and torch.backends.mkldnn.enabled and _blas_is_narrow()):
         return A
     return OneDNNMap(A.matrix, A.matrix.to_mkldnn(), A.matrix.mT.to_mkldnn())

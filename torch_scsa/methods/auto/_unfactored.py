@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_scsa._base.survivors import Survivors
 from torch_scsa.engine._problem import Problem
 from torch_scsa.linear._maps import MatrixMap
-from torch_scsa.linear._onednn import quickest
+from torch_scsa.linear._onednn import through_onednn
 from torch_scsa.linear._sensing import Sensing
 from torch_scsa.methods.auto._check import leaves_noise
 from torch_scsa.methods.auto._estimate import Estimate
@@ -42,7 +42,8 @@ def unfactored_pass(problem: Problem) -> tuple[Estimate, Tensor]:
     """Iterate from zero. Also says who is stationary, and leaves only noise."""
     plain, b, noise_std = problem.sensing.map, problem.b, problem.noise_std
     assert isinstance(plain, MatrixMap)
-    A = plain if problem.runner.fused else quickest(plain, b)
+    # A compiled step is left to choose its own products.
+    A = plain if problem.runner.fused else through_onednn(plain, b)
     r, noise_norm = A.adjoint(b), None if noise_std is None else noise_std * b.shape[-1] ** 0.5
     sparse = Survivors.may_pay(r) and not problem.runner.fused
     model = ApproximateModel.of(A, problem.objective.is_nonneg(), GOAL, sparse)
